@@ -1,0 +1,77 @@
+"""Crossovers: `(key, target, mutant, CR) -> trial`, for vectors of n components.
+
+All but the binomial take L consecutive components of the mutant, from a uniform start and
+wrapping round. `jaxde.theory.length_distribution` gives each one's law of L.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxde._precision import current_float
+from jaxde.operators import draws
+
+Crossover = Callable[[Array, Array, Array, ArrayLike], Array]
+
+
+def _floor(value: Array) -> Array:
+    # 0.29 * 100 falls just below 29 in floating point.
+    return jnp.floor(value * (1 + 4 * float(jnp.finfo(value.dtype).eps)))
+
+
+def _binomial_mask(key: Array, CR: ArrayLike, n: int) -> Array:
+    forced = jnp.arange(n, dtype=np.int32) == draws.below(key, "forced component", n)
+    return draws.chance(key, "crossover", CR, (n,)) | forced
+
+
+def _copy_run(key: Array, target: Array, mutant: Array, length: Array) -> Array:
+    n = len(target)
+    offset = jnp.arange(n, dtype=np.int32) - draws.below(key, "first component", n)
+    inside = jnp.where(offset < 0, offset + n, offset) < jnp.minimum(length, n).astype(np.int32)
+    return jnp.where(inside, mutant, target)
+
+
+def binomial(key: Array, target: Array, mutant: Array, CR: ArrayLike) -> Array:
+    """Take each component with probability CR, and one for certain (Zaharie 2009, Algorithm 2)."""
+    return jnp.where(_binomial_mask(key, CR, len(target)), mutant, target)
+
+
+def exponential(key: Array, target: Array, mutant: Array, CR: ArrayLike) -> Array:
+    """L = min(n, 1 + floor(log u / log CR)), so P(L > d) = CR^d (Zaharie 2009, Algorithms 3, 6)."""
+    CR = jnp.asarray(CR, current_float())
+    extra = jnp.log(draws.unit(key, "length")) / jnp.log(CR)
+    return _copy_run(key, target, mutant, jnp.where(CR < 1, 1 + jnp.floor(extra), len(target)))
+
+
+def scaled_exponential(key: Array, target: Array, mutant: Array, CR: ArrayLike) -> Array:
+    """L = min(n, K + floor(K CR (n-1)/(n+1))), with P(K = h) proportional to CR^h on 1..n.
+
+    Zaharie 2009, Algorithm 4 with its adjustment.
+    """
+    CR, n, u = jnp.asarray(CR, current_float()), len(target), draws.unit(key, "length")
+    extra = jnp.where(CR < 1, jnp.log1p(u * jnp.expm1(n * jnp.log(CR))) / jnp.log(CR), u * n)
+    drawn = 1 + jnp.floor(extra)
+    return _copy_run(key, target, mutant, drawn + _floor(drawn * CR * (n - 1) / (n + 1)))
+
+
+def segment(key: Array, target: Array, mutant: Array, CR: ArrayLike) -> Array:
+    """L = floor(CR (n - 1) + 1), always (Zaharie 2009, Algorithm 5)."""
+    length = 1 + _floor(jnp.asarray(CR, current_float()) * (len(target) - 1))
+    return _copy_run(key, target, mutant, length)
+
+
+def contiguous(key: Array, target: Array, mutant: Array, CR: ArrayLike) -> Array:
+    """L = 1 + Binomial(n - 1, CR), as many as the binomial takes (Weber and Neri 2012)."""
+    return _copy_run(key, target, mutant, _binomial_mask(key, CR, len(target)).sum(dtype=np.int32))
+
+
+CROSSOVERS: dict[str, Crossover] = {
+    "bin": binomial,
+    "exp": exponential,
+    "exp-scaled": scaled_exponential,
+    "segment": segment,
+    "contiguous": contiguous,
+}

@@ -1,0 +1,79 @@
+"""Cheap random numbers, expanded from one threefry key.
+
+Threefry for every draw would cost more than all of DE's arithmetic. So a key is expanded by an
+integer mixer into named streams: different names are independent, and nothing is split.
+"""
+
+import math
+import zlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxde._precision import current_float
+
+Shape = tuple[int, ...]
+
+_GOLDEN = np.uint32(0x9E3779B9)
+
+
+def _mix(word: Array) -> Array:
+    # A two-round xorshift-multiply bijection; the constants are from Wellons's hash prospector.
+    word = (word ^ (word >> 16)) * np.uint32(0x21F0AAAD)
+    word = (word ^ (word >> 15)) * np.uint32(0x735A2D97)
+    return word ^ (word >> 15)
+
+
+def bits(key: Array, stream: str, shape: Shape = ()) -> Array:
+    """Uniform 32-bit words. A longer first axis extends a shorter one."""
+    data = jax.random.key_data(key)
+    word = _mix(data[0] + np.uint32(zlib.crc32(stream.encode()))) ^ data[1]
+    if not shape:
+        return word
+    return _mix(word + lax.iota(np.uint32, math.prod(shape)).reshape(shape) * _GOLDEN)
+
+
+def unit(key: Array, stream: str, shape: Shape = (), dtype: np.dtype | None = None) -> Array:
+    """Uniform numbers strictly between 0 and 1."""
+    dtype = current_float() if dtype is None else dtype
+    width = 31 if dtype == np.float64 else 23
+    whole = (bits(key, stream, shape) >> (32 - width)).astype(np.int32)
+    return (whole.astype(dtype) + 0.5) * 2.0**-width
+
+
+def chance(key: Array, stream: str, probability: ArrayLike, shape: Shape = ()) -> Array:
+    """True with the given probability: never at 0, always at 1."""
+    threshold = (jnp.asarray(probability) * 2.0**31).astype(np.uint32)
+    return (bits(key, stream, shape) >> 1) < threshold
+
+
+def below(key: Array, stream: str, count: ArrayLike, shape: Shape = ()) -> Array:
+    """Uniform integers from 0 to count - 1."""
+    return lax.rem(bits(key, stream, shape), jnp.asarray(count, np.uint32)).astype(np.int32)
+
+
+def normal(key: Array, stream: str, mean: ArrayLike, deviation: ArrayLike) -> Array:
+    """One normal number. Float32 deviates are fine enough for F and CR, and compile faster."""
+    deviate = math.sqrt(2) * lax.erf_inv(2 * unit(key, stream, dtype=np.dtype("float32")) - 1)
+    return deviate.astype(current_float()) * deviation + mean
+
+
+def positive_cauchy(key: Array, stream: str, location: Array, scale: float) -> Array:
+    """A Cauchy number redrawn until positive, by inverting the truncated distribution."""
+    lowest = -jnp.arctan(location / scale)
+    # An angle that rounds past a right angle would flip the tangent's sign.
+    angle = jnp.minimum(lowest + unit(key, stream) * (math.pi / 2 - lowest), 1.570796)
+    return jnp.maximum(location + scale * jnp.tan(angle), 1e-12)
+
+
+def category(key: Array, stream: str, probabilities: Array) -> Array:
+    """An index drawn with the given probabilities."""
+    return jnp.sum(jnp.cumsum(probabilities)[:-1] < unit(key, stream), dtype=np.int32)
+
+
+def subkey(key: Array, stream: str) -> Array:
+    """A key for a user's function, which may draw from it with `jax.random`."""
+    return jax.random.wrap_key_data(bits(key, stream, (2,)), impl="threefry2x32")

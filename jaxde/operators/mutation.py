@@ -1,0 +1,167 @@
+"""Mutations: `(key, population, i, F) -> mutant` for the target i.
+
+The donors r1, r2, ... differ from each other and from i. F is a number or one per component.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxde.operators import draws
+from jaxde.operators.donors import donors, step_over
+from jaxde.operators.population import Population, ranking, take
+
+
+def _points(key: Array, population: Population, i: ArrayLike, count: int) -> list[Array]:
+    return [take(population.x, r) for r in donors(key, population.members, count, i)]
+
+
+def _between(start: Array, end: Array, lam: ArrayLike | None, F: ArrayLike) -> Array:
+    return start + (F if lam is None else lam) * (end - start)
+
+
+def rand_1(key: Array, population: Population, i: ArrayLike, F: ArrayLike) -> Array:
+    """x_r1 + F (x_r2 - x_r3) (Zaharie 2009, eq. 1)."""
+    a, b, c = _points(key, population, i, 3)
+    return a + F * (b - c)
+
+
+def rand_2(key: Array, population: Population, i: ArrayLike, F: ArrayLike) -> Array:
+    """x_r1 + F (x_r2 - x_r3) + F (x_r4 - x_r5) (Zaharie 2009, section 2.1)."""
+    a, b, c, d, e = _points(key, population, i, 5)
+    return a + F * ((b - c) + (d - e))
+
+
+def best_1(key: Array, population: Population, i: ArrayLike, F: ArrayLike) -> Array:
+    """x_best + F (x_r1 - x_r2) (Zaharie 2009, section 2.1)."""
+    a, b = _points(key, population, i, 2)
+    return population.best + F * (a - b)
+
+
+def best_2(key: Array, population: Population, i: ArrayLike, F: ArrayLike) -> Array:
+    """x_best + F (x_r1 - x_r2) + F (x_r3 - x_r4) (Zaharie 2009, section 2.1)."""
+    a, b, c, d = _points(key, population, i, 4)
+    return population.best + F * ((a - b) + (c - d))
+
+
+def current_to_best_1(
+    key: Array, population: Population, i: ArrayLike, F: ArrayLike, lam: ArrayLike | None = None
+) -> Array:
+    """lam x_best + (1 - lam) x_i + F (x_r1 - x_r2); lam is F unless given (Zaharie 2009, 2.1)."""
+    a, b = _points(key, population, i, 2)
+    return _between(take(population.x, i), population.best, lam, F) + F * (a - b)
+
+
+def current_to_rand_1(
+    key: Array, population: Population, i: ArrayLike, F: ArrayLike, lam: ArrayLike | None = None
+) -> Array:
+    """lam x_r1 + (1 - lam) x_i + F (x_r2 - x_r3); lam is F unless given (Zaharie 2009, 2.1)."""
+    a, b, c = _points(key, population, i, 3)
+    return _between(take(population.x, i), a, lam, F) + F * (b - c)
+
+
+def rand_to_best_1(
+    key: Array,
+    population: Population,
+    i: ArrayLike | None,
+    F: ArrayLike,
+    lam: ArrayLike | None = None,
+) -> Array:
+    """lam x_best + (1 - lam) x_r1 + F (x_r2 - x_r3); lam is F unless given.
+
+    Zaharie 2003, Figure 1. There the target may be a donor too: pass `i=None`.
+    """
+    a, b, c = (take(population.x, r) for r in donors(key, population.members, 3, i))
+    return _between(a, population.best, lam, F) + F * (b - c)
+
+
+def trigonometric(
+    key: Array, population: Population, i: ArrayLike, F: ArrayLike, rate: ArrayLike = 0.05
+) -> Array:
+    """With probability `rate`, the donors' centre moved towards the better ones; else rand/1.
+
+        (x_1 + x_2 + x_3) / 3 + (p_2 - p_1)(x_1 - x_2) + (p_3 - p_2)(x_2 - x_3)
+            + (p_1 - p_3)(x_3 - x_1),   p_k = |f_k| / (|f_1| + |f_2| + |f_3|)
+
+    Fan and Lampinen 2003. The weights are equal where they are undefined.
+    """
+    chosen = donors(key, population.members, 3, i)
+    a, b, c = (take(population.x, r) for r in chosen)
+    sizes = [abs(take(population.fitness, r)) for r in chosen]
+    total = sizes[0] + sizes[1] + sizes[2]
+    p, q, r = (jnp.where(jnp.isfinite(total) & (total > 0), size / total, 1 / 3) for size in sizes)
+    centre = (a + b + c) / 3 + (q - p) * (a - b) + (r - q) * (b - c) + (p - r) * (c - a)
+    return jnp.where(draws.chance(key, "trigonometric", rate), centre, a + F * (b - c))
+
+
+def either_or(
+    key: Array, population: Population, i: ArrayLike, F: ArrayLike, rate: ArrayLike = 0.5
+) -> Array:
+    """With probability `rate`, rand/1; else x_r1 + (F + 1)/2 (x_r2 + x_r3 - 2 x_r1).
+
+    Price, Storn and Lampinen 2005. It replaces crossover, so use it with CR = 1.
+    """
+    a, b, c = _points(key, population, i, 3)
+    recombined = (F + 1) / 2 * ((b - a) + (c - a))
+    return a + jnp.where(draws.chance(key, "either-or", rate), F * (b - c), recombined)
+
+
+def ring(
+    key: Array, population: Population, i: ArrayLike, F: ArrayLike, radius: int | None = None
+) -> Array:
+    """rand/1 with donors at most `radius` places from i on a ring (Zaharie 2009, section 2.1).
+
+    The default radius, max(2, m // 20), spans about a tenth of the population.
+    """
+    size = len(population.x)
+    radius = max(2, size // 20) if radius is None else radius
+    if not 2 <= radius <= (size - 1) // 2:
+        raise ValueError(f"radius must be from 2 to (pop_size - 1) // 2, not {radius}.")
+    offsets = donors(key, 2 * radius + 1, 3, radius)
+    a, b, c = (take(population.x, (offset - radius + i) % size) for offset in offsets)
+    return a + F * (b - c)
+
+
+def rank_based(
+    key: Array, population: Population, i: ArrayLike, F: ArrayLike, bias: ArrayLike = 2.0
+) -> Array:
+    """rand/1 with donors drawn by rank (Sutton, Lunacek and Whitley 2007).
+
+    Among the k members not yet taken, the donor has rank floor(2 k u / (b + sqrt(b^2 -
+    4 (b - 1) u))) for uniform u: the best is b = `bias` times as likely as the median.
+    """
+    order = ranking(population.fitness)
+    taken = [take(jnp.argsort(order), i).astype(np.int32)]
+    for number in range(3):
+        u, left = draws.unit(key, f"rank {number}"), population.members - len(taken)
+        share = 2 * u / (bias + jnp.sqrt(bias**2 - 4 * (bias - 1) * u))
+        taken.append(step_over(jnp.minimum((share * left).astype(np.int32), left - 1), taken))
+    a, b, c = (take(population.x, take(order, rank)) for rank in taken[1:])
+    return a + F * (b - c)
+
+
+class Mutation(NamedTuple):
+    """A named mutation and what it needs."""
+
+    function: Callable[..., Array]
+    smallest_population: int
+    takes_lam: bool = False
+
+
+MUTATIONS = {
+    "rand/1": Mutation(rand_1, 4),
+    "rand/2": Mutation(rand_2, 6),
+    "best/1": Mutation(best_1, 3),
+    "best/2": Mutation(best_2, 5),
+    "current-to-best/1": Mutation(current_to_best_1, 3, takes_lam=True),
+    "current-to-rand/1": Mutation(current_to_rand_1, 4, takes_lam=True),
+    "rand-to-best/1": Mutation(rand_to_best_1, 4, takes_lam=True),
+    "trigonometric": Mutation(trigonometric, 4),
+    "either-or": Mutation(either_or, 4),
+    "ring": Mutation(ring, 5),
+    "rank-based": Mutation(rank_based, 4),
+}

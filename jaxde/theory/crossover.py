@@ -1,0 +1,149 @@
+"""How many of n components a crossover takes from the mutant (Zaharie 2009, sections 3, 5.2)."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxde._checks import check_count, match_name
+
+CROSSOVERS = ("bin", "exp", "exp-scaled", "segment", "contiguous")
+
+
+def _probability(name: str, value: ArrayLike) -> np.ndarray:
+    array = np.asarray(value, dtype=float)
+    if not np.all((array >= 0) & (array <= 1)):
+        raise ValueError(f"{name} must lie in [0, 1], not {value!r}.")
+    return array
+
+
+def _floor(value: np.ndarray) -> np.ndarray:
+    # 0.29 * 100 falls just below 29 in floating point.
+    return np.floor(value * (1 + 4 * np.finfo(float).eps))
+
+
+def _geometric(CR: np.ndarray, n: int) -> np.ndarray:
+    """Eq. 13, normalised by summing so that nothing cancels near CR = 1."""
+    weights = CR[..., None] ** np.arange(n)
+    return weights / weights.sum(axis=-1, keepdims=True)
+
+
+def _scaled_lengths(CR: np.ndarray, n: int) -> np.ndarray:
+    lengths = np.arange(1, n + 1)
+    return np.minimum(n, lengths + _floor(lengths * CR[..., None] * (n - 1) / (n + 1)))
+
+
+def length_distribution(crossover: str, CR: ArrayLike, n: int) -> np.ndarray:
+    """The law of L, the number of mutated components: the last axis holds P(L = 1..n).
+
+    - bin, contiguous: 1 + Binomial(n - 1, CR) (Zaharie 2009, eq. 5).
+    - exp: (1 - CR) CR^(h-1) for h < n, and CR^(n-1) for h = n (eq. 9).
+    - exp-scaled: min(n, K + floor(K CR (n-1)/(n+1))), P(K = h) proportional to CR^h (eq. 13).
+    - segment: always floor(CR (n - 1) + 1) (Algorithm 5).
+    """
+    crossover = match_name("crossover", crossover, CROSSOVERS)
+    rate, n = _probability("CR", CR), check_count("n", n)
+    column, lengths = rate[..., None], np.arange(1, n + 1)
+    if crossover == "exp":
+        return column ** (lengths - 1) * np.where(lengths < n, 1 - column, 1)
+    if crossover == "segment":
+        return (lengths == _floor(column * (n - 1)) + 1).astype(float)
+    if crossover == "exp-scaled":
+        rows = [
+            np.bincount(_scaled_lengths(one, n).astype(int) - 1, _geometric(one, n), n)
+            for one in rate.ravel()
+        ]
+        return np.reshape(rows, (*rate.shape, n))
+    from scipy.stats import binom  # slow to import
+
+    return binom.pmf(lengths - 1, n - 1, column)
+
+
+def expected_length(crossover: str, CR: ArrayLike, n: int) -> Any:
+    """E(L): (n - 1) CR + 1 for bin, (1 - CR^n) / (1 - CR) for exp (Zaharie 2009, eqs. 6, 10).
+
+    The other crossovers follow from `length_distribution`.
+    """
+    crossover = match_name("crossover", crossover, CROSSOVERS)
+    rate, n = _probability("CR", CR), check_count("n", n)
+    if crossover == "exp":
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratio = -np.expm1(n * np.log(rate)) / (1 - rate)
+        return np.where(rate == 1, n, np.clip(ratio, 1, n))[()]
+    if crossover == "segment":
+        return _floor(rate * (n - 1)) + 1
+    if crossover == "exp-scaled":
+        return (_geometric(rate, n) * _scaled_lengths(rate, n)).sum(axis=-1)
+    return (n - 1) * rate + 1
+
+
+def mutation_probability(crossover: str, CR: ArrayLike, n: int) -> Any:
+    """p_m = E(L) / n, the chance that a component is mutated (Zaharie 2009, eqs. 4, 8).
+
+    For exp-scaled this is the true share; see `nominal_scaled_probability` for the paper's.
+
+    >>> round(float(mutation_probability("exp", CR=0.9, n=100)), 4)
+    0.1
+    """
+    return expected_length(crossover, CR, n) / n
+
+
+def nominal_scaled_probability(CR: ArrayLike, n: int) -> Any:
+    """The p_m that Table 1 of Zaharie 2009 prints for Algorithm 4 (exp-scaled).
+
+    It is (1 / (n (1 - CR)) - CR^n / (1 - CR^n)) (1 + CR (n - 1) / (n + 1)), which ignores both
+    the floor and the cap at n, and so overstates the true share.
+    """
+    rate, n = _probability("CR", CR), check_count("n", n)
+    return _geometric(rate, n) @ np.arange(1, n + 1) / n * (1 + rate * (n - 1) / (n + 1))
+
+
+def crossover_rate(crossover: str, p_m: ArrayLike, n: int) -> Any:
+    """The CR at which `mutation_probability` is p_m; for exp, the root of Polakova 2016, eq. 4.
+
+    The p_m of segment and exp-scaled rises in steps, so the nearest step is taken. A p_m that no
+    CR reaches is an error: below 1/n, or above about 3/4 for exp-scaled.
+    """
+    crossover = match_name("crossover", crossover, CROSSOVERS)
+    wanted, n = _probability("p_m", p_m), check_count("n", n)
+    least, most = mutation_probability(crossover, [0, 1], n)
+    if np.any((wanted < least * (1 - 1e-9)) | (wanted > most * (1 + 1e-9))):
+        raise ValueError(
+            f"p_m = {wanted} is out of reach of {crossover} crossover at n = {n}: "
+            f"choose p_m in [{least:.6g}, {most:.6g}], or give CR."
+        )
+    if crossover in ("bin", "contiguous", "segment"):
+        length = np.round(wanted * n) if crossover == "segment" else wanted * n
+        return np.clip((length - 1) / max(n - 1, 1), 0, 1)
+    low, high = np.zeros_like(wanted), np.ones_like(wanted)
+    for _ in range(60):
+        middle = (low + high) / 2
+        enough = mutation_probability(crossover, middle, n) >= wanted
+        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+    if crossover == "exp-scaled":
+        # Step clear of the jump, which float32 would otherwise round across.
+        low, high = np.maximum(low - 2e-6, 0), np.minimum(high + 2e-6, 1)
+    low_miss, high_miss = (abs(mutation_probability(crossover, c, n) - wanted) for c in (low, high))
+    nearest = np.where(low_miss <= high_miss, low, high)
+    return np.where(wanted <= least, 0.0, np.where(wanted >= most, 1.0, nearest))[()]
+
+
+def uniform_p_m_density(CR: ArrayLike, n: int) -> Any:
+    """The density of CR that makes exp's p_m uniform on [1/n, 1] (Zaharie 2009, eq. 18).
+
+    It equals (1 + 2 CR + ... + (n - 1) CR^(n-2)) / (n - 1). At n = 1, CR is uniform.
+    """
+    powers = np.arange(1, max(check_count("n", n), 2))
+    return (powers * _probability("CR", CR)[..., None] ** (powers - 1)).mean(axis=-1)
+
+
+def uniform_p_m_cdf(CR: ArrayLike, n: int) -> Any:
+    """CR (1 - CR^(n-1)) / ((n - 1)(1 - CR)), the integral of eq. 18 (Zaharie 2009, eq. 19)."""
+    terms = max(check_count("n", n) - 1, 1)
+    return _probability("CR", CR) * mutation_probability("exp", CR, terms)
+
+
+def uniform_p_m_quantile(q: ArrayLike, n: int) -> Any:
+    """The inverse of `uniform_p_m_cdf`: it turns a uniform q into a CR (Zaharie 2009, eq. 19)."""
+    n = max(check_count("n", n), 2)
+    return crossover_rate("exp", (1 + _probability("q", q) * (n - 1)) / n, n)
