@@ -1,0 +1,34 @@
+"""The algorithms, a file a family."""
+
+from jaxde.algorithms.base import Algorithm
+from jaxde.algorithms.classic import DE
+from jaxde.algorithms.competitive import CompetitiveDE, TwoRegimeDE
+from jaxde.algorithms.islands import Islands
+from jaxde.algorithms.jde import JDE, SDE
+from jaxde.algorithms.lshade import JSO, LSHADE, LSHADEcom, LSHADEexp
+from jaxde.algorithms.lsrtde import LSRTDE
+from jaxde.algorithms.sade import SaDE
+from jaxde.algorithms.shade import JADE, SHADE
+from jaxde.algorithms.variance import SelfAdaptiveDE, VarianceDE
+
+ALGORITHMS: dict[str, type[Algorithm]] = {
+    family.__name__: family
+    for family in (
+        DE,
+        SelfAdaptiveDE,
+        VarianceDE,
+        Islands,
+        JDE,
+        SaDE,
+        SDE,
+        CompetitiveDE,
+        JADE,
+        SHADE,
+        LSHADE,
+        LSHADEexp,
+        LSHADEcom,
+        JSO,
+        LSRTDE,
+        TwoRegimeDE,
+    )
+}

@@ -1,0 +1,140 @@
+"""Algorithms whose fixed settings compete for trials."""
+
+import itertools
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde.algorithms.base import Algorithm, Context, State, Trials
+from jaxde.algorithms.breeding import breed, for_each_member
+from jaxde.algorithms.control import compete, improvement, ratio, shares, tally
+from jaxde.algorithms.settings import algorithm, choice, count, number
+from jaxde.operators import draws
+from jaxde.operators.mutation import best_2, rand_1
+from jaxde.operators.population import Population, select, take
+from jaxde.operators.repair import REPAIRS
+
+_POOLS = {"der9": (0,), "debest9": (1,), "debr18": (0, 1)}  # 0 is rand/1 and 1 is best/2
+
+
+@algorithm
+class CompetitiveDE(Algorithm):
+    """Settings from F in {0.5, 0.8, 1} and CR in {0, 0.5, 1} compete (Tvrdik 2007).
+
+        q_h = (n_h + prior) / sum(n + prior),   n_h the successes of setting h
+
+    The counts are reset when a q_h falls below delta. They change once a generation.
+
+    Args:
+        pop_size: Default max(20, 2 n).
+        pool: "der9" (rand/1), "debest9" (best/2) or "debr18" (both).
+        prior: The paper's n_0.
+        delta: Default 1 / (5 H), for H settings.
+    """
+
+    pool: str = choice("debr18", _POOLS)
+    prior: Any = number(2.0)
+    delta: Any = number(None, 0, 1)
+    repair: str = choice("reflect", REPAIRS)
+
+    _smallest: ClassVar[int] = 5
+
+    def _default_size(self, n: int) -> int:
+        return max(20, 2 * n)
+
+    def _table(self) -> np.ndarray:
+        return np.array(list(itertools.product(_POOLS[self.pool], (0.5, 0.8, 1), (0, 0.5, 1))))
+
+    def _init(self, keys: Array, population: Population) -> State:
+        return State(population, memory=jnp.zeros(len(self._table()), population.x.dtype))
+
+    def _ask(self, keys: Array, state: State, context: Context) -> Trials:
+        table = jnp.asarray(self._table(), context.lower.dtype)
+
+        def make(key: Array, i: Array, target: Array) -> Trials:
+            strategy = draws.category(key, "strategy", shares(state.memory, self.prior))
+            greedy, F, CR = take(table, strategy)
+            arguments = (key, state.population, i, F)
+            mutant = jnp.where(greedy > 0, best_2(*arguments), rand_1(*arguments))
+            controls = {"F": F, "CR": CR, "strategy": strategy}
+            return breed(key, target, mutant, "bin", self.repair, context, **controls)
+
+        return for_each_member(make, keys, state.population.x)
+
+    def _tell(
+        self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
+    ) -> tuple[State, Array]:
+        population, accepted = select(state.population, trials.x, fitness)
+        delta = 1 / (5 * len(state.memory)) if self.delta is None else self.delta
+        wins = compete(state.memory, trials.controls["strategy"], accepted, self.prior, delta)
+        return State(population, memory=wins), accepted
+
+
+class Earnings(NamedTuple):
+    """The high regime's share of trials, and each regime's record in this period, low first."""
+
+    high_share: Array
+    gains: Array
+    tries: Array
+
+
+@algorithm
+class TwoRegimeDE(Algorithm):
+    """DE/rand/1/bin that shares its trials between a low and a high CR, by what each earns.
+
+        share of the high regime = g_high / (g_low + g_high),   g = improvement per trial
+
+    This is jaxde's answer to section V of Montgomery and Chen 2010: counting successes would
+    favour the low regime, whose moves succeed often but gain little.
+
+    Args:
+        pop_size: Default n, and at least 50.
+        F: The scale factor of both regimes.
+        CR_low, CR_high: Their crossover rates.
+        min_share: Neither regime gets fewer trials than this share.
+        period: Generations over which the improvement is summed before the shares change.
+    """
+
+    F: Any = number(0.5)
+    CR_low: Any = number(0.1, 0, 1)
+    CR_high: Any = number(0.9, 0, 1)
+    min_share: Any = number(0.1, 0, 0.5)
+    period: Any = count(20, traced=True)
+    repair: str = choice("resample", REPAIRS)
+
+    def _default_size(self, n: int) -> int:
+        return max(n, 50)
+
+    def _init(self, keys: Array, population: Population) -> State:
+        pair = jnp.zeros(2, population.x.dtype)
+        return State(population, memory=Earnings(pair[0] + 0.5, pair, pair))
+
+    def _ask(self, keys: Array, state: State, context: Context) -> Trials:
+        def make(key: Array, i: Array, target: Array) -> Trials:
+            high = draws.chance(key, "strategy", state.memory.high_share)
+            CR = jnp.where(high, self.CR_high, self.CR_low)
+            mutant = rand_1(key, state.population, i, self.F)
+            controls = {"F": self.F, "CR": CR, "strategy": high}
+            return breed(key, target, mutant, "bin", self.repair, context, **controls)
+
+        return for_each_member(make, keys, state.population.x)
+
+    def _tell(
+        self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
+    ) -> tuple[State, Array]:
+        population, accepted = select(state.population, trials.x, fitness, ties=True)
+        old, regime = state.memory, trials.controls["strategy"]
+        gains = old.gains + tally(2, regime, improvement(state.population.fitness, fitness))
+        gains = jnp.minimum(gains, jnp.finfo(gains.dtype).max / 8)
+        tries = old.tries + tally(2, regime, ~jnp.isnan(fitness))
+        earned = ratio(gains, tries, 0)
+        share = ratio(earned[1], earned.sum(), old.high_share)
+        due = (context.generation + 1) % self.period == 0
+        memory = Earnings(
+            jnp.where(due, jnp.clip(share, self.min_share, 1 - self.min_share), old.high_share),
+            jnp.where(due, 0, gains),
+            jnp.where(due, 0, tries),
+        )
+        return State(population, memory=memory), accepted

@@ -1,0 +1,108 @@
+"""Several populations that now and then exchange members."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.algorithms.base import Algorithm, Context, State, Trials
+from jaxde.algorithms.classic import DE
+from jaxde.algorithms.settings import algorithm, count, number, setting
+from jaxde.operators.migration import migrate
+from jaxde.operators.population import Population, take
+
+
+def _check_inner(name: str, value: Any) -> Algorithm:
+    if not isinstance(value, Algorithm) or isinstance(value, Islands):
+        raise ValueError(f"Islands needs a fixed-size algorithm such as DE(), not {value!r}.")
+    return value
+
+
+def _join(tree: Any) -> Any:
+    return jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:]), tree)
+
+
+@algorithm
+class Islands(Algorithm):
+    """Copies of a fixed-size algorithm, joined by random-swap migration (Zaharie 2003, section 4).
+
+    Every `interval` generations each member swaps places, with `migration_probability`, with a
+    random member of a random island. A member takes its own parameters along; an island keeps
+    its memories. The inner algorithm's fields can be grid axes too.
+
+    Args:
+        algorithm: What each island runs. Its `pop_size` is one island's.
+        islands: How many there are.
+        migration_probability: The paper's p_m.
+        interval: Generations between migrations.
+        pop_size: The size of all islands together, in place of the inner `pop_size`.
+        start: How all islands start, in place of the inner `start`.
+    """
+
+    algorithm: Any = setting(DE(), _check_inner, traced=True)
+    islands: int = count(4)
+    migration_probability: Any = number(0.5, 0, 1)
+    interval: Any = count(100, traced=True)
+    pop_size: Any = count(None, kw_only=True)
+
+    def _check_size(self) -> None:
+        if self.pop_size % self.islands or self.algorithm.pop_size not in (
+            None,
+            self.pop_size // self.islands,
+        ):
+            raise ValueError(
+                f"pop_size = {self.pop_size} must be islands = {self.islands} times the size of "
+                "one island: give a multiple, and leave the inner pop_size unset."
+            )
+
+    def _bind(self, n: int) -> Self:
+        start, inner = self.start, self.algorithm
+        if isinstance(start, str) and start == "uniform":
+            start = inner.start
+        total = self.pop_size or (None if isinstance(start, str) else len(start))
+        size = total // self.islands if total else inner.pop_size
+        inner = inner._replace(pop_size=size, start="uniform")._bind(n)
+        if len(inner._capacities()) > 1:
+            raise ValueError(
+                f"Islands needs a fixed-size algorithm, but {type(inner).__name__} shrinks its "
+                "population: use SHADE, JADE, DE or the like."
+            )
+        whole = self._replace(algorithm=inner, start=start, pop_size=inner.pop_size * self.islands)
+        return Algorithm._bind(whole, n)
+
+    def _fixed_controls(self, n: int) -> dict[str, float]:
+        return self.algorithm._fixed_controls(n)
+
+    def _split(self, tree: Any) -> Any:
+        return jax.tree.map(lambda rows: rows.reshape(self.islands, -1, *rows.shape[1:]), tree)
+
+    def _apart(self, state: State) -> State:
+        population, traits = self._split((state.population, state.traits))
+        size, memory = state.memory
+        return State(population._replace(size=size), traits, memory)
+
+    def _together(self, apart: State) -> State:
+        x, fitness, size = apart.population
+        return State(_join(Population(x, fitness)), _join(apart.traits), (size, apart.memory))
+
+    def _init(self, keys: Array, population: Population) -> State:
+        return self._together(jax.vmap(self.algorithm._init)(*self._split((keys, population))))
+
+    def _ask(self, keys: Array, state: State, context: Context) -> Trials:
+        ask = jax.vmap(self.algorithm._ask, (0, 0, None))
+        return _join(ask(self._split(keys), self._apart(state), context))
+
+    def _tell(
+        self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
+    ) -> tuple[State, Array]:
+        apart, accepted = jax.vmap(self.algorithm._tell, (0, 0, 0, 0, None))(
+            self._split(keys), self._apart(state), *self._split((trials, fitness)), context
+        )
+        state = self._together(apart)
+        due = jnp.asarray((context.generation + 1) % self.interval == 0)
+        order = migrate(keys[0], self.pop_size, self.migration_probability, due)
+        members = jax.tree.map(lambda rows: take(rows, order), (state.population, state.traits))
+        apart = self._apart(State(members[0], members[1], state.memory))
+        settled = jax.vmap(self.algorithm._arrange)(apart.population)
+        return self._together(apart._replace(population=settled)), _join(accepted)

@@ -1,0 +1,221 @@
+"""L-SHADE, its exponential-crossover variants, and jSO."""
+
+import math
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxde._precision import current_float
+from jaxde.algorithms import shrinking
+from jaxde.algorithms.base import Context, State, Trials
+from jaxde.algorithms.control import (
+    TERMINAL,
+    History,
+    compete,
+    lehmer_mean,
+    shares,
+    success_weights,
+)
+from jaxde.algorithms.pbest import PBest, archive_setting
+from jaxde.algorithms.settings import algorithm, choice, count, number
+from jaxde.operators import draws, rates
+from jaxde.operators.crossover import binomial, exponential
+from jaxde.operators.donors import step_over
+from jaxde.operators.repair import REPAIRS
+
+_FORMS = {"tanabe": (5, 1.4), "polakova": (6, 2.6)}  # memory size and archive rate
+_CROSSOVERS = ("bin", "exp", "compete")
+
+
+class Histories(NamedTuple):
+    """A ring for each crossover in use, binomial first, and the wins of each."""
+
+    rings: tuple[History, ...]
+    wins: Array
+
+
+@algorithm
+class LSHADE(PBest):
+    """SHADE with a population that shrinks linearly (Tanabe and Fukunaga 2014).
+
+        size = round(pop_size - (pop_size - final_size) nfev / max_evals)
+
+    Args:
+        pop_size: Default 18 n.
+        form: "tanabe" follows version 1.0.1 of the C++ program: M_CR is a weighted Lehmer mean,
+            or a mark that draws CR = 0 if every successful CR was 0. "polakova" follows Polakova
+            2016: M_CR is a weighted arithmetic mean.
+        crossover: "bin"; "exp" as in `LSHADEexp`; or "compete" as in `LSHADEcom`.
+        final_size: The population's size when the budget ends.
+        memory_size: Slots in a ring. Default 5 for "tanabe" and 6 for "polakova".
+        archive_rate: Archive entries per member. Default 1.4 for "tanabe", 2.6 for "polakova".
+        p: The share of the population that x_pbest is drawn from.
+        delta: The share below which a competition of crossovers starts afresh.
+    """
+
+    form: str = choice("tanabe", _FORMS)
+    crossover: str = choice("bin", _CROSSOVERS)
+    final_size: int = count(4, 4)
+    memory_size: Any = count(None)
+    archive_rate: Any = archive_setting(None)
+    p: Any = number(0.11, 0, 1)
+    delta: Any = number(0.1, 0, 0.5)
+    repair: str = choice("midpoint", REPAIRS)
+
+    def _default_size(self, n: int) -> int:
+        return max(18 * n, self.final_size)
+
+    def _bind(self, n: int) -> Self:
+        slots, archive_rate = _FORMS[self.form]
+        return (
+            super()
+            ._bind(n)
+            ._replace(
+                memory_size=self.memory_size or slots,
+                archive_rate=archive_rate if self.archive_rate is None else self.archive_rate,
+            )
+        )
+
+    def _final_size(self) -> int:
+        return self.final_size
+
+    def _archive_favours_new(self) -> bool:
+        return self.form == "tanabe"
+
+    def _kinds(self) -> tuple[str, ...]:
+        return ("bin", "exp") if self.crossover == "compete" else (self.crossover,)
+
+    def _first_control(self) -> Histories:
+        rings = tuple(History.filled(self.memory_size, 0.5, 0.5) for _ in self._kinds())
+        return Histories(rings, jnp.zeros(len(rings), current_float()))
+
+    def _draw(self, key: Array, control: Histories, context: Context) -> dict[str, Any]:
+        n = len(context.lower)
+        uses_exp: Any = self.crossover == "exp"
+        F, rate = control.rings[0].draw(key)
+        if self.crossover == "compete":
+            uses_exp = draws.chance(key, "strategy", shares(control.wins, 0)[1])
+            exp_F, exp_rate = control.rings[1].draw(key)
+            F, rate = jnp.where(uses_exp, exp_F, F), jnp.where(uses_exp, exp_rate, rate)
+        CR = rate
+        if self.crossover != "bin":
+            p_m = jnp.maximum(rate, 1 / n)
+            CR = jnp.where(uses_exp, rates.exponential_rate(p_m, n), rate)
+            rate = jnp.where(uses_exp, p_m, rate)
+        return {"F": F, "CR": CR, "rate": rate, "exp_share": uses_exp}
+
+    def _crossover(self, controls: dict[str, Any]) -> Any:
+        def either(key: Array, target: Array, mutant: Array, CR: ArrayLike) -> Array:
+            arguments = (key, target, mutant, CR)
+            return jnp.where(controls["exp_share"], exponential(*arguments), binomial(*arguments))
+
+        return either if self.crossover == "compete" else self.crossover
+
+    def _pbest(self, key: Array, i: Array, state: State, context: Context) -> Array:
+        return self._among_best(key, state.population, self.p)
+
+    def _learn(self, control: Histories, trials: Trials, before: Array, after: Array) -> Histories:
+        won, used = after < before, trials.controls
+        rings = []
+        for kind, ring in zip(self._kinds(), control.rings, strict=True):
+            weights = success_weights(
+                before, after, won & (used["exp_share"] == float(kind == "exp"))
+            )
+            if self.form == "tanabe":
+                rate = lehmer_mean(used["rate"], weights, TERMINAL)
+            else:
+                rate = jnp.sum(weights * used["rate"])
+            rings.append(ring.write(lehmer_mean(used["F"], weights, 0.5), rate, weights.sum() > 0))
+        wins = control.wins
+        if self.crossover == "compete":
+            wins = compete(wins, used["exp_share"], won, 0, self.delta)
+        return Histories(tuple(rings), wins)
+
+
+@algorithm
+class LSHADEexp(LSHADE):
+    """L-SHADE with exponential crossover and a memory of p_m (Polakova 2016, section 4).
+
+    A drawn p_m is kept in [1/n, 1], and CR solves CR^n - n p_m CR + n p_m - 1 = 0 (eq. 4).
+    """
+
+    form: str = choice("polakova", _FORMS)
+    crossover: str = choice("exp", _CROSSOVERS)
+
+
+@algorithm
+class LSHADEcom(LSHADE):
+    """L-SHADE whose two crossovers compete, each with its own memories (Polakova 2016).
+
+    Binomial is chosen with probability s_b / (s_b + s_e), from the successes since the last
+    reset (eqs. 9, 10). Both counts are reset when either probability falls below delta.
+    """
+
+    form: str = choice("polakova", _FORMS)
+    crossover: str = choice("compete", _CROSSOVERS)
+
+
+@algorithm
+class JSO(PBest):
+    """jSO: L-SHADE with a weighted pull and staged limits (Brest, Maucec and Boskovic 2017).
+
+        v = x_i + w F (x_pbest - x_i) + F (x_r1 - x_r2)
+
+    With t the share of the budget spent, w is 0.7 until t = 0.2, 0.8 until 0.4, then 1.2. CR is
+    at least 0.7 until t = 0.25 and 0.6 until 0.5; F is at most 0.7 until t = 0.6. The last slot
+    always reads 0.9, and a slot is averaged with its new Lehmer mean.
+
+    Args:
+        pop_size: Default round(25 sqrt(n) ln n), and at least 18.
+        final_size: The population's size when the budget ends.
+        memory_size: Slots in the ring.
+        archive_rate: Archive entries per member.
+        p: The share that x_pbest is drawn from at first. It falls to half of that.
+    """
+
+    final_size: int = count(4, 4)
+    memory_size: int = count(5)
+    archive_rate: float = archive_setting(1.0)
+    p: Any = number(0.25, 0, 1)
+    repair: str = choice("midpoint", REPAIRS)
+
+    def _default_size(self, n: int) -> int:
+        return max(math.floor(25 * math.sqrt(n) * math.log(n) + 0.5), 18, self.final_size)
+
+    def _final_size(self) -> int:
+        return self.final_size
+
+    def _archive_favours_new(self) -> bool:
+        return True
+
+    def _first_control(self) -> History:
+        return History.filled(self.memory_size, 0.3, 0.8)
+
+    def _draw(self, key: Array, control: History, context: Context) -> dict[str, Any]:
+        pinned = control._replace(F=control.F.at[-1].set(0.9), rate=control.rate.at[-1].set(0.9))
+        (F, CR), t = pinned.draw(key), context.progress
+        return {
+            "F": jnp.where(t < 0.6, jnp.minimum(F, 0.7), F),
+            "CR": jnp.maximum(CR, jnp.where(t < 0.25, 0.7, jnp.where(t < 0.5, 0.6, 0.0))),
+        }
+
+    def _pull(self, context: Context) -> Array:
+        return jnp.where(context.progress < 0.2, 0.7, jnp.where(context.progress < 0.4, 0.8, 1.2))
+
+    def _pbest(self, key: Array, i: Array, state: State, context: Context) -> Array:
+        members = jnp.asarray(state.population.members, context.lower.dtype)
+        share = self.p * (1 - state.memory.shrunk_at / 2)
+        elite = jnp.maximum(shrinking.round_half_up(share * members), 2)
+        avoids_self = (context.progress < 0.5) & (i < elite)
+        drawn = draws.below(key, "pbest", jnp.where(avoids_self, elite - 1, elite))
+        return jnp.where(avoids_self, step_over(drawn, [i]), drawn)
+
+    def _learn(self, control: History, trials: Trials, before: Array, after: Array) -> History:
+        weights, (F, CR) = success_weights(before, after, after < before), control.oldest
+        return control.write(
+            (F + lehmer_mean(trials.controls["F"], weights, F)) / 2,
+            (CR + lehmer_mean(trials.controls["CR"], weights, TERMINAL)) / 2,
+            weights.sum() > 0,
+        )

@@ -1,0 +1,100 @@
+"""SaDE, which learns a mutation and a centre for CR."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtri
+
+from jaxde.algorithms.base import Algorithm, Context, State, Trials
+from jaxde.algorithms.breeding import breed, for_each_member
+from jaxde.algorithms.control import ratio, tally
+from jaxde.algorithms.settings import algorithm, choice, count
+from jaxde.operators import draws
+from jaxde.operators.mutation import current_to_best_1, rand_1
+from jaxde.operators.population import Population, select
+from jaxde.operators.repair import REPAIRS
+
+# The quantiles of Normal(0.5, 0.3) at F = 0 and F = 2.
+_LOW, _HIGH = (math.erfc((0.5 - end) / 0.3 / math.sqrt(2)) / 2 for end in (0, 2))
+
+
+class Memory(NamedTuple):
+    """What has been learned, and the evidence gathered since."""
+
+    rand_share: Array
+    wins: Array  # of rand/1 and of current-to-best/1
+    tries: Array
+    CR_centre: Array
+    CR_total: Array  # of the successful values
+    CR_count: Array
+
+
+@algorithm
+class SaDE(Algorithm):
+    """Self-adaptive DE (Qin and Suganthan 2005), without its local search.
+
+    A trial uses rand/1 with probability s_1 / (s_1 + s_2), and otherwise current-to-best/1; s_k is
+    a strategy's success rate in the last learning period. F ~ Normal(0.5, 0.3) within (0, 2].
+    CR ~ Normal(CRm, 0.1), where CRm is the mean of the successful values.
+
+    Args:
+        pop_size: Default 50.
+        learning_period: Generations between updates of the strategies' probabilities.
+        CR_period: Generations between updates of CRm.
+        CR_lifetime: Generations for which a member keeps its CR.
+    """
+
+    learning_period: Any = count(50, traced=True)
+    CR_period: Any = count(25, traced=True)
+    CR_lifetime: Any = count(5, traced=True)
+    repair: str = choice("resample", REPAIRS)
+
+    def _default_size(self, n: int) -> int:
+        return 50
+
+    def _init(self, keys: Array, population: Population) -> State:
+        zero, pair = jnp.zeros((), population.x.dtype), jnp.zeros(2, population.x.dtype)
+        traits = {"CR": jnp.zeros_like(population.fitness)}
+        return State(population, traits, Memory(zero + 0.5, pair, pair, zero + 0.5, zero, zero))
+
+    def _ask(self, keys: Array, state: State, context: Context) -> Trials:
+        population, memory = state.population, state.memory
+
+        def make(key: Array, i: Array, target: Array, own_CR: Array) -> Trials:
+            F = 0.5 + 0.3 * ndtri(_LOW + draws.unit(key, "F") * (_HIGH - _LOW))
+            new_CR = jnp.clip(draws.normal(key, "CR", memory.CR_centre, 0.1), 0, 1)
+            CR = jnp.where(context.generation % self.CR_lifetime == 0, new_CR, own_CR)
+            greedy = ~draws.chance(key, "strategy", memory.rand_share)
+            arguments = (key, population, i, F)
+            mutant = jnp.where(greedy, current_to_best_1(*arguments), rand_1(*arguments))
+            controls = {"F": F, "CR": CR, "strategy": greedy}
+            return breed(key, target, mutant, "bin", self.repair, context, **controls)
+
+        return for_each_member(make, keys, population.x, state.traits["CR"])
+
+    def _tell(
+        self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
+    ) -> tuple[State, Array]:
+        population, accepted = select(state.population, trials.x, fitness, ties=True)
+        old, strategy, CR = state.memory, trials.controls["strategy"], trials.controls["CR"]
+        wins = old.wins + tally(2, strategy, accepted)
+        tries = old.tries + tally(2, strategy, ~jnp.isnan(fitness))
+        CR_total = old.CR_total + jnp.sum(CR, where=accepted)
+        CR_count = old.CR_count + jnp.sum(accepted, dtype=CR.dtype)
+
+        success = ratio(wins, tries, 0)
+        rand_share = ratio(success[0], success.sum(), old.rand_share)
+        CR_centre = ratio(CR_total, CR_count, old.CR_centre)
+        learns = (context.generation + 1) % self.learning_period == 0
+        recentres = (context.generation + 1) % self.CR_period == 0
+        memory = Memory(
+            rand_share=jnp.where(learns, rand_share, old.rand_share),
+            wins=jnp.where(learns, 0, wins),
+            tries=jnp.where(learns, 0, tries),
+            CR_centre=jnp.where(recentres, CR_centre, old.CR_centre),
+            CR_total=jnp.where(recentres, 0, CR_total),
+            CR_count=jnp.where(recentres, 0, CR_count),
+        )
+        return State(population, {"CR": CR}, memory), accepted

@@ -1,0 +1,89 @@
+"""JADE and SHADE."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.algorithms.base import Context, State, Trials
+from jaxde.algorithms.control import History, lehmer_mean, ratio, success_weights
+from jaxde.algorithms.pbest import PBest, archive_setting
+from jaxde.algorithms.settings import algorithm, choice, count, number
+from jaxde.operators import draws
+from jaxde.operators.repair import REPAIRS
+
+
+@algorithm
+class JADE(PBest):
+    """current-to-pbest/1/bin with running means of successful F and CR (Zhang and Sanderson 2009).
+
+        mu_F = (1 - c) mu_F + c Lehmer(F),   mu_CR = (1 - c) mu_CR + c mean(CR)
+
+    Args:
+        pop_size: Default 100.
+        p: The share of the population that x_pbest is drawn from.
+        c: The learning rate.
+        archive_rate: Archive entries per member; 0 for none.
+    """
+
+    p: Any = number(0.05, 0, 1)
+    c: Any = number(0.1, 0, 1)
+    archive_rate: float = archive_setting(1.0)
+    repair: str = choice("midpoint", REPAIRS)
+
+    _ties: ClassVar[bool] = False
+
+    def _first_control(self) -> History:
+        return History.filled(1, 0.5, 0.5)
+
+    def _draw(self, key: Array, control: History, context: Context) -> dict[str, Any]:
+        F, CR = control.draw(key)
+        return {"F": F, "CR": CR}
+
+    def _pbest(self, key: Array, i: Array, state: State, context: Context) -> Array:
+        return self._among_best(key, state.population, self.p, least=1)
+
+    def _learn(self, control: History, trials: Trials, before: Array, after: Array) -> History:
+        won = (after < before).astype(before.dtype)
+        F, CR = control.oldest
+        new_F = lehmer_mean(trials.controls["F"], won, F)
+        new_CR = ratio(jnp.sum(won * trials.controls["CR"]), won.sum(), CR)
+        return control.write(F + self.c * (new_F - F), CR + self.c * (new_CR - CR), won.sum() > 0)
+
+
+@algorithm
+class SHADE(PBest):
+    """JADE with a ring of past successes in place of running means (Tanabe and Fukunaga 2013).
+
+        M_F = Lehmer(F; w),   M_CR = sum(w CR),   w in proportion to the gain
+
+    Polakova 2016, eqs. 5 to 7. Each trial draws its own p from [2 / pop_size, p_max].
+
+    Args:
+        pop_size: Default 100.
+        memory_size: Slots in the ring. Default pop_size.
+        p_max: The largest share of the population that x_pbest is drawn from.
+        archive_rate: Archive entries per member; 0 for none.
+    """
+
+    memory_size: Any = count(None)
+    p_max: Any = number(0.2, 0, 1)
+    archive_rate: float = archive_setting(1.0)
+    repair: str = choice("midpoint", REPAIRS)
+
+    def _first_control(self) -> History:
+        return History.filled(self.memory_size or self.pop_size, 0.5, 0.5)
+
+    def _draw(self, key: Array, control: History, context: Context) -> dict[str, Any]:
+        F, CR = control.draw(key)
+        return {"F": F, "CR": CR}
+
+    def _pbest(self, key: Array, i: Array, state: State, context: Context) -> Array:
+        least = 2 / self.pop_size
+        p = least + draws.unit(key, "p") * (self.p_max - least)
+        return self._among_best(key, state.population, p)
+
+    def _learn(self, control: History, trials: Trials, before: Array, after: Array) -> History:
+        weights = success_weights(before, after, after < before)
+        F = lehmer_mean(trials.controls["F"], weights, 0.5)
+        return control.write(F, jnp.sum(weights * trials.controls["CR"]), weights.sum() > 0)

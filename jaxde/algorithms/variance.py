@@ -1,0 +1,184 @@
+"""Zaharie's adaptive algorithms, which steer by the population's variance."""
+
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.algorithms.base import Algorithm, Context, State, Trials
+from jaxde.algorithms.breeding import breed, for_each_member, inherit
+from jaxde.algorithms.control import balancing_F, ratio, variance_ratio
+from jaxde.algorithms.settings import algorithm, choice, flag, number
+from jaxde.operators import draws, rates
+from jaxde.operators.mutation import rand_1, rand_to_best_1
+from jaxde.operators.population import Population, best_index, select
+from jaxde.operators.repair import REPAIRS
+
+
+class Parameters(NamedTuple):
+    """A value of each parameter for each component."""
+
+    F: Array
+    p: Array
+    lam: Array
+
+
+def balancing_p(c: Array, F: Array, m: int, p_inf: Any) -> Array:
+    """Zaharie 2003, eq. 8, kept in [p_inf, 1]."""
+    slope, excess = m * F**2 - 1, m * jnp.maximum(c - 1, 0)
+    root = jnp.sqrt(slope**2 + excess)
+    # The printed root - slope cancels when c is near 1.
+    p = jnp.where(slope > 0, ratio(excess, root + slope, 0), root - slope)
+    return jnp.where(c >= 1, jnp.clip(jnp.nan_to_num(p, nan=1.0), p_inf, 1), p_inf)
+
+
+def F_given_lam(c: Array, lam: Array, m: int) -> Array:
+    """Zaharie 2003, eq. 6, solved for F and kept in [1/sqrt(m), 2]."""
+    return jnp.sqrt(jnp.clip((c - (m - 1) / m * (1 - lam) ** 2) / 2, 1 / m, 4))
+
+
+def lam_given_F(c: Array, F: Array, m: int) -> Array:
+    """Zaharie 2003, eq. 6, solved for lambda and kept in [0, 1]."""
+    return 1 - jnp.sqrt(jnp.clip(m / (m - 1) * (c - 2 * F**2), 0, 1))
+
+
+def _independent_components(key: Array, target: Array, mutant: Array, p: Array) -> Array:
+    return jnp.where(draws.chance(key, "crossover", p, target.shape), mutant, target)
+
+
+@algorithm
+class VarianceDE(Algorithm):
+    """Each component's parameters make up for its last change of variance (Zaharie 2003).
+
+        variance factor(F, p, lam) = gamma Var(before) / Var(after)     (eq. 4)
+
+    F is solved for after odd generations, and its partner after even ones. As in the paper's
+    Figure 1, no component is forced and the donors may include the target.
+
+    Args:
+        pop_size: Default 50.
+        gamma: Below 1 hastens convergence, and above 1 delays it.
+        adapt: "F-p" (eqs. 7, 8; lam = 0), "F-lambda" (eq. 6; p = 1) or "F" (eq. 7; p fixed).
+        p_inf: The least p.
+        F, p, lam: First values. By default those that adapt start at random, and p is 0.5 in "F".
+    """
+
+    gamma: Any = number(1.0)
+    adapt: str = choice("F-p", ("F-p", "F-lambda", "F"))
+    p_inf: Any = number(0.01, 0, 1)
+    F: Any = number(None)
+    p: Any = number(None, 0, 1)
+    lam: Any = number(None, 0, 1)
+    repair: str = choice("resample", REPAIRS)
+
+    _smallest: ClassVar[int] = 3
+
+    def _default_size(self, n: int) -> int:
+        return 50
+
+    def _init(self, keys: Array, population: Population) -> State:
+        ones = jnp.ones_like(population.x[0])
+
+        def first(name: str, fixed: float | None, low: Any, high: float) -> Array:
+            given = fixed if getattr(self, name) is None else getattr(self, name)
+            if given is not None:
+                return given * ones
+            return low + draws.unit(keys[0], f"first {name}", ones.shape) * (high - low)
+
+        parameters = Parameters(
+            F=first("F", None, 1 / math.sqrt(self.pop_size), 2),
+            p=first("p", {"F": 0.5, "F-lambda": 1.0}.get(self.adapt), self.p_inf, 1),
+            lam=first("lam", None if self.adapt == "F-lambda" else 0.0, 0, 1),
+        )
+        return State(population, memory=(parameters, population.variance))
+
+    def _ask(self, keys: Array, state: State, context: Context) -> Trials:
+        (F, p, lam), _ = state.memory
+
+        def make(key: Array, _: Array, target: Array) -> Trials:
+            mutant = rand_to_best_1(key, state.population, None, F, lam)
+            cross = _independent_components
+            return breed(key, target, mutant, cross, self.repair, context, F=F, CR=p)
+
+        return for_each_member(make, keys, state.population.x)
+
+    def _tell(
+        self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
+    ) -> tuple[State, Array]:
+        population, accepted = select(state.population, trials.x, fitness)
+        ((F, p, lam), before), m = state.memory, self.pop_size
+        after = population.variance
+        c, odd = self.gamma * variance_ratio(before, after), context.generation % 2 == 0
+        if self.adapt == "F":
+            F = balancing_F(c, p, m)
+        elif self.adapt == "F-p":
+            new_F, new_p = balancing_F(c, p, m), balancing_p(c, F, m, self.p_inf)
+            F, p = jnp.where(odd, new_F, F), jnp.where(odd, p, new_p)
+        else:
+            new_F, new_lam = F_given_lam(c, lam, m), lam_given_F(c, F, m)
+            F, lam = jnp.where(odd, new_F, F), jnp.where(odd, lam, new_lam)
+        return State(population, memory=(Parameters(F, p, lam), after)), accepted
+
+
+@algorithm
+class SelfAdaptiveDE(Algorithm):
+    """DE/rand/1 whose trials take the best member's CR, or a new one (Zaharie 2009, section 5.2).
+
+        CR_i = a new draw with probability tau, else CR of the best member     (eq. 20)
+
+    Args:
+        pop_size: Default n, and at least 20.
+        F: The scale factor, unless `adapt_F`.
+        crossover: "bin", "exp" or "contiguous".
+        uniform: What a new draw is uniform in: "CR", or "p_m" (eq. 19).
+        adapt_F: Set F for each member and component by eq. 21, kept in [1/sqrt(m), 2].
+        tau: The probability of a new draw.
+    """
+
+    F: Any = number(0.5)
+    crossover: str = choice("bin", ("bin", "exp", "contiguous"))
+    uniform: str = choice("CR", ("CR", "p_m"))
+    adapt_F: bool = flag(False)
+    tau: Any = number(0.1, 0, 1)
+    repair: str = choice("resample", REPAIRS)
+
+    def _default_size(self, n: int) -> int:
+        return max(n, 20)
+
+    def _new_CR(self, key: Array, n: int) -> Array:
+        u = draws.unit(key, "CR")
+        if self.uniform == "p_m" and self.crossover == "exp":
+            return rates.exponential_rate((1 + u * (n - 1)) / n, n)
+        return u
+
+    def _init(self, keys: Array, population: Population) -> State:
+        n = population.x.shape[1]
+        traits = {"CR": jax.vmap(lambda key: self._new_CR(key, n))(keys)}
+        memory = (jnp.ones(n, population.x.dtype), population.variance) if self.adapt_F else None
+        return State(population, traits, memory)
+
+    def _ask(self, keys: Array, state: State, context: Context) -> Trials:
+        n, best_CR = len(context.lower), state.traits["CR"][best_index(state.population.fitness)]
+
+        def make(key: Array, i: Array, target: Array) -> Trials:
+            CR = jnp.where(draws.chance(key, "renew CR", self.tau), self._new_CR(key, n), best_CR)
+            F = self.F
+            if self.adapt_F:
+                p_m = rates.mutation_probability(self.crossover, CR, n)
+                F = balancing_F(state.memory[0], p_m, self.pop_size)
+            mutant = rand_1(key, state.population, i, F)
+            return breed(key, target, mutant, self.crossover, self.repair, context, F=F, CR=CR)
+
+        return for_each_member(make, keys, state.population.x)
+
+    def _tell(
+        self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
+    ) -> tuple[State, Array]:
+        population, accepted = select(state.population, trials.x, fitness)
+        memory = None
+        if self.adapt_F:
+            after = population.variance
+            memory = (variance_ratio(state.memory[1], after), after)
+        return State(population, inherit(state.traits, trials, accepted), memory), accepted

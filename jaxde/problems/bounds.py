@@ -1,0 +1,53 @@
+"""Bounds in the forms that users give them."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxde._precision import is_traced
+
+
+def as_box(name: str, bounds: Any) -> Any:
+    """Checked bounds of shape (n, 2), from pairs, an array or `scipy.optimize.Bounds`."""
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        bounds = np.stack(np.broadcast_arrays(np.atleast_1d(bounds.lb), bounds.ub), axis=-1)
+    wanted = f"{name} must be a (low, high) pair for each variable, such as [(-5, 5)] * 3"
+    try:
+        box = jnp.asarray(bounds, float) if is_traced(bounds) else np.array(bounds, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{wanted}, not {bounds!r}.") from None
+    if box.ndim != 2 or box.shape[1] != 2 or not len(box):
+        raise ValueError(f"{wanted}: shape (n, 2), not {box.shape}.")
+    if isinstance(box, np.ndarray):
+        low, high = box.T
+        for wrong, fault in (
+            (np.isnan(box).any(axis=1), "holds NaN or None: give numbers, with inf for no bound"),
+            (low > high, "is reversed: give (low, high)"),
+            ((low == np.inf) | (high == -np.inf), "holds no finite number: give (low, high)"),
+        ):
+            if wrong.any():
+                index = wrong.argmax()
+                raise ValueError(f"{name}[{index}] = {tuple(box[index].tolist())} {fault}.")
+        box.flags.writeable = False
+    return box
+
+
+def start_box(box: Any, start_bounds: Any) -> Any:
+    """Where the first population lies: finite, and inside the bounds."""
+    start = box if start_bounds is None else as_box("start_bounds", start_bounds)
+    if start.shape != box.shape:
+        raise ValueError(f"start_bounds has {len(start)} pairs, but bounds has {len(box)}.")
+    if is_traced((box, start)):
+        return start
+    with np.errstate(over="ignore"):
+        unbounded = ~np.isfinite(start[:, 1] - start[:, 0])
+    if unbounded.any():
+        raise ValueError(
+            f"{'bounds' if start_bounds is None else 'start_bounds'}[{unbounded.argmax()}] is "
+            "infinite, so no first population can be drawn: give a finite start_bounds."
+        )
+    outside = (start[:, 0] < box[:, 0]) | (start[:, 1] > box[:, 1])
+    if outside.any():
+        raise ValueError(f"start_bounds[{outside.argmax()}] must lie inside the bounds.")
+    return start
