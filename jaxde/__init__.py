@@ -1,0 +1,91 @@
+"""Differential Evolution in JAX, batched over seeds and settings.
+
+The public interface is this module's `__all__`, and that of the modules named in it.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxde import operators, problems, pure, theory
+from jaxde._version import __version__
+from jaxde.algorithms import (
+    DE,
+    JADE,
+    JDE,
+    JSO,
+    LSHADE,
+    LSRTDE,
+    SDE,
+    SHADE,
+    Algorithm,
+    CompetitiveDE,
+    Islands,
+    LSHADEcom,
+    LSHADEexp,
+    SaDE,
+    SelfAdaptiveDE,
+    TwoRegimeDE,
+    VarianceDE,
+)
+from jaxde.engine.stopping import Status
+from jaxde.minimize import minimize
+from jaxde.optimizer import Optimizer
+from jaxde.problems.problem import Problem
+from jaxde.result import Result
+from jaxde.study.checkpoint import CheckpointWarning
+from jaxde.sweep import sweep
+from jaxde.sweeping.plan import CriticalFWarning
+
+if TYPE_CHECKING:
+    from jaxde import plots, stats
+    from jaxde.study.results import Study, load
+
+__all__ = [
+    "DE",
+    "JADE",
+    "JDE",
+    "JSO",
+    "LSHADE",
+    "LSRTDE",
+    "SDE",
+    "SHADE",
+    "Algorithm",
+    "CheckpointWarning",
+    "CompetitiveDE",
+    "CriticalFWarning",
+    "Islands",
+    "LSHADEcom",
+    "LSHADEexp",
+    "Optimizer",
+    "Problem",
+    "Result",
+    "SaDE",
+    "SelfAdaptiveDE",
+    "Status",
+    "Study",
+    "TwoRegimeDE",
+    "VarianceDE",
+    "__version__",
+    "load",
+    "minimize",
+    "operators",
+    "plots",
+    "problems",
+    "pure",
+    "stats",
+    "sweep",
+    "theory",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # pandas, SciPy's statistics and matplotlib would triple the time that `import jaxde` takes.
+    if name in ("plots", "stats"):
+        return importlib.import_module(f"jaxde.{name}")
+    if name in ("Study", "load"):
+        return getattr(importlib.import_module("jaxde.study.results"), name)
+    raise AttributeError(f"module 'jaxde' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,5 @@
+"""`python -m jaxde`."""
+
+from jaxde.cli import main
+
+main()

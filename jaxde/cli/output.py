@@ -1,0 +1,82 @@
+"""What the commands print and write."""
+
+import os
+import textwrap
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import typer
+
+from jaxde._precision import wants_x64
+from jaxde._version import __version__
+from jaxde.cli import names
+from jaxde.engine import placement
+from jaxde.engine.recording import Recorder
+from jaxde.study import storage
+from jaxde.study.grid import make_design
+from jaxde.sweeping.plan import Plan
+
+if TYPE_CHECKING:
+    from jaxde.study.results import Study
+
+_FILES = ("study.npz", "runs.csv", "summary.csv", "sweep.png")
+
+
+def print_catalogue() -> None:
+    """Everything that can be named."""
+    for kind, listed in names.catalogue().items():
+        line = f"{kind}: {', '.join(listed)}"
+        typer.echo(textwrap.fill(line, 100, subsequent_indent="    ", break_on_hyphens=False))
+
+
+def check_folder(out: Path, overwrite: bool) -> None:
+    """Refuse, before any work is done, a folder that could not take the results."""
+    nearest = next(folder for folder in (out, *out.absolute().parents) if folder.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise ValueError(f"--out must be a folder that can be written, but {nearest} is not.")
+    for name in _FILES:
+        storage.refuse_existing(out / name, overwrite)
+
+
+def write_results(study: "Study", out: Path, overwrite: bool) -> None:
+    """The study, its two tables and its picture."""
+    from jaxde.study import report, tables  # slow to import
+
+    saved, runs, summary, picture = (out / name for name in _FILES)
+    study.save(saved, overwrite=overwrite)
+    tables.export(study.runs, runs, overwrite=overwrite)
+    tables.export(study.summary(), summary, overwrite=overwrite)
+    with storage.atomic(picture, overwrite) as file:
+        report.rate_figure(study).savefig(file, format="png", dpi=110)
+    typer.echo(f"Wrote {', '.join(_FILES)} to {out}", err=True)
+
+
+def print_machine(hardware: placement.Hardware, dtype: str | None) -> None:
+    """The versions, devices and precision."""
+    typer.echo(f"jaxde {__version__}, jax {jax.__version__}")
+    for device in hardware.devices:
+        typer.echo(f"device: {device} ({device.device_kind})")
+    typer.echo(f"cores: {placement.cores()}, processes: {jax.process_count()}")
+    typer.echo(f"memory for a sweep: {placement.format_bytes(hardware.memory)}")
+    typer.echo(f"precision: {'float64' if wants_x64(dtype) else 'float32'}")
+
+
+def print_plan(
+    what: tuple[Any, ...],
+    limits: dict[str, Any],
+    recorder: Recorder | None,
+    hardware: placement.Hardware,
+) -> None:
+    """How a sweep would be run."""
+    plan = Plan(make_design(*what), recorder, **limits)
+    placements, size = plan.placements(hardware), placement.format_bytes
+    typer.echo(f"plan: {plan.design.runs:,} runs, with {size(plan.result_bytes())} of results")
+    for group, placed in zip(plan.groups, placements, strict=True):
+        typer.echo(
+            f"  {group.problem.name}, n = {group.problem.dim}, {type(group.example).__name__} with "
+            f"{group.example.pop_size} members: {len(group.rows):,} runs of up to "
+            f"{int(group.stacked.limits.max_evals):,} evaluations, {placed.width} to a batch, "
+            f"on {placed.threads} threads, in {len(placed.capacities)} stages, "
+            f"{size(placed.bytes_per_run * placed.width * placed.threads)} at a time"
+        )

@@ -1,0 +1,1 @@
+"""The one loop, and the placing of runs on cores, devices and hosts."""

@@ -1,0 +1,23 @@
+"""Pictures of a study, and the page that gathers them."""
+
+from jaxde.study.plotting import (
+    against_CR,
+    against_p_m,
+    convergence,
+    dynamics,
+    ecdf,
+    heat_map,
+    trace,
+)
+from jaxde.study.report import write_report
+
+__all__ = [
+    "against_CR",
+    "against_p_m",
+    "convergence",
+    "dynamics",
+    "ecdf",
+    "heat_map",
+    "trace",
+    "write_report",
+]

@@ -1,0 +1,1 @@
+"""Grids, results, storage, statistics, plots and reports: NumPy and pandas, with no tracing."""

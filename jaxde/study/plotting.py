@@ -1,0 +1,233 @@
+"""Pictures of a study. Each function draws on the axes it is given, or on new ones."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+
+from jaxde._checks import match_name
+from jaxde.study.results import Study, group_rows
+from jaxde.study.tables import format_cell
+
+_TITLES = {
+    "error_mean": "mean error",
+    "error_median": "median error",
+    "nfev_mean": "mean evaluations",
+    "ert": "expected running time",
+    "best_error": "best error",
+    "mean_error": "mean error of the population",
+    "spread": "mean distance to the centroid",
+    "acceptance": "share of trials accepted",
+    "attempted_move": "move / diagonal",
+    "mutated": "measured $p_m$",
+    "exp_share": "share of exponential crossover",
+    "nfev": "evaluations",
+    "nit": "generations",
+}
+_DASHES = ("-", "--", ":", "-.")
+
+
+def _new_axes(rows: int = 1, columns: int = 1) -> Any:
+    import matplotlib.pyplot as plt  # choosing a backend is for callers who gave no axes
+
+    size = (2.2 + 4.2 * columns, 1 + 3 * rows)
+    return plt.subplots(rows, columns, figsize=size, layout="constrained")[1]
+
+
+def as_text(label: Any) -> str:
+    """A label that matplotlib will not read as mathematics."""
+    return format_cell(label).replace("$", r"\$")
+
+
+def _curves(table: pd.DataFrame, axes: list[str]) -> Iterator[tuple[pd.DataFrame, dict[str, Any]]]:
+    """A part of the table for each setting, with its style."""
+    varied = [axis for axis in axes if table[axis].nunique() > 1]
+    for place, (labels, part) in enumerate(group_rows(table, varied)):
+        words = (
+            as_text(v) if isinstance(v, str) else f"{k} = {as_text(v)}" for k, v in labels.items()
+        )
+        style = {"color": f"C{place % 10}", "linestyle": _DASHES[place // 10 % 4]}
+        yield part, style | {"label": ", ".join(words)}
+
+
+def _finish(study: Study, ax: Axes, lines: list[Any], x: str, y: str) -> Axes:
+    ax.set(xlabel=_TITLES.get(x, x), ylabel=_TITLES.get(y, y))
+    ax.grid(alpha=0.25)
+    if "instance" in study.runs and study.runs["instance"].nunique() == 1:
+        ax.set_title(as_text(study.runs["instance"].iloc[0]), fontsize="medium")
+    if len(lines) > 1:
+        # Listed by hand, because a legend skips labels that begin with an underscore.
+        legend = ax.legend(lines, ["-"] * len(lines), fontsize="small", ncols=1 + len(lines) // 9)
+        for text, line in zip(legend.get_texts(), lines, strict=True):
+            text.set_text(line.get_label())
+    return ax
+
+
+def _fit_scale(ax: Axes, values: Any) -> None:
+    """A logarithmic scale for values that span orders of magnitude; linear close to exact zeros."""
+    values = np.asarray(values, float)
+    values = values[np.isfinite(values)]
+    positive = values[values > 0]
+    if (
+        not positive.size
+        or values.min() < -1e-6 * values.max()
+        or positive.max() < 30 * positive.min()
+    ):
+        return
+    if positive.size == values.size:
+        ax.set_yscale("log")
+    else:
+        least = 10 ** np.floor(np.log10(max(positive.min(), 1e-40 * positive.max())))
+        ax.set_yscale("symlog", linthresh=least, linscale=1.5)
+        ax.set_ylim(bottom=-0.3 * least)
+
+
+def _against(study: Study, x: str, title: str, y: str, ax: Axes | None) -> Axes:
+    table = study.summary()
+    y = match_name("summary column", y, table.columns)
+    table["_x"] = table[x].fillna(table["p_m_measured"]) if x == "p_m_theory" else table[x]
+    if table["_x"].isna().all():
+        raise ValueError("no setting of this study has a fixed CR to plot against.")
+    ax = ax or _new_axes()
+    lines: list[Any] = []
+    for part, style in _curves(table, [axis for axis in study.axes if axis not in ("CR", "p_m")]):
+        lines += ax.plot("_x", y, data=part.sort_values("_x"), marker="o", markersize=4, **style)
+    _fit_scale(ax, table[y])
+    return _finish(study, ax, lines, title, y)
+
+
+def against_CR(study: Study, y: str = "error_mean", ax: Axes | None = None) -> Axes:
+    """A column of the summary against CR, with a curve for each value of the other axes."""
+    return _against(study, "CR_used", "CR", y, ax)
+
+
+def against_p_m(study: Study, y: str = "error_mean", ax: Axes | None = None) -> Axes:
+    """The same against p_m: theory's, or where it has none, the measured one."""
+    return _against(study, "p_m_theory", "$p_m$", y, ax)
+
+
+def _history(study: Study, *quantities: str) -> pd.DataFrame:
+    history = study.history
+    for quantity in quantities:
+        if quantity not in history:
+            name = quantity.removesuffix("_error")
+            raise ValueError(f"this study did not record {name!r}: add it to record=.")
+    return history
+
+
+def _bands(
+    part: pd.DataFrame, x: str, y: str, quantiles: Sequence[float], hold: bool
+) -> pd.DataFrame:
+    """Quantiles over the runs. With `hold`, a run that has ended keeps its last value."""
+    wide = part.pivot(index=x, columns="run", values=y).ffill(limit_area=None if hold else "inside")
+    # Without interpolation, which would make NaN of infinite values.
+    return wide.quantile(list(quantiles), axis=1, interpolation="nearest").T
+
+
+def _course(study: Study, y: str, x: str, band: tuple[float, float], ax: Axes | None) -> Axes:
+    history, x = _history(study, y), match_name("x", x, ("nfev", "nit"))
+    ax = ax or _new_axes()
+    lines: list[Any] = []
+    drawn = []
+    for part, style in _curves(history, study.axes):
+        bands = _bands(part, x, y, (band[0], 0.5, band[1]), hold=y == "best_error")
+        low, middle, high = bands.to_numpy().T
+        lines += ax.plot(bands.index, middle, **style)
+        ax.fill_between(bands.index, low, high, color=style["color"], alpha=0.15, linewidth=0)
+        drawn += [*low, *high]
+    if y in ("best_error", "mean_error", "variance", "spread", "attempted_move", "accepted_move"):
+        _fit_scale(ax, drawn)
+    ax.ticklabel_format(axis="x", scilimits=(0, 4))
+    return _finish(study, ax, lines, x, y)
+
+
+def convergence(
+    study: Study,
+    ax: Axes | None = None,
+    *,
+    band: tuple[float, float] = (0.25, 0.75),
+    x: str = "nfev",
+) -> Axes:
+    """The median best error, in a band between two quantiles. It needs `record="best"`."""
+    return _course(study, "best_error", x, band, ax)
+
+
+def trace(
+    study: Study,
+    quantity: str = "CR",
+    ax: Axes | None = None,
+    *,
+    band: tuple[float, float] = (0.25, 0.75),
+    x: str = "nfev",
+) -> Axes:
+    """The median of any column of `study.history`, such as F, CR or exp_share, with a band."""
+    return _course(study, quantity, x, band, ax)
+
+
+def dynamics(study: Study, axes: Any = None, *, x: str = "nit") -> Any:
+    """Move size, mean error, spread and acceptance on 2 by 2 axes.
+
+    Montgomery and Chen 2010, Figures 3 and 4. Accepted moves are dotted. It needs `record=True`.
+    """
+    panels = ("attempted_move", "mean_error", "spread", "acceptance")
+    history = _history(study, *panels, "accepted_move")
+    axes = _new_axes(2, 2) if axes is None else axes
+    first, *others = np.ravel(axes)
+    for ax, quantity in zip((first, *others), panels, strict=True):
+        trace(study, quantity, ax, x=x)
+        if ax is not others[0] and ax.get_legend():
+            ax.get_legend().remove()
+    for part, style in _curves(history, study.axes):
+        first.plot(
+            _bands(part, x, "accepted_move", [0.5], False), color=style["color"], linestyle=":"
+        )
+    first.set_ylabel("move / diagonal (dotted: accepted)")
+    return axes
+
+
+def heat_map(study: Study, value: str = "error_mean", ax: Axes | None = None) -> Axes:
+    """A summary column over F and CR (or p_m), with the critical F of Zaharie 2009, eq. 16."""
+    table, rate = study.summary(), "p_m" if "p_m" in study.axes else "CR"
+    value = match_name("summary column", value, table.columns)
+    if not {"F", rate} <= set(study.axes) or not all(
+        table[a].dtype.kind == "f" for a in ("F", rate)
+    ):
+        raise ValueError("a heat map needs a grid of numbers over F, and over CR or p_m.")
+    if table.duplicated(["F", rate]).any():
+        raise ValueError("a heat map shows F and CR alone: fix the other axes with study.select.")
+    cells = table.pivot(index="F", columns=rate, values=value)
+    values = np.ma.masked_invalid(cells.to_numpy(float))
+    positive = values[values > 0].compressed()
+    wide = positive.size and values.min() >= 0 and positive.max() > 30 * positive.min()
+    norm = LogNorm(positive.min(), positive.max(), clip=True) if wide else Normalize()
+    ax = ax or _new_axes()
+    mesh = ax.pcolormesh(
+        cells.columns, cells.index, values, norm=norm, shading="nearest", cmap="viridis_r"
+    )
+    ax.figure.colorbar(mesh, ax=ax, label=_TITLES.get(value, value))
+    critical = table.groupby(rate)["critical_F"].first().dropna()
+    if len(critical):
+        ax.plot(critical, color="red", marker=".", label="critical F")
+        ax.legend(loc="upper right", fontsize="small")
+    ax.set(xlabel="$p_m$" if rate == "p_m" else rate, ylabel="F")
+    return ax
+
+
+def ecdf(study: Study, ax: Axes | None = None) -> Axes:
+    """The share of runs that have reached the target, against evaluations; problems are pooled."""
+    if study.info["target"] is None:
+        raise ValueError("a run-time distribution needs a sweep with a target.")
+    ax = ax or _new_axes()
+    lines: list[Any] = []
+    runs = study.runs
+    for part, style in _curves(runs, [axis for axis in study.axes if axis != "problem"]):
+        times = np.sort(part.loc[part["success"], "nfev"])
+        solved = np.append(np.arange(len(times) + 1), len(times)) / len(part)
+        lines += ax.step(
+            [0.8 * runs["nfev"].min(), *times, runs["nfev"].max()], solved, where="post", **style
+        )
+    ax.set(xscale="log", ylim=(-0.03, 1.03))
+    return _finish(study, ax, lines, "nfev", "share of runs at the target")

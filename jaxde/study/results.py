@@ -1,0 +1,200 @@
+"""The results of a sweep."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxde._checks import match_name
+from jaxde.study import storage, tables
+
+_SLOW = ("max_evals", "max_generations")
+_PER_SETTING = ("CR_used", "p_m_theory", "critical_F")
+
+
+def group_rows(
+    table: pd.DataFrame, columns: list[str]
+) -> list[tuple[dict[str, Any], pd.DataFrame]]:
+    """The table's parts by the values of `columns`, in their order of appearance."""
+    if not columns:
+        return [({}, table)]
+    parts = table.groupby(columns, sort=False, dropna=False)
+    return [(dict(zip(columns, values, strict=True)), part) for values, part in parts]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """What `sweep` returns and `load` reads.
+
+    Attributes:
+        runs: A row a run: the axes, seed, fun, error, nfev, nit, success, status and mutated.
+        x: The best point of each row. Among problems of different sizes, NaN pads the smaller.
+        info: Every setting, the seeds, the libraries' versions and the device, as JSON values.
+    """
+
+    runs: pd.DataFrame
+    x: np.ndarray
+    info: dict[str, Any]
+    _record: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    @property
+    def axes(self) -> list[str]:
+        """The columns that tell the settings apart."""
+        return list(self.info["axes"])
+
+    def _per_run(self, name: str) -> np.ndarray:
+        """A number that `info` holds for each setting, for each run."""
+        known = {
+            tuple(setting["labels"][axis] for axis in self.axes): setting.get(name)
+            for setting in self.info["settings"]
+        }
+        labels = (
+            zip(*(self.runs[axis] for axis in self.axes), strict=True)
+            if self.axes
+            else [()] * len(self.runs)
+        )
+        return np.array([known.get(key) for key in labels], dtype=float)
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """What `record=` asked for: a row for each run and recorded point. `run` is its row."""
+        if not self._record:
+            raise ValueError("this study recorded nothing: pass record=True to sweep (--record).")
+        kept = {name: values[self.runs.index] for name, values in self._record.items()}
+        rows, points = np.nonzero(kept["nfev"])
+        table = self.runs.iloc[rows][[*self.axes, "seed"]].reset_index(names="run")
+        f_opt = np.nan_to_num(self._per_run("f_opt"))[rows]
+        for name, values in kept.items():
+            table[name + "_error" * (name in ("best", "mean"))] = values[rows, points]
+            if name in ("best", "mean"):
+                table[name] = values[rows, points] + f_opt
+        return table
+
+    def summary(self) -> pd.DataFrame:
+        """A row a setting.
+
+        `premature` counts runs that converged short of the target, and `slow` those that ran out
+        of budget. Failed runs enter `nfev_mean` with what they spent. `ert`, the expected running
+        time, is all evaluations over the successes. Deviations are the sample's.
+        """
+        runs = self.runs.assign(
+            _all=0,
+            _premature=self.runs["status"] == "converged",
+            _slow=self.runs["status"].isin(_SLOW),
+            _worst=self.runs["error"].fillna(np.inf),
+            **{name: self._per_run(name) for name in _PER_SETTING},
+        )
+        labels = [*self.axes, *(["instance"] if "instance" in runs else [])]
+        table = runs.groupby(labels or ["_all"], sort=False, dropna=False).agg(
+            runs=("seed", "size"),
+            successes=("success", "sum"),
+            premature=("_premature", "sum"),
+            slow=("_slow", "sum"),
+            fun_mean=("fun", lambda values: values.mean(skipna=False)),
+            error_mean=("_worst", "mean"),
+            error_median=("_worst", "median"),
+            error_std=("_worst", "std"),
+            error_best=("_worst", "min"),
+            error_worst=("_worst", "max"),
+            nfev_mean=("nfev", "mean"),
+            nfev_std=("nfev", "std"),
+            ert=("nfev", "sum"),
+            p_m_measured=("mutated", "mean"),
+            **{name: (name, "first") for name in _PER_SETTING},
+        )
+        table["ert"] = table["ert"] / table["successes"]
+        return table.reset_index(drop=not labels)
+
+    def select(self, **labels: Any) -> "Study":
+        """The runs with these labels, or lists of labels: `study.select(crossover="exp")`."""
+        chosen = np.ones(len(self.runs), bool)
+        for name, wanted in labels.items():
+            column = self.runs[match_name("axis", name, [*self.axes, "seed"])]
+            chosen &= column.isin(
+                wanted if isinstance(wanted, list | tuple | range) else [wanted]
+            ).to_numpy()
+        if not chosen.any():
+            raise ValueError(f"no run has the labels {labels}.")
+        rows = self.runs.index[chosen]
+        record = {name: values[rows] for name, values in self._record.items()}
+        return Study(self.runs[chosen].reset_index(drop=True), self.x[rows], self.info, record)
+
+    def save(self, path: storage.PathLike, *, overwrite: bool = False) -> None:
+        """Write one `.npz` file. Under `jax.distributed`, only process 0 does."""
+        if jax.distributed.is_initialized() and jax.process_index() != 0:
+            return
+        rows = self.runs.index
+        arrays = {"x": self.x[rows]} | {f"record/{k}": v[rows] for k, v in self._record.items()}
+        columns = []
+        for place, (name, column) in enumerate(self.runs.items()):
+            values, levels = column.to_numpy(), None
+            if values.dtype == object:
+                values, found = pd.factorize(column, use_na_sentinel=False)
+                levels = [
+                    level.item() if isinstance(level, np.generic) else level for level in found
+                ]
+            columns.append({"name": name, "levels": levels})
+            arrays[f"runs/{place}"] = values
+        storage.write(path, "study", {"info": self.info, "columns": columns}, arrays, overwrite)
+
+    def _title(self) -> str:
+        used = [self.info["problems"][int(place)] for place in np.unique(self._per_run("problem"))]
+        names = list(dict.fromkeys(f"{problem['name']}, n = {problem['dim']}" for problem in used))
+        shown = "; ".join(names) if len(names) < 4 else f"{len(names)} problems"
+        return f"{len(self.runs):,} runs on {shown}"
+
+    def _overview(self) -> pd.DataFrame:
+        """The summary's main columns."""
+        hidden = ["fun_mean", "error_best", "error_worst", "nfev_std", "CR_used", "critical_F"]
+        if self.info["min_variance"] is None:
+            hidden += ["premature", "slow"]
+        if self.info["target"] is None:
+            hidden += ["successes", "ert"]
+        return self.summary().drop(columns=hidden).dropna(axis="columns", how="all")
+
+    def _as_text(self, max_rows: int | None = None) -> str:
+        return f"Study of {self._title()}\n{tables.to_text(self._overview(), max_rows)}"
+
+    def __repr__(self) -> str:
+        return self._as_text(max_rows=60)
+
+    def _repr_html_(self) -> str:
+        return tables.to_html(self._overview(), caption=self._title(), max_rows=60)
+
+
+def load(path: storage.PathLike) -> Study:
+    """Read a saved study. No code in the file is ever run."""
+    header, arrays = storage.read(path, "study")
+    with storage.expecting_contents(path):
+        runs = {}
+        for place, column in enumerate(header["columns"]):
+            values, levels = arrays[f"runs/{place}"], column["levels"]
+            runs[column["name"]] = values if levels is None else [levels[code] for code in values]
+        record = {
+            k.removeprefix("record/"): v for k, v in arrays.items() if k.startswith("record/")
+        }
+        return Study(pd.DataFrame(runs), arrays["x"], header["info"], record)
+
+
+def assemble(info: dict[str, Any], columns: Mapping[str, np.ndarray], statuses: list[str]) -> Study:
+    """A study from the engine's columns, in which `fun` lacks the problem's bias."""
+    seeds, settings = info["seeds"], info["settings"]
+    of_setting = np.repeat(np.arange(len(settings)), len(seeds))
+    problems = [info["problems"][setting["problem"]] for setting in settings]
+    labels = pd.DataFrame([setting["labels"] for setting in settings])
+    runs = labels.iloc[of_setting].reset_index(drop=True)
+    runs["seed"] = np.tile(seeds, len(settings))
+    bias = np.array([problem["bias"] for problem in problems])[of_setting]
+    f_opt = np.array([problem["f_opt"] or 0.0 for problem in problems])[of_setting]
+    runs["fun"], runs["error"] = columns["fun"] + bias, columns["fun"] - (f_opt - bias)
+    runs["nfev"], runs["nit"] = columns["nfev"].astype(int), columns["nit"].astype(int)
+    status = np.array(statuses)[columns["status"]]
+    runs["success"], runs["status"] = status == "target", status
+    runs["mutated"] = np.where(columns["nit"] > 0, columns["mutated"], np.nan)
+    if any("(seeded instance" in problem["name"] for problem in problems):
+        runs["instance"] = np.array([problem["name"] for problem in problems])[of_setting]
+    record = {k.removeprefix("record/"): v for k, v in columns.items() if k.startswith("record/")}
+    return Study(runs, columns["x"], info, record)

@@ -1,0 +1,91 @@
+"""jaxde's files: an `.npz` of plain arrays and one JSON header. See docs/formats.md."""
+
+import contextlib
+import json
+import os
+import uuid
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from jaxde._version import __version__
+
+FORMAT_VERSION = 1
+TEMPORARY_SUFFIX = ".jaxde-tmp"
+
+PathLike = str | os.PathLike[str]
+
+
+class NewerFormatError(ValueError):
+    """A file is sound, but from a later release."""
+
+
+def refuse_existing(path: Path, overwrite: bool) -> None:
+    """Keep existing output unless asked."""
+    if path.exists() and not overwrite:
+        raise FileExistsError(
+            f"{path} exists: choose another name, or pass overwrite=True (--overwrite)."
+        )
+
+
+@contextlib.contextmanager
+def atomic(path: PathLike, overwrite: bool) -> Iterator[IO[bytes]]:
+    """A file that appears at `path` whole or not at all."""
+    path = Path(path)
+    refuse_existing(path, overwrite)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(uuid.uuid4().hex + TEMPORARY_SUFFIX)
+    try:
+        with temporary.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, f"could not write {path}: {error.strerror or error}") from error
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write(
+    path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any], overwrite: bool
+) -> None:
+    """Save a header and arrays."""
+    stamped = {"format": f"jaxde {kind}", "version": FORMAT_VERSION, "written_by": __version__}
+    text = np.frombuffer(json.dumps(stamped | dict(header)).encode(), np.uint8)
+    with atomic(path, overwrite) as file:
+        np.savez(file, allow_pickle=False, header=text, **arrays)
+
+
+def read(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Load a header and arrays, with every checksum verified and no code run."""
+    with Path(path).open("rb") as file:
+        if file.read(2) != b"PK":
+            raise ValueError(f"{path} is not a jaxde {kind}: it is empty, or no .npz file.")
+        file.seek(0)
+        try:
+            with np.load(file, allow_pickle=False) as archive:
+                arrays = dict(archive) if "header" in archive else {}
+            header = dict(json.loads(arrays.pop("header").tobytes())) if arrays else {}
+        except Exception as error:  # zipfile, zlib and NumPy each have their own kinds
+            raise ValueError(f"{path} is cut off or damaged ({error}).") from None
+    found, version = header.get("format"), header.get("version")
+    if found != f"jaxde {kind}" or not isinstance(version, int):
+        raise ValueError(f"{path} is not a jaxde {kind}" + (f", but a {found}." if found else "."))
+    if version > FORMAT_VERSION:
+        raise NewerFormatError(
+            f"{path} has format version {version}, from a newer jaxde "
+            f"({header.get('written_by')}); this one reads up to {FORMAT_VERSION}: upgrade jaxde."
+        )
+    return header, arrays
+
+
+@contextlib.contextmanager
+def expecting_contents(path: PathLike) -> Iterator[None]:
+    """Report a file that lacks one of its parts as damaged."""
+    try:
+        yield
+    except (KeyError, IndexError, TypeError) as error:
+        raise ValueError(f"{path} is damaged: a part is missing or malformed ({error}).") from None

@@ -1,0 +1,131 @@
+"""Tables as CSV, Markdown, LaTeX and HTML, in each of which a label stays text."""
+
+import html
+import numbers
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxde._checks import match_name
+from jaxde.study import storage
+
+# What a spreadsheet would turn into a formula, an error, a truth value, a number or a date.
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_NOT_TEXT = re.compile(
+    rf"[\t\r\n]|\s*([-=+@#'\uff1d\uff0b\uff0d\uff20]|(true|false)\s*$"
+    rf"|(?=.*\d)([-+\d\s.,:/%$()e]|[ap]m|{_MONTH})+$)",
+    re.IGNORECASE,
+)
+_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+}
+
+
+def format_cell(value: Any) -> str:
+    """Counts in full, and other numbers to four digits."""
+    if (
+        value is None
+        or value is pd.NA
+        or (isinstance(value, float | np.floating) and np.isnan(value))
+    ):
+        return ""
+    if isinstance(value, numbers.Integral | np.bool_) or not isinstance(value, numbers.Real):
+        return re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]+", " ", str(value))
+    number = float(value)
+    return f"{number:.0f}" if 1e4 <= abs(number) < 1e8 else f"{number:.4g}"
+
+
+def _flat(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with any meaningful index as columns."""
+    unnamed = table.index.names == [None] and pd.api.types.is_integer_dtype(table.index)
+    return table if unnamed else table.reset_index()
+
+
+def _cells(table: pd.DataFrame, max_rows: int | None = None) -> tuple[list[list[str]], list[bool]]:
+    """The header and the rows as text, and which columns hold numbers."""
+    table = _flat(table)
+    shown = table.iloc[:max_rows].itertuples(index=False, name=None)
+    rows = [[format_cell(value) for value in row] for row in [table.columns, *shown]]
+    if max_rows is not None and len(table) > max_rows:
+        rows.append(["..."] * table.shape[1])
+    return rows, [kind.kind in "iuf" for kind in table.dtypes]
+
+
+def to_text(table: pd.DataFrame, max_rows: int | None = None) -> str:
+    """Aligned columns, for a terminal."""
+    rows, numeric = _cells(table, max_rows)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    layout = "  ".join(f"{{:{'>' if n else '<'}{w}}}" for n, w in zip(numeric, widths, strict=True))
+    return "\n".join(layout.format(*row).rstrip() for row in rows)
+
+
+def to_csv(table: pd.DataFrame) -> str:
+    """Numbers in full. Text that a spreadsheet would evaluate or convert gets a leading '."""
+
+    def guard(value: Any) -> Any:
+        return "'" + value if isinstance(value, str) and _NOT_TEXT.match(value) else value
+
+    guarded = _flat(table).apply(
+        lambda c: c if c.dtype.kind in "iufb" else c.astype(object).map(guard)
+    )
+    # With \r\n as the line end, the writer quotes a lone \r too.
+    return guarded.rename(columns=guard).to_csv(index=False, lineterminator="\r\n")
+
+
+def to_markdown(table: pd.DataFrame) -> str:
+    """A pipe table."""
+    rows, numeric = _cells(table)
+    markup = r"[\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_])"
+    lines = [[re.sub(markup, r"\\\g<0>", cell) for cell in row] for row in rows]
+    lines.insert(1, ["--:" if number else ":--" for number in numeric])
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def to_latex(table: pd.DataFrame) -> str:
+    """A `tabular` that needs no package."""
+    rows, numeric = _cells(table)
+    header, *body = (
+        " & ".join("".join(_LATEX.get(c, c) for c in cell) for cell in row) + r" \\" for row in rows
+    )
+    columns = "".join("r" if number else "l" for number in numeric)
+    lines = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", header, r"\hline", *body, r"\hline"]
+    return "\n".join([*lines, r"\end{tabular}", ""])
+
+
+def to_html(table: pd.DataFrame, caption: str = "", max_rows: int | None = None) -> str:
+    """A `<table>`. Its classes keep a notebook from typesetting a label's dollar signs."""
+    (header, *body), _ = _cells(table, max_rows)
+
+    def line(tag: str, cells: list[str]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>\n"
+
+    return (
+        '<table class="dataframe tex2jax_ignore mathjax_ignore">\n'
+        + (f"<caption>{html.escape(caption)}</caption>\n" if caption else "")
+        + f"<thead>{line('th', header)}</thead>\n"
+        + f"<tbody>\n{''.join(line('td', row) for row in body)}</tbody>\n</table>"
+    )
+
+
+_WRITERS = {".csv": to_csv, ".md": to_markdown, ".tex": to_latex, ".html": to_html}
+
+
+def export(table: pd.DataFrame, path: storage.PathLike, *, overwrite: bool = False) -> None:
+    """Write the table in the format that the suffix names: .csv, .md, .tex or .html."""
+    suffix = match_name("table suffix", Path(path).suffix, _WRITERS)
+    text = _WRITERS[suffix](table)
+    # Without a byte-order mark, spreadsheets and browsers guess a legacy code page.
+    marked = suffix in (".csv", ".html") and not text.isascii()
+    with storage.atomic(path, overwrite) as file:
+        file.write(text.encode("utf-8-sig" if marked else "utf-8"))
