@@ -30,13 +30,11 @@ def success_weights(before: Array, after: Array, successful: Array) -> Array:
 
     Successes share equally where no gain can be measured. With no success all weights are 0.
     """
-    gain = jnp.where(successful, improvement(before, after), 0)
-    # Scaled first, so that neither the sum nor the reciprocal of the largest can overflow.
-    root = jnp.sqrt(gain.max())
-    weights = jnp.where(
-        root > 0, ratio(ratio(gain, root, 0), root, 0), successful.astype(gain.dtype)
-    )
-    return ratio(weights, weights.sum(), 0)
+    # The cap keeps both the sum and its reciprocal in range.
+    cap = jnp.finfo(before.dtype).max / (8 * len(before))
+    gain = jnp.where(successful, jnp.minimum(improvement(before, after), cap), 0)
+    weights = jnp.where(gain.max() > 0, gain, successful.astype(gain.dtype))
+    return weights * ratio(jnp.ones((), gain.dtype), weights.sum(), 0)
 
 
 def lehmer_mean(values: Array, weights: Array, otherwise: ArrayLike) -> Array:

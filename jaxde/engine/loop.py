@@ -29,9 +29,11 @@ def _start_one(task: Task) -> Run:
     return step.begin(task, keys, x, task.objective(decoded(task, x)))
 
 
-def _generation(task: Task, run: Run) -> Run:
-    proposal = step.propose(task, run)
-    return step.absorb(task, run, proposal, task.objective(decoded(task, proposal.trials.x)))
+def _generation(task: Task, run: Run, key_words: Any) -> tuple[Run, Any]:
+    # Keys ride in the loop's state, or XLA would compute them again wherever they are used.
+    proposal = step.propose(task, run, key_words)
+    run = step.absorb(task, run, proposal, task.objective(decoded(task, proposal.trials.x)))
+    return run, step.next_key_words(task, run)
 
 
 def start(task: Task) -> Run:
@@ -47,13 +49,13 @@ def _unfinished(run: Run, fits: Any) -> Array:
 def advance(task: Task, run: Run, generations: Any, fits: Any) -> Run:
     """Run for up to `generations`, until every run has ended or has shrunk to `fits` members."""
 
-    def goes_on(carry: tuple[Array, Run]) -> Array:
+    def goes_on(carry: tuple[Array, Run, Any]) -> Array:
         return (carry[0] < generations) & jnp.any(_unfinished(carry[1], fits))
 
-    def turn(carry: tuple[Array, Run]) -> tuple[Array, Run]:
-        return carry[0] + 1, batched(_generation, task, carry[1])
+    def turn(carry: tuple[Array, Run, Any]) -> tuple[Array, Run, Any]:
+        return carry[0] + 1, *batched(_generation, task, *carry[1:])
 
-    return lax.while_loop(goes_on, turn, (jnp.int32(0), run))[1]
+    return lax.while_loop(goes_on, turn, (jnp.int32(0), run, batched(step.next_key_words, task, run)))[1]
 
 
 def trim(task: Task, run: Run, capacity: int) -> Run:

@@ -12,6 +12,7 @@ from jaxde.engine.recording import Moment
 from jaxde.engine.stopping import Status, collapsed, first_reason
 from jaxde.engine.task import Task
 from jaxde.engine.values import Values, fitness
+from jaxde.operators import draws
 from jaxde.operators.population import Population, best_index, take
 
 
@@ -48,11 +49,10 @@ class Proposal(NamedTuple):
     trials: Trials
 
 
-def _keys(task: Task, nfev: Any, rows: int) -> Array:
+def _key_words(task: Task, nfev: Any, rows: int) -> tuple[Array, Array]:
     """A key for each of the next evaluations, from the seed and the evaluation's number alone."""
-    key = jax.random.wrap_key_data(jnp.asarray(task.key), impl="threefry2x32")
     numbers = jnp.asarray(nfev, np.uint32) + jnp.arange(rows, dtype=np.uint32)
-    return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+    return draws.fold_in_each(jnp.asarray(task.key), numbers)
 
 
 def _context(task: Task, run: Run) -> Context:
@@ -104,7 +104,7 @@ def _moment(task: Task, population: Population, outcome: Outcome) -> Moment:
 
 def first_points(task: Task) -> tuple[Array, Array]:
     """The first population's keys and points."""
-    space, keys = task.space, _keys(task, 0, task.algorithm.pop_size)
+    space, keys = task.space, draws.as_keys(_key_words(task, 0, task.algorithm.pop_size))
     x = task.algorithm._first_points(keys[0], space.start_lower, space.start_upper)
     if space.x0 is not None:
         x = x.at[0].set(space.x0)
@@ -128,9 +128,14 @@ def trial_count(task: Task, run: Run) -> Array:
     return jnp.minimum(run.search.population.members, task.limits.max_evals - run.outcome.nfev)
 
 
-def propose(task: Task, run: Run) -> Proposal:
+def next_key_words(task: Task, run: Run) -> tuple[Array, Array]:
+    """The keys of the next generation's trials."""
+    return _key_words(task, run.outcome.nfev, len(run.search.population.x))
+
+
+def propose(task: Task, run: Run, key_words: tuple[Array, Array] | None = None) -> Proposal:
     """The next generation's trials."""
-    keys = _keys(task, run.outcome.nfev, len(run.search.population.x))
+    keys = draws.as_keys(key_words or next_key_words(task, run))
     return Proposal(keys, task.algorithm._ask(keys, run.search, _context(task, run)))
 
 

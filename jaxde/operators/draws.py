@@ -27,6 +27,27 @@ def _mix(word: Array) -> Array:
     return word ^ (word >> 15)
 
 
+def fold_in_each(words: Array, numbers: Array) -> tuple[Array, Array]:
+    """`jax.random.fold_in` of one threefry key with each of `numbers`, on the keys' two words.
+
+    On a CPU, JAX runs threefry's 20 rounds as a loop, which costs a small run a third of its time.
+    Written out, they are one vectorised pass.
+    """
+    schedule = (words[0], words[1], words[0] ^ words[1] ^ np.uint32(0x1BD11BDA))
+    a, b = jnp.broadcast_to(schedule[0], numbers.shape), numbers + schedule[1]
+    for block in range(1, 6):
+        for turn in (13, 15, 26, 6) if block % 2 else (17, 29, 16, 24):
+            a = a + b
+            b = ((b << turn) | (b >> (32 - turn))) ^ a
+        a, b = a + schedule[block % 3], b + schedule[(block + 1) % 3] + np.uint32(block)
+    return a, b
+
+
+def as_keys(words: tuple[Array, Array]) -> Array:
+    """Keys from their two words."""
+    return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl="threefry2x32")
+
+
 def bits(key: Array, stream: str, shape: Shape = ()) -> Array:
     """Uniform 32-bit words. A longer first axis extends a shorter one."""
     data = jax.random.key_data(key)
