@@ -55,7 +55,9 @@ def advance(task: Task, run: Run, generations: Any, fits: Any) -> Run:
     def turn(carry: tuple[Array, Run, Any]) -> tuple[Array, Run, Any]:
         return carry[0] + 1, *batched(_generation, task, *carry[1:])
 
-    return lax.while_loop(goes_on, turn, (jnp.int32(0), run, batched(step.next_key_words, task, run)))[1]
+    return lax.while_loop(
+        goes_on, turn, (jnp.int32(0), run, batched(step.next_key_words, task, run))
+    )[1]
 
 
 def trim(task: Task, run: Run, capacity: int) -> Run:

@@ -1,0 +1,1 @@
+"""Benchmarks of speed and quality. Run those that time on an otherwise idle machine."""

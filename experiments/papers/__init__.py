@@ -1,0 +1,1 @@
+"""A module a paper. Its ITEMS make each table and figure."""

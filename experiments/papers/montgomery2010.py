@@ -1,0 +1,113 @@
+"""Montgomery and Chen 2010: Differential Evolution at high and low crossover rates."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+import jaxde
+from experiments.lab import Lab, panels
+from experiments.verdict import Mean, beside
+from jaxde import plots, problems
+
+RUNS = 25
+RATES = [0.0, 0.1, 0.25, 0.5, 0.75, 0.9, 1.0]
+DIMS = (100, 500, 1000)
+
+
+def paper_DE(function: int, dim: int, **settings: Any) -> jaxde.DE:
+    """The paper's algorithm for one instance."""
+    F = 0.5 if dim == 100 and function not in (4, 7) else 0.3
+    return jaxde.DE(dim, F=F, selection="ties", **settings)
+
+
+def _functions(lab: Lab) -> list[int]:
+    return lab.size(list(range(1, 8)), [4])
+
+
+@functools.cache
+def _study(lab: Lab, function: int, dim: int) -> jaxde.Study:
+    return lab.sweep(
+        f"D{dim}-f{function}",
+        problems.cec2008(function, dim),
+        paper_DE(function, dim),
+        {"CR": RATES},
+        seeds=lab.seeds(RUNS, large=dim > 100),
+        max_evals=lab.size(5000, 5) * dim,
+        record="acceptance",
+        record_points=2,
+    )
+
+
+def rpd_table(item: str, dim: int, lab: Lab) -> pd.DataFrame:
+    """Tables I to III: relative percentage deviation; for f7, from its computed minimum."""
+    published = lab.published(item)
+
+    def ours(row: Mapping[str, str]) -> dict[str, Any]:
+        study = _study(lab, int(row["problem"][1]), dim).select(CR=float(row["CR"]))
+        f_opt = study.info["problems"][0]["f_opt"]
+        data = "seeded" if "instance" in study.runs else "official"
+        return {"rpd": Mean(100 * abs(study.runs["error"] / f_opt)), "data": data}
+
+    chosen = published[published["problem"].isin([f"f{number}" for number in _functions(lab)])]
+    return beside(chosen, ["problem", "CR"], RUNS, ours)
+
+
+def _across_CR(lab: Lab, title: str, top: float, measure: Any) -> Figure:
+    figure, axes = panels(1, 3)
+    for ax, dim in zip(axes, DIMS, strict=True):
+        for function in _functions(lab):
+            ax.plot(RATES, measure(_study(lab, function, dim)), marker="o", label=f"f{function}")
+        seeds = lab.seeds(RUNS, large=dim > 100)
+        ax.set(xlabel="CR", ylim=(-0.03 * top, top), title=f"D = {dim}, {seeds} runs")
+    axes[0].set(ylabel=title)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right upper")
+    return figure
+
+
+def figure1(lab: Lab) -> Figure:
+    """Errors as a share of the worst for CR up to 0.9; those above 2.5 are left out."""
+
+    def relative(study: jaxde.Study) -> pd.Series:
+        errors = study.summary()["error_mean"]
+        scaled = errors / errors.iloc[:-1].max()
+        return scaled.where(scaled <= 2.5)
+
+    return _across_CR(lab, "error / worst error", 2.5, relative)
+
+
+def figure2(lab: Lab) -> Figure:
+    """The share of trials accepted over a whole run."""
+    return _across_CR(
+        lab, "share accepted", 1, lambda s: s.history.groupby("CR")["acceptance"].mean()
+    )
+
+
+def dynamics_figure(item: str, function: int, dim: int, lab: Lab) -> Figure:
+    """Figures 3 and 4: one run at each of four values of CR."""
+    study = lab.sweep(
+        item,
+        problems.cec2008(function, dim),
+        paper_DE(function, dim),
+        {"CR": [0.0, 0.5, 0.9, 1.0]},
+        seeds=1,
+        max_evals=lab.size(5000, 5) * dim,
+        record=["mean", "spread", "acceptance", "attempted_move", "accepted_move"],
+    )
+    figure, axes = panels(2, 2)
+    plots.dynamics(study, axes)
+    figure.suptitle(f"f{function}, D = {dim}")
+    return figure
+
+
+ITEMS = {
+    "table1": functools.partial(rpd_table, "table1", 100),
+    "table2": functools.partial(rpd_table, "table2", 500),
+    "table3": functools.partial(rpd_table, "table3", 1000),
+    "figure1": figure1,
+    "figure2": figure2,
+    "figure3": functools.partial(dynamics_figure, "figure3", 1, 1000),
+    "figure4": functools.partial(dynamics_figure, "figure4", 7, 100),
+}

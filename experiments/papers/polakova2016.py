@@ -1,0 +1,104 @@
+"""Polakova 2016: The exponential crossover in L-SHADE algorithm."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+import jaxde
+from experiments.lab import Lab, panels
+from experiments.papers.curves import STYLES
+from experiments.verdict import Count, Error, Shown, beside
+from jaxde import problems, stats, theory
+
+RUNS, THRESHOLD = 51, 1e-8
+ALGORITHMS = {
+    "orig": jaxde.LSHADE(form="polakova"),
+    "exp": jaxde.LSHADEexp(),
+    "com": jaxde.LSHADEcom(),
+}
+
+
+def _functions(lab: Lab) -> dict[str, int]:
+    return {f"F{number}": number for number in lab.size(range(1, 16), [4])}
+
+
+@functools.cache
+def _study(lab: Lab, dim: int) -> jaxde.Study:
+    return lab.sweep(
+        f"D{dim}",
+        {name: problems.cec2015(number, dim) for name, number in _functions(lab).items()},
+        ALGORITHMS,
+        seeds=lab.seeds(RUNS, large=dim > 30),
+        max_evals=lab.size(10_000, 100) * dim,
+        target=THRESHOLD,
+    )
+
+
+@functools.cache
+def _marks(lab: Lab, dim: int) -> pd.DataFrame:
+    return stats.compare(_study(lab, dim), "orig", threshold=THRESHOLD).set_index(
+        ["problem", "algorithm"]
+    )
+
+
+def _published(lab: Lab, item: str) -> pd.DataFrame:
+    table = lab.published(item)
+    return table[table["dim"].isin(["10", "50"])] if lab.quick else table
+
+
+def results_table(item: str, lab: Lab) -> pd.DataFrame:
+    """Tables 2 and 3: the errors of the three algorithms. The mean is judged."""
+    published = _published(lab, item)
+
+    def ours(row: Mapping[str, str]) -> dict[str, Any]:
+        dim, labels = int(row["dim"]), (row["problem"], row["algorithm"])
+        runs = _study(lab, dim).select(problem=labels[0], algorithm=labels[1]).runs
+        errors = runs["error"].mask(runs["success"], 0)
+        return {
+            "error": Error(errors),
+            "median": Shown(errors.median()),
+            "best": Shown(errors.min()),
+            "worst": Shown(errors.max()),
+            "mark": Shown(_marks(lab, dim)["mark"].get(labels)),
+            "data": "seeded" if "instance" in runs else "official",
+        }
+
+    chosen = published[published["problem"].isin(_functions(lab))]
+    return beside(chosen, ["dim", "problem", "algorithm"], RUNS, ours)
+
+
+def table1(lab: Lab) -> pd.DataFrame:
+    """On how many of the 15 functions each variant is significantly better, or worse."""
+
+    def ours(row: Mapping[str, str]) -> dict[str, Any]:
+        dim = int(row["dim"])
+        marks = _marks(lab, dim).xs(row["algorithm"], level="algorithm")["mark"]
+        seeds = len(_study(lab, dim).info["seeds"])
+        # With fewer seeds the test finds fewer differences, so its counts are not comparable.
+        measure: Any = Count if seeds == RUNS else lambda flags: Shown(int(flags.sum()))
+        return {"better": measure(marks == "+"), "worse": measure(marks == "-"), "seeds": seeds}
+
+    return beside(_published(lab, "table1"), ["dim", "algorithm"], 15, ours)
+
+
+def figure1(lab: Lab) -> Figure:
+    """CR against p_m at D = 30."""
+    figure, ax = panels(1, 1)
+    p_m = np.linspace(1 / 30, 1, 500)
+    for crossover in ("bin", "exp"):
+        ax.plot(p_m, theory.crossover_rate(crossover, p_m, 30), **STYLES[crossover])
+    ax.set(xlabel="$p_m$", ylabel="CR", title="D = 30")
+    ax.legend()
+    return figure
+
+
+ITEMS = {
+    "figure1": figure1,
+    "table2": functools.partial(results_table, "table2"),
+    "table3": functools.partial(results_table, "table3"),
+    "table1": table1,
+}
