@@ -1,6 +1,7 @@
 """A function to minimise, with its bounds."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,11 @@ import numpy as np
 from jaxde._checks import check_number
 from jaxde._precision import under_transformation, wants_x64
 from jaxde.problems.bounds import as_box, start_box
+
+
+def compiled(function: Callable[..., Any], *arguments: Any, **options: Any) -> Callable[..., Any]:
+    """A built-in problem's `fun`, so that `problem(x)` is one program and not one an operation."""
+    return jax.jit(functools.partial(function, *arguments, **options))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

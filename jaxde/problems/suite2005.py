@@ -1,7 +1,5 @@
 """CEC 2005 F7, F9 and F10 (Suganthan et al. 2005)."""
 
-import functools
-
 import numpy as np
 
 from jaxde._checks import check_count
@@ -9,7 +7,7 @@ from jaxde.problems import functions
 from jaxde.problems.cec_data import Folder, check_member, official_data, problem_name
 from jaxde.problems.classic import transformed
 from jaxde.problems.instances import conditioned, generator
-from jaxde.problems.problem import Problem
+from jaxde.problems.problem import Problem, compiled
 
 FUNCTIONS = (7, 9, 10)
 
@@ -39,7 +37,7 @@ def cec2005(function: int, dim: int = 30, data_dir: Folder = None, instance: int
             matrix = conditioned(random, dim, 2)
     bias = -180.0 if function == 7 else -330.0
     return Problem(
-        functools.partial(transformed, base),
+        compiled(transformed, base),
         [(-np.inf, np.inf) if function == 7 else (-5, 5)] * dim,
         (shift, matrix),
         f_opt=bias,

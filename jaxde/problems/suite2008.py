@@ -1,13 +1,11 @@
 """The CEC 2008 large-scale suite (Tang et al. 2007)."""
 
-import functools
-
 from jaxde._checks import check_count
 from jaxde.problems import fractal, functions
 from jaxde.problems.cec_data import DataFolder, Folder, check_member, official_data, problem_name
 from jaxde.problems.classic import transformed
 from jaxde.problems.instances import generator
-from jaxde.problems.problem import Problem
+from jaxde.problems.problem import Problem, compiled
 
 FUNCTIONS = (1, 2, 3, 4, 5, 6, 7)
 
@@ -53,7 +51,7 @@ def cec2008(
         seed = _fractal_seed(data, instance)
         x_opt, f_opt = fractal.minimum(seed, dim)
         return Problem(
-            functools.partial(fractal.fast_fractal, symmetric=symmetric),
+            compiled(fractal.fast_fractal, symmetric=symmetric),
             [(-1, 1)] * dim,
             (fractal.bumps(seed, dim),),
             f_opt,
@@ -65,5 +63,5 @@ def cec2008(
         shift = data.rows(f"{stem}_shift_func_data", 1, 1000)[0, :dim]
     else:
         shift = generator(f"cec2008 {function}", instance).uniform(*shift_range, size=dim)
-    fun = functools.partial(transformed, base)
+    fun = compiled(transformed, base)
     return Problem(fun, [(-reach, reach)] * dim, (shift,), bias, x_opt=shift, name=name, bias=bias)

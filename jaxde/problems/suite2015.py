@@ -1,13 +1,12 @@
 """The CEC 2015 learning-based suite (Liang, Qu, Suganthan and Chen 2014): its data."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxde.problems.cec_data import DataFolder, Folder, check_member, official_data, problem_name
 from jaxde.problems.instances import conditioned, generator
-from jaxde.problems.problem import Problem
+from jaxde.problems.problem import Problem, compiled
 from jaxde.problems.suite2015_functions import COMPONENTS, Hybrid, evaluate
 
 FUNCTIONS = tuple(COMPONENTS)
@@ -100,7 +99,7 @@ def cec2015(function: int, dim: int = 30, data_dir: Folder = None, instance: int
     if function == 9:
         matrices[0] = None  # the organisers' program does not rotate this component
     return Problem(
-        functools.partial(evaluate, function),
+        compiled(evaluate, function),
         [(-100, 100)] * dim,
         (data.shifts, tuple(matrices), data.biases),
         f_opt=100.0 * function,

@@ -1,0 +1,42 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+# Taken out of the environment, so that only the tests that ask for the official data get it.
+_OFFICIAL = os.environ.pop("JAXDE_CEC_DATA", None) or os.environ.get("JAXDE_TEST_CEC_DATA")
+if _OFFICIAL:
+    os.environ["JAXDE_TEST_CEC_DATA"] = _OFFICIAL  # for pytest's worker processes
+
+
+@pytest.fixture
+def cec_data():
+    if not _OFFICIAL:
+        pytest.skip("JAXDE_CEC_DATA does not point at the CEC organisers' data")
+    return Path(_OFFICIAL)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True), jax.numpy_rank_promotion("raise"):
+        yield
+
+
+_compilations = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: (
+        event.endswith("backend_compile_duration") and _compilations.append(event)
+    )
+)
+
+
+@pytest.fixture
+def compilations():
+    """A function that tells how many programs have been compiled since the test began."""
+    before = len(_compilations)
+    return lambda: len(_compilations) - before
