@@ -56,7 +56,13 @@ def table3(lab: Lab) -> pd.DataFrame:
     """Sixty members on one to six islands."""
     published = lab.published("table3").iloc[: lab.size(None, 2)]
     algorithms = {
-        count: jaxde.Islands(VarianceDE(gamma=0.9), count, 0.5 * (count > 1), 100, pop_size=60)
+        count: jaxde.Islands(
+            algorithm=VarianceDE(gamma=0.9),
+            islands=count,
+            migration_probability=0.5 * (count > 1),
+            interval=100,
+            pop_size=60,
+        )
         for count in map(int, published["islands"])
     }
     study = _run(lab, "table3", problems.rastrigin(N), algorithms, {"p_inf": P_INF})

@@ -1,0 +1,199 @@
+"""The same work in each library. Each imports only its own, and returns its seconds of
+compilation and a function that does the runs and gives (evaluations, errors)."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from experiments.benchmarks.timing import timed
+
+REACH, F = 5.12, 0.5
+Prepared = tuple[float, Callable[[], tuple[int, Any]]]
+
+
+class Work(NamedTuple):
+    """DE/rand/1 on Rastrigin, for each CR and seed; or with `kind="lshade"`, L-SHADE."""
+
+    n: int
+    m: int
+    evaluations: int
+    rates: tuple[float, ...]
+    seeds: tuple[int, ...]
+    crossover: str = "bin"
+    kind: str = "plain"  # or "jnp", "table2", "lshade"
+
+    @property
+    def runs(self) -> list[tuple[float, int]]:
+        """(CR, seed) for each run."""
+        return [(CR, seed) for CR in self.rates for seed in self.seeds]
+
+    @property
+    def generations(self) -> int:
+        """After the first population."""
+        return self.evaluations // self.m - 1
+
+
+def _rastrigin(x: Any, xp: Any) -> Any:
+    return xp.sum(x**2 - 10 * xp.cos(2 * np.pi * x) + 10, axis=0)
+
+
+def jaxde(work: Work) -> Prepared:
+    """One call of `sweep`, tables included."""
+    import jax.numpy as jnp
+
+    import jaxde
+
+    algorithm: Any = jaxde.DE(work.m, F, crossover=work.crossover)
+    problem = jaxde.problems.rastrigin(work.n, shift=work.kind == "table2")
+    grid: Any = {"CR": work.rates}
+    if work.kind == "jnp":
+        problem = jaxde.Problem(lambda x: _rastrigin(x, jnp), problem.bounds)
+    elif work.kind == "lshade":
+        problem, algorithm, grid = jaxde.problems.cec2015(4, work.n), jaxde.LSHADE(work.m), None
+    target = 1e-8 if work.kind == "table2" else None
+
+    def run() -> tuple[int, Any]:
+        runs = jaxde.sweep(problem, algorithm, grid, work.seeds, work.evaluations, target).runs
+        return runs["nfev"].sum(), runs["error"]
+
+    _ = jaxde.Study  # importing pandas is no part of compiling
+    # A first call that ends at once compiles the same programs.
+    options = {"max_evals": work.evaluations, "max_generations": 1}
+    return timed(jaxde.sweep, problem, algorithm, grid, work.seeds, **options)[0], run
+
+
+def pygmo(work: Work) -> Prepared:
+    """Its `de` and its own Rastrigin, both in C++."""
+    import pygmo
+
+    def run() -> tuple[int, Any]:
+        finals = []
+        for CR, seed in work.runs:
+            variant = 7 if work.crossover == "bin" else 2
+            de = pygmo.algorithm(pygmo.de(work.generations, F, CR, variant, 0, 0, seed))
+            finals.append(de.evolve(pygmo.population(pygmo.rastrigin(work.n), work.m, seed=seed)))
+        return sum(p.problem.get_fevals() for p in finals), [p.champion_f[0] for p in finals]
+
+    return 0.0, run
+
+
+def scipy(work: Work) -> Prepared:
+    """`differential_evolution` with `vectorized=True`."""
+    from scipy.optimize import differential_evolution
+
+    def run() -> tuple[int, Any]:
+        results = [
+            differential_evolution(
+                _rastrigin,
+                [(-REACH, REACH)] * work.n,
+                (np,),
+                strategy=f"rand1{work.crossover}",
+                maxiter=work.generations,
+                popsize=work.m // work.n,
+                tol=0,
+                mutation=F,
+                recombination=CR,
+                rng=seed,
+                polish=False,
+                init="random",
+                updating="deferred",
+                vectorized=True,
+            )
+            for CR, seed in work.runs
+        ]
+        return sum((result.nit + 1) * work.m for result in results), [r.fun for r in results]
+
+    return 0.0, run
+
+
+def _mapped(one_run: Callable[..., Any], work: Work) -> Prepared:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    arguments = [np.array(column) for column in zip(*work.runs, strict=True)]
+    seconds, compiled = timed(lambda: jax.jit(jax.vmap(one_run)).lower(*arguments).compile())
+
+    def run() -> tuple[int, Any]:
+        generations, errors = jax.device_get(compiled(*arguments))
+        return (generations + 1).sum() * work.m, errors
+
+    return seconds, run
+
+
+def evosax(work: Work) -> Prepared:
+    """Its `DifferentialEvolution` under `scan` and `vmap`, with trials clipped to the bounds."""
+    import jax
+    import jax.numpy as jnp
+    from evosax.algorithms import DifferentialEvolution
+
+    def one_run(CR: Any, seed: Any) -> Any:
+        de = DifferentialEvolution(work.m, jnp.zeros(work.n))
+        params = de.default_params.replace(elitism=False, crossover_rate=CR, differential_weight=F)
+        keys = jax.random.split(jax.random.key(seed), work.generations + 1)
+        x = jax.random.uniform(keys[0], (work.m, work.n), minval=-REACH, maxval=REACH)
+
+        def generation(state: Any, key: Any) -> Any:
+            trials, state = de.ask(key, state, params)
+            trials = jnp.clip(trials, -REACH, REACH)
+            return de.tell(key, trials, _rastrigin(trials.T, jnp), state, params)[0], None
+
+        state, _ = jax.lax.scan(
+            generation, de.init(keys[0], x, _rastrigin(x.T, jnp), params), keys[1:]
+        )
+        return work.generations, state.best_fitness
+
+    return _mapped(one_run, work)
+
+
+def mutax(work: Work) -> Prepared:
+    """Its `differential_evolution`, with deferred updating, under `vmap`."""
+    import jax
+    import jax.numpy as jnp
+    from mutax import differential_evolution
+
+    def one_run(CR: Any, seed: Any) -> Any:
+        result = differential_evolution(
+            lambda x: _rastrigin(x, jnp),
+            jnp.array([(-REACH, REACH)] * work.n),
+            key=jax.random.key(seed),
+            strategy="rand1bin",
+            maxiter=work.generations,
+            popsize=work.m // work.n,
+            tol=0,
+            mutation=F,
+            recombination=CR,
+            polish=False,
+            updating="deferred",
+        )
+        return result.nit, result.fun
+
+    return _mapped(one_run, work)
+
+
+def minionpy(work: Work) -> Prepared:
+    """Its L-SHADE on its own shifted and rotated Rastrigin (CEC 2017 F5), both in C++."""
+    import minionpy
+
+    function = minionpy.CEC2017Functions(5, work.n)
+    options = {
+        "population_size": work.m,
+        "memory_size": 5,
+        "archive_size_ratio": 1.4,
+        "x_tol": -1.0,
+    }
+
+    def run() -> tuple[int, Any]:
+        results = [
+            minionpy.LSHADE(
+                function.cpp_func,
+                function.bounds,
+                maxevals=work.evaluations,
+                seed=seed,
+                options=options,
+            ).optimize()
+            for seed in work.seeds
+        ]
+        return sum(result.nfev for result in results), [r.fun - function.f_opt for r in results]
+
+    return 0.0, run

@@ -1,0 +1,64 @@
+"""Time and memory of large sweeps, each in a new process."""
+
+import tempfile
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxde
+from experiments.benchmarks.timing import fresh, peak_megabytes, timed
+from experiments.lab import Lab
+from jaxde import DE, problems
+
+
+def _many(count: int) -> dict[str, Any]:
+    arguments = (problems.rastrigin(10), DE(20), {"CR": np.linspace(0, 1, count // 30)}, 30)
+    jaxde.sweep(*arguments, max_evals=40)
+    seconds, _ = timed(jaxde.sweep, *arguments, max_evals=20_000)
+    return {
+        "runs": count,
+        "seconds": seconds,
+        "ms_per_run": 1e3 * seconds / count,
+        "peak_MB": peak_megabytes(),
+    }
+
+
+def runs(lab: Lab) -> pd.DataFrame:
+    """Small runs by the hundred and by the ten thousand, after compilation."""
+    return pd.DataFrame([fresh(_many, count) for count in lab.size((300, 3000, 30_000), (60,))])
+
+
+def _large(budget: int, repeats: int) -> list[dict[str, Any]]:
+    arguments = (
+        problems.cec2008(4, 1000),
+        DE(1000, 0.3),
+        {"CR": [0, 0.1, 0.25, 0.5, 0.75, 0.9, 1]},
+        7,
+    )
+    jaxde.sweep(*arguments, max_evals=2000, max_memory="2GB")
+    plain, saved = [], []
+    for _ in range(repeats):
+        plain.append(timed(jaxde.sweep, *arguments, budget, max_memory="2GB")[0])
+        with tempfile.TemporaryDirectory() as folder:
+            saved.append(
+                timed(jaxde.sweep, *arguments, budget, max_memory="2GB", checkpoint=folder)[0]
+            )
+    return [
+        {
+            "checkpoint": times is saved,
+            "seconds": np.median(times),
+            "least": min(times),
+            "most": max(times),
+        }
+        | {"ratio": np.median(times) / np.median(plain), "peak_MB": peak_megabytes()}
+        for times in (plain, saved)
+    ]
+
+
+def large(lab: Lab) -> pd.DataFrame:
+    """49 runs at D = m = 1000 within 2 GB, with and without a checkpoint in turn."""
+    return pd.DataFrame(fresh(_large, lab.size(200_000, 2000), lab.size(5, 1)))
+
+
+ITEMS = {"runs": runs, "large": large}

@@ -1,0 +1,325 @@
+"""Update rules on small cases worked by hand."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxde
+from jaxde import theory
+from jaxde.algorithms import control, lsrtde, variance
+from jaxde.algorithms.archive import Archive
+from jaxde.algorithms.base import Context, Trials
+from jaxde.operators import Population
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def approx(value):
+    return pytest.approx(value, rel=1e-6)  # a memory keeps 23 bits
+
+
+def keys(count, seed=0):
+    return jax.random.split(jax.random.key(seed), count)
+
+
+def context(nfev=0, generation=0, n=1):
+    return Context(jnp.full(n, -1e3), jnp.full(n, 1e3), *map(jnp.int32, (nfev, 100, generation)))
+
+
+def first_state(algorithm, n=1):
+    """Member i is the point (i + 1, ...), with fitness 10 (i + 1)."""
+    x = np.arange(1.0, algorithm.pop_size + 1)
+    population = Population(np.tile(x[:, None], n), 10 * x)
+    return jax.jit(type(algorithm)._init)(algorithm, keys(len(x)), population)
+
+
+def tell(algorithm, fitness, state=None, now=None, x=None, mutated=None, **controls):
+    """Tell trials at -1, -2, ... that were made with these controls."""
+    algorithm = algorithm._bind(1)
+    state, size = state or first_state(algorithm), len(fitness)
+    x = -jnp.arange(1.0, size + 1) if x is None else jnp.array(x, float)
+    controls = {"exp_share": [0] * size, "rate": controls.get("CR", [0] * size)} | controls
+    controls = {name: jnp.array(values, float) for name, values in controls.items()}
+    trials = Trials(x[:, None], state.population.x, jnp.array(mutated or [1.0] * size), controls)
+    arguments = (keys(size), state, trials, jnp.array(fitness, float), now or context())
+    return jax.jit(type(algorithm)._tell)(algorithm, *arguments)[0]
+
+
+def asked(algorithm, state=None, now=None, n=1, rounds=1):
+    algorithm = algorithm._bind(n)
+    state, now = state or first_state(algorithm, n), now or context(n=n)
+    ask = jax.vmap(
+        lambda key: algorithm._ask(jax.random.split(key, algorithm.pop_size), state, now)
+    )
+    return jax.tree.map(np.asarray, jax.jit(ask)(keys(rounds, 1)))
+
+
+# Gains of 1 and 3, a tie and a loss: the weights are 1/4 and 3/4.
+GENERATION = {"fitness": [9, 17, 30, 50], "F": [0.4, 0.8, 0.1, 0.1], "CR": [0.2, 0.6, 1.0, 1.0]}
+LEHMER_F, LEHMER_CR, MEAN_CR = 0.52 / 0.7, 0.28 / 0.5, 0.5
+
+
+def test_jade_moves_its_means_a_tenth_of_the_way():
+    state = tell(jaxde.JADE(4), **GENERATION)
+    assert state.memory.control.F[0] == approx(0.45 + 0.1 * 0.8 / 1.2)
+    assert state.memory.control.rate[0] == approx(0.45 + 0.1 * 0.4)
+    assert state.population.x[:, 0].tolist() == [-1, -2, 3, 4]
+
+
+def test_shade_writes_one_slot_and_archives_only_the_defeated():
+    state = tell(jaxde.SHADE(4, memory_size=2), **GENERATION)
+    ring, archive = state.memory.control, state.memory.archive
+    assert ring.F.tolist() == approx([LEHMER_F, 0.5])
+    assert ring.rate.tolist() == approx([MEAN_CR, 0.5])
+    assert ring.pointer == 1
+    assert archive.x[: archive.filled, 0].tolist() == [1, 2]
+    assert state.population.x[:, 0].tolist() == [-1, -2, -3, 4]
+    again = tell(jaxde.SHADE(4, memory_size=2), **GENERATION | {"fitness": [99] * 4}, state=state)
+    assert jax.tree.all(jax.tree.map(np.array_equal, again.memory.control, ring))
+
+
+@pytest.mark.parametrize(
+    ("form", "CR", "slots"), [("tanabe", LEHMER_CR, 5), ("polakova", MEAN_CR, 6)]
+)
+def test_the_two_forms_of_lshade(form, CR, slots):
+    (ring,) = tell(jaxde.LSHADE(4, form=form), **GENERATION).memory.control.rings
+    assert (ring.F[0], ring.rate[0], len(ring.F)) == (approx(LEHMER_F), approx(CR), slots)
+
+
+def test_the_terminal_mark_draws_zero_and_is_not_permanent():
+    algorithm = jaxde.LSHADE(4, memory_size=1)
+    marked = tell(algorithm, **GENERATION | {"CR": [0, 0, 1, 1]})
+    assert not asked(algorithm, marked, rounds=20).controls["CR"].any()
+    recovered = tell(algorithm, **GENERATION | {"fitness": [8, 14, 99, 99]}, state=marked)
+    assert recovered.memory.control.rings[0].rate[0] == approx(LEHMER_CR)
+
+
+def test_lshade_shrinks_by_equation_8_with_halves_rounded_up():
+    half = [0.5] * 14  # 14 - 10 * 0.75 = 6.5
+    state = tell(jaxde.LSHADE(14), np.arange(9.0, -5, -1), now=context(75), F=half, CR=half)
+    assert state.population.size == 7
+    assert state.population.fitness.tolist() == [-4, -3, -2, -1, 0, 1, 2] + [np.inf] * 7
+    assert state.memory.archive.filled == 9  # floor(1.4 * 7)
+
+
+def test_lshade_exp_solves_equation_4():
+    drawn = asked(jaxde.LSHADEexp(200), n=30).controls
+    CR, p_m = drawn["CR"], drawn["rate"]
+    np.testing.assert_allclose((1 - CR**30) / (30 * (1 - CR)), p_m, atol=1e-6)
+    assert p_m.mean() == pytest.approx(0.5, abs=0.03)
+
+
+def test_lshade_com_keeps_four_memories_and_resets_at_delta():
+    mixed = GENERATION | {"fitness": [9, 17, 29, 50], "exp_share": [0, 0, 1, 1]}
+    state = tell(jaxde.LSHADEcom(4), **mixed)
+    (binomial, exponential), wins = state.memory.control
+    assert (binomial.F[0], binomial.rate[0]) == (approx(LEHMER_F), approx(MEAN_CR))
+    assert (exponential.F[0], exponential.rate[0]) == (approx(0.1), approx(1.0))
+    assert wins.tolist() == [2, 1]
+    share = asked(jaxde.LSHADEcom(4), state, rounds=3000).controls["exp_share"].mean()
+    assert share == pytest.approx(1 / 3, abs=0.02)
+    assert tell(jaxde.LSHADEcom(4, delta=0.34), **mixed).memory.control.wins.tolist() == [0, 0]
+
+
+def test_jso_averages_its_slot():
+    ring = tell(jaxde.JSO(4), **GENERATION).memory.control
+    assert (ring.F[0], ring.rate[0]) == (
+        approx((0.3 + LEHMER_F) / 2),
+        approx((0.8 + LEHMER_CR) / 2),
+    )
+
+
+@pytest.mark.parametrize(
+    ("nfev", "least_CR", "most_F", "pull"),
+    [(10, 0.7, 0.7, 0.7), (30, 0.6, 0.7, 0.8), (55, None, 0.7, 1.2), (60, None, 1, 1.2)],
+)
+def test_jso_limits_by_stage(nfev, least_CR, most_F, pull):
+    drawn = asked(jaxde.JSO(2000), now=context(nfev)).controls
+    assert drawn["CR"].min() == least_CR if least_CR else drawn["CR"].min() < 0.6
+    assert drawn["F"].max() == most_F
+    assert jaxde.JSO()._pull(context(nfev)) == pull
+
+
+def test_jso_default_sizes():
+    assert [jaxde.JSO()._bind(n).pop_size for n in (10, 30, 50, 100)] == [182, 466, 692, 1151]
+
+
+def test_current_to_pbest_uses_the_elite_and_the_archive():
+    algorithm = jaxde.JADE(6, p=0.33, repair="none")
+    unit = jnp.eye(8)
+    state = algorithm._init(keys(6), Population(unit[:6], jnp.arange(6.0)))
+    state = state._replace(
+        memory=state.memory._replace(archive=Archive(jnp.tile(unit[6:], (3, 1)), jnp.int32(1)))
+    )
+    state = state._replace(
+        memory=state.memory._replace(control=control.History.filled(1, 0.5, 9.0))
+    )
+    trials = asked(algorithm, state, n=8, rounds=500)
+    weights = np.round((trials.x[:, 5] - np.eye(8)[5]) / trials.controls["F"][:, 5, None], 9)
+    assert (weights[:, 5] == -1).all()  # the target is neither r1 nor r2
+    assert (weights[:, 7] == 0).all()  # an empty row of the archive is never read
+    assert weights.max(axis=0).tolist() == [2, 2, 1, 1, 1, -1, 0, 0]  # only two can be x_pbest
+    assert (weights[:, 6] == -1).mean() == pytest.approx(1 / 5, abs=0.06)
+
+
+@pytest.mark.parametrize(("favour_new", "kept"), [(False, [0.5] * 4), (True, [0.25, 0.25, 0.5, 1])])
+def test_who_survives_in_a_full_archive(favour_new, kept):
+    def survivors(key):
+        points = jnp.arange(4.0)[:, None]
+        archive = Archive.empty(2, points[0])
+        archive = archive.add(
+            jax.random.split(key, 4), points, jnp.ones(4, bool), 2, favour_new=favour_new
+        )
+        return (archive.x == points.T).any(axis=0)
+
+    np.testing.assert_allclose(jax.vmap(survivors)(keys(10_000)).mean(axis=0), kept, atol=0.02)
+
+
+def test_weights_survive_infinite_and_tiny_gains():
+    def weights(before, after):
+        before, after = jnp.array(before), jnp.array(after)
+        return control.success_weights(before, after, after < before).tolist()
+
+    assert weights([np.inf, 3.0, 1.0], [1.0, 1.0, np.nan]) == [0, 1, 0]
+    assert weights([np.inf, np.inf], [1.0, 2.0]) == [0.5, 0.5]
+    assert weights([1.5e308, 1.5e308], [0.0, 0.0]) == approx([0.5, 0.5])
+    assert weights([1e-300, 3e-300], [0.0, 0.0]) == approx([0.25, 0.75])
+
+
+def test_lsrtde_writes_successes_round_its_ring():
+    algorithm = jaxde.LSRTDE(6)
+    rivals, mutated = [60, 10, 30, 30, 50, 20], [0.2, 1, 0.6, 1, 1, 1]
+    state = tell(
+        algorithm, [59, 11, 27, 30, 99, 99], now=context(40), rival=rivals, mutated=mutated
+    )
+    memory = state.memory
+    # Trials -1, -3 and -4 replace positions 0 to 2; then floor(6 - 2 * 0.4) = 5 members stay.
+    assert memory.recent.x[:5, 0].tolist() == [-1, -3, -4, 4, 5]
+    assert memory.order[:5].tolist() == [1, 2, 3, 4, 0]
+    assert state.population.fitness.tolist() == [10, 20, 27, 30, 30, np.inf]
+    assert (memory.pointer, memory.success_rate) == (3, 0.5)
+    assert memory.history.rate[0] == approx((1 + LEHMER_CR) / 2)
+    F = asked(algorithm, state, rounds=500).controls["F"]
+    assert (F.mean(), F.std()) == pytest.approx((0.4 + 0.25 * np.tanh(2.5), 0.02), abs=0.002)
+
+
+def test_lsrtde_draws_ranks_by_weight_without_the_one_to_avoid():
+    draw = jax.vmap(
+        lambda key: lsrtde._weighted_rank(key, jnp.int32(6), jnp.array(3.0), jnp.int32(1))
+    )
+    counts, weights = np.bincount(draw(keys(30_000))), np.delete(np.exp(-np.arange(6) / 2), 1)
+    assert counts[1] == 0
+    assert stats.chisquare(np.delete(counts, 1), 30_000 * weights / weights.sum()).pvalue > 1e-4
+
+
+def test_equations_6_to_8_give_the_wanted_factor():
+    c = jnp.array(1.2)
+    assert theory.variance_factor(control.balancing_F(c, jnp.array(0.4), 50), 0.4, 50) == approx(
+        1.2
+    )
+    assert theory.variance_factor(
+        0.6, variance.balancing_p(c, jnp.array(0.6), 50, 0.01), 50
+    ) == approx(1.2)
+    assert theory.expected_variance(1, variance.F_given_lam(c, 0.3, 50), 1, 50, 0.3) == approx(1.2)
+    assert theory.expected_variance(1, 0.6, 1, 50, variance.lam_given_F(c, 0.6, 50)) == approx(1.2)
+    assert control.balancing_F(jnp.array([0.1, 99]), jnp.array(0.4), 25).tolist() == [0.2, 2]
+    assert variance.balancing_p(jnp.array([0.9, 99]), jnp.array(0.6), 25, 0.01).tolist() == [
+        0.01,
+        1,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("generation", "F", "p"), [(0, np.sqrt(4.75 / 4), 0.5), (1, 1.0, np.sqrt(13) - 3)]
+)
+def test_VarianceDE_alternates(generation, F, p):
+    # The variance falls from 1.25 to 0.3125, so c = 0.5 * 4.
+    algorithm = jaxde.VarianceDE(4, gamma=0.5, F=1.0, p=0.5)
+    parameters, _ = tell(algorithm, [0] * 4, now=context(0, generation), x=[0.5, 1, 1.5, 2]).memory
+    assert (parameters.F[0], parameters.p[0]) == (approx(F), approx(p))
+
+
+def test_equations_20_and_21():
+    algorithm = jaxde.SelfAdaptiveDE(4, adapt_F=True)
+    state = tell(algorithm, [4, 3, 1, 2], x=[0.5, 1, 1.5, 2], CR=[0.1, 0.2, 0.3, 0.4])
+    drawn = asked(algorithm, state, rounds=2000).controls
+    assert (drawn["CR"] == 0.3).mean() == pytest.approx(0.9, abs=0.015)
+    np.testing.assert_allclose(drawn["F"], np.sqrt(3 / 2 + 1 / 4 - 1 / 8))  # c = 4 and p_m = 1
+
+
+def test_equation_19_makes_p_m_uniform():
+    algorithm = jaxde.SelfAdaptiveDE(5000, crossover="exp", uniform="p_m", tau=1)
+    p_m = theory.mutation_probability("exp", asked(algorithm, n=20).controls["CR"][0], 20)
+    assert stats.kstest(p_m, stats.uniform(0.05, 0.95).cdf).pvalue > 1e-4
+
+
+def test_jde_renews_inherits_and_halves():
+    drawn = asked(jaxde.JDE(10_000)).controls
+    renewed = drawn["F"][drawn["F"] != 0.5]
+    assert (len(renewed) / 10_000, (drawn["CR"] != 0.9).mean()) == pytest.approx(
+        (0.1, 0.1), abs=0.015
+    )
+    assert stats.kstest(renewed, stats.uniform(0.1, 0.9).cdf).pvalue > 1e-4
+    fitness = [5, 99, 99, 99, 99, 1, 99, 99]
+    state = tell(
+        jaxde.JDE(8, halvings=1), fitness, now=context(50), F=np.arange(8) / 10, CR=[0] * 8
+    )
+    assert state.population.fitness.tolist() == [5, 1, 30, 40] + [np.inf] * 4
+    assert state.traits["F"][:4].tolist() == [0, 0.5, 0.5, 0.5]
+
+
+def test_sde_evolves_F_from_three_members():
+    algorithm = jaxde.SDE(4)
+    state = first_state(algorithm)
+    same = asked(algorithm, state._replace(traits={"F": jnp.full(4, 0.3)}), rounds=2000).controls
+    assert (same["F"] == 0.3).all()
+    assert (same["CR"].mean(), same["CR"].std()) == pytest.approx((0.5, 0.15), abs=0.01)
+    # Half of the pairs differ by 0.02, so the variance is 0.02^2 (3/16 + 0.5^2 / 2).
+    mixed = asked(
+        algorithm, state._replace(traits={"F": jnp.array([0.3, 0.3, 0.3, 0.32])}), rounds=5000
+    )
+    assert mixed.controls["F"].var() == pytest.approx(0.02**2 * 5 / 16, rel=0.05)
+
+
+def test_sade_learns_at_the_end_of_its_periods():
+    generation = {"fitness": [9, 17, 29, 50], "CR": [0.2, 0.6, 0.4, 1], "strategy": [0, 0, 1, 1]}
+    waiting = tell(jaxde.SaDE(4), **generation).memory
+    assert (waiting.rand_share, waiting.CR_centre, waiting.wins.tolist()) == (0.5, 0.5, [2, 1])
+    learned = tell(jaxde.SaDE(4), **generation, now=context(0, 49)).memory
+    assert (learned.rand_share, learned.CR_centre) == (approx(2 / 3), approx(0.4))
+    assert learned.tries.tolist() == [0, 0]
+
+
+def test_competitive_shares_and_reset():
+    wins = tell(
+        jaxde.CompetitiveDE(5, pool="der9"), [1, 1, 1, 99, 99], strategy=[2, 2, 7, 0, 0]
+    ).memory
+    assert (21 * control.shares(wins, 2.0)).tolist() == approx([2, 2, 4, 2, 2, 2, 2, 3, 2])
+    strict = jaxde.CompetitiveDE(5, pool="der9", delta=0.1)
+    assert not tell(strict, [1, 1, 1, 99, 99], strategy=[2, 2, 7, 0, 0]).memory.any()
+
+
+def test_two_regimes_share_by_improvement_and_not_by_successes():
+    # The low regime always wins and gains 1 a trial; the high one wins once in two and gains 3.
+    generation = {"fitness": [9, 19, 29, 34, 99], "strategy": [0, 0, 0, 1, 1]}
+    assert tell(jaxde.TwoRegimeDE(5, period=1), **generation).memory.high_share == approx(0.75)
+    assert (
+        tell(jaxde.TwoRegimeDE(5, period=1, min_share=0.4), **generation).memory.high_share == 0.6
+    )
+
+
+@pytest.mark.parametrize(("generation", "moved"), [(3, False), (4, True)])
+def test_islands_migrate_members_with_their_traits(generation, moved):
+    algorithm = jaxde.Islands(jaxde.JDE(4), 3, 1.0, interval=5)
+    F = np.arange(1, 13) / 100
+    state = tell(algorithm, -np.arange(1, 13), now=context(0, generation), F=F, CR=F)
+    x = np.asarray(state.population.x[:, 0])
+    assert (x != -np.arange(1, 13)).any() == moved
+    np.testing.assert_allclose([state.population.fitness, -100 * state.traits["F"]], [x, x])
+
+
+def test_islands_take_donors_from_their_own_island_only():
+    algorithm = jaxde.Islands(jaxde.DE(4, F=0, CR=1), 2)
+    assert (np.ceil(asked(algorithm, rounds=50).x[:, :, 0] / 4) == [1] * 4 + [2] * 4).all()

@@ -1,0 +1,112 @@
+import sys
+
+import pandas as pd
+import pytest
+
+import jaxde
+from jaxde import cli
+from jaxde.algorithms import ALGORITHMS
+from jaxde.cli import names, values
+
+SMALL = "--pop-size 10 --seeds 2 --max-evals 2e2"
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(cli, "_use_compilation_cache", lambda: None)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def call(line):
+        monkeypatch.setattr(sys, "argv", ["jaxde", *line.split()])
+        with pytest.raises(SystemExit) as ending:
+            cli.main()
+        return ending.value.code, *capsys.readouterr()
+
+    return call
+
+
+def test_a_sweep_prints_writes_reports_and_keeps_its_output(run, tmp_path):
+    line = f"sweep --problem Sphere --dim 3 --crossover BIN,exp --cr 0.2:0.6:0.4 {SMALL} --out out"
+    code, out, _ = run(line)
+    assert (code, len(out.splitlines())) == (0, 6)
+    grid = {"crossover": ["bin", "exp"], "CR": [0.2, 0.6]}
+    expected = jaxde.sweep(jaxde.problems.sphere(3), jaxde.DE(10), grid, 2, 200)
+    pd.testing.assert_frame_equal(pd.read_csv("out/runs.csv"), expected.runs)
+    pd.testing.assert_frame_equal(pd.read_csv("out/summary.csv"), expected.summary())
+    assert (tmp_path / "out/sweep.png").read_bytes().startswith(b"\x89PNG")
+    code, _, err = run(line)
+    assert (code, "--overwrite" in err) == (2, True)
+    assert run("report out")[0] == 0
+    assert "<h2>Summary</h2>" in (tmp_path / "out/study.html").read_text()
+
+
+def test_a_users_function(run, tmp_path):
+    (tmp_path / "model.py").write_text("import math\ndef cost(x):\n    return math.hypot(*x)\n")
+    line = f"sweep --problem model.py:cost --bounds=-5:5,1:2 {SMALL}"
+    code, _, err = run(line)
+    assert (code, "--host" in err, "Traceback" in err) == (2, True, False)
+    assert run(line + " --host --algorithm de,islands:jde --set islands=2 --out out")[0] == 0
+    assert pd.read_csv("out/runs.csv")["fun"].between(1, 1.3).all()
+
+
+def test_everything_listed_can_be_named(run):
+    listed = run("list")[1]
+    options = names.ProblemOptions(False, False, 0, None, None, None, None, False, False)
+    for name in names.catalogue()["problems"][:-1]:
+        assert name in listed
+        assert options.build(name.upper(), "10")[name].dim == 10
+    assert len(options.build("cec2015,schwefel-2.21", "10,30")) == 32
+    for name, family in ALGORITHMS.items():
+        assert name in listed
+        assert names.algorithm(name.lower()) == family()
+    assert names.algorithm("L-SHADE") == jaxde.LSHADE()
+
+
+def test_info_shows_the_plan_and_runs_nothing(run, compilations):
+    assert "precision: float64" in run("info")[1]
+    out = run("info --problem cec2008-f1 --dim 1000 --pop-size 1000 --seeds 25 --max-memory 2GB")[1]
+    assert "25 runs of up to 10,000,000 evaluations, 1 to a batch" in out
+    assert compilations() == 0
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("0:0.3:0.1", [0, 0.1, 0.2, 0.3]),
+        ("1:3, 9", [1, 2, 3, 9]),
+        ("1:0:-0.5", [1, 0.5, 0]),
+        ("0.5..1,0.7", [(0.5, 1), 0.7]),
+        ("True", [True]),
+    ],
+)
+def test_lists_and_ranges(text, expected):
+    assert values.value_list("--x", text) == expected
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("sweep", "--problem is needed"),
+        ("sweep --problem rastrign --dim 2", "Did you mean 'rastrigin'"),
+        ("sweep --problem sphere", "--dim is needed"),
+        ("sweep --problem sphere --dim 2 --CR 2", "CR must be"),
+        ("sweep --problem sphere --dim 2 --CR 0.1,,0.2", "empty value"),
+        ("sweep --problem sphere --dim 2 --CR 0:1:0", "no usable range"),
+        ("sweep --problem sphere --dim 2 --CR 1:0:0.1", "no usable range"),
+        ("sweep --problem sphere --dim 2 --CR 0.5 --p-m 0.5", "not both"),
+        ("sweep --problem sphere --dim 2 --bounds=5:-5", "reversed"),
+        ("sweep --problem sphere --dim 2 --bounds=5", "low:high"),
+        ("sweep --problem sphere --dim 2 --algorithm jade --F 0.5", "unknown setting for JADE"),
+        ("sweep --problem sphere --dim 2 --set gamma", "name=values"),
+        ("sweep --problem sphere --dim 2 --seeds many", "seeds must be"),
+        ("sweep --problem cec2015-f1 --dim 7", "dim must be one of"),
+        ("sweep --problem cec2015-f1 --dim 10 --shift", "does not apply"),
+        ("sweep --problem absent.py:f --bounds=0:1", "no Python file"),
+        ("report absent.npz", "absent.npz"),
+    ],
+)
+def test_bad_input_gets_one_line(run, line, message):
+    code, out, err = run(line)
+    assert (code, out, len(err.splitlines())) == (2, "", 1)
+    assert message in err

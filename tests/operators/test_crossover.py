@@ -1,0 +1,73 @@
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from jaxde import theory
+from jaxde.operators import rates
+from jaxde.operators.crossover import CROSSOVERS
+
+RUNS = 40_000
+
+
+@functools.cache
+def sampler(name, n):
+    def mask(key, CR):
+        return CROSSOVERS[name](key, jnp.zeros(n), jnp.ones(n), CR) > 0
+
+    return jax.jit(jax.vmap(mask, (0, None)))
+
+
+def masks(name, CR, n):
+    return np.asarray(sampler(name, n)(jax.random.split(jax.random.key(0), RUNS), CR))
+
+
+@pytest.mark.parametrize("name", CROSSOVERS)
+@pytest.mark.parametrize("double", [True, False])
+def test_lengths_follow_the_law(name, double):
+    for CR in (0.0, 0.29, 0.5, 0.9, 0.99, 1.0):
+        with jax.enable_x64(double):
+            counts = np.bincount(masks(name, CR, 21).sum(axis=1), minlength=22)
+        expected = RUNS * np.append(0, theory.length_distribution(name, CR, 21))
+        assert not counts[expected == 0].any()
+        # Rare lengths join the most common one, so that the chi-square law applies.
+        cell = np.where(expected < 10, expected.argmax(), np.arange(22))
+        observed, pooled = (
+            np.bincount(cell, column)[np.unique(cell)] for column in (counts, expected)
+        )
+        assert len(pooled) == 1 or stats.chisquare(observed, pooled).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("name", CROSSOVERS)
+def test_no_component_is_favoured(x64, name):
+    p_m = theory.mutation_probability(name, 0.6, 21)
+    shares = masks(name, 0.6, 21).mean(axis=0)
+    np.testing.assert_allclose(shares, p_m, atol=4.5 * np.sqrt(p_m * (1 - p_m) / RUNS))
+
+
+@pytest.mark.parametrize("name", [name for name in CROSSOVERS if name != "bin"])
+def test_components_are_consecutive_on_a_circle(x64, name):
+    taken = masks(name, 0.6, 21)
+    assert (taken != np.roll(taken, 1, axis=1)).sum(axis=1).max() == 2
+
+
+@pytest.mark.parametrize("name", CROSSOVERS)
+def test_one_component_always_comes_from_the_mutant(name):
+    assert masks(name, 0.0, 1).all()
+
+
+@pytest.mark.parametrize("double", [True, False])
+def test_segment_loses_no_component_to_rounding(double):
+    with jax.enable_x64(double):
+        assert [masks("segment", k / 100, 101)[0].sum() for k in (29, 57, 58)] == [30, 58, 59]
+
+
+@pytest.mark.parametrize("n", [2, 30, 1000])
+def test_the_compiled_conversions_agree_with_theory(x64, n):
+    p_m = np.linspace(1 / n, 1, 777)
+    CR = rates.exponential_rate(jnp.asarray(p_m), n)
+    np.testing.assert_allclose(theory.mutation_probability("exp", CR, n), p_m, atol=1e-6)
+    np.testing.assert_allclose(rates.mutation_probability("exp", CR, n), p_m, atol=1e-6)
