@@ -19,7 +19,7 @@ RATES = {"CR": [0.1, 0.5]}
 def test_the_tables():
     study = jaxde.sweep(SPHERE, DE(20), {"Crossover": ["BIN", "exp"], **RATES}, 4, 3010, 1e-3)
     runs, summary = study.runs, study.summary()
-    assert list(runs) == "crossover CR seed fun error nfev nit success status mutated".split()  # noqa: SIM905
+    assert list(runs) == "crossover CR seed fun error nfev nit success status mutated".split()
     assert runs["crossover"].tolist() == ["bin"] * 8 + ["exp"] * 8
     np.testing.assert_allclose(SPHERE(study.x), runs["fun"], rtol=1e-12)
     assert (runs["success"] == (runs["error"] <= 1e-3)).all()
@@ -82,10 +82,10 @@ def test_schedules_and_dither():
         SPHERE, algorithms, seeds=1, max_generations=5, record=["F", "CR", "F_first"]
     )
     scheduled, dithered = (study.select(algorithm=name).history[1:] for name in algorithms)
-    np.testing.assert_allclose(scheduled["F"], [0.9, 0.8, 0.7, 0.6, 0.5], rtol=1e-6)
-    np.testing.assert_allclose(scheduled["CR"], [1, 0.5, 0, 0, 0])
-    assert dithered["F"].nunique() == 5
-    np.testing.assert_allclose(dithered["F"], 0.7, atol=0.08)
+    np.testing.assert_allclose(scheduled["F_mean"], [0.9, 0.8, 0.7, 0.6, 0.5], rtol=1e-6)
+    np.testing.assert_allclose(scheduled["CR_mean"], [1, 0.5, 0, 0, 0])
+    assert dithered["F_mean"].nunique() == 5
+    np.testing.assert_allclose(dithered["F_mean"], 0.7, atol=0.08)
     assert set(study.runs["status"]) == {"max_generations"}
 
 

@@ -53,7 +53,8 @@ def advance(task: Task, run: Run, generations: Any, fits: Any) -> Run:
         return (carry[0] < generations) & jnp.any(_unfinished(carry[1], fits))
 
     def turn(carry: tuple[Array, Run, Any]) -> tuple[Array, Run, Any]:
-        return carry[0] + 1, *batched(_generation, task, *carry[1:])
+        run, key_words = batched(_generation, task, *carry[1:])
+        return carry[0] + 1, run, key_words
 
     return lax.while_loop(
         goes_on, turn, (jnp.int32(0), run, batched(step.next_key_words, task, run))

@@ -1,6 +1,8 @@
 """Compiled programs: built once, shared by threads, and tuned for the CPU."""
 
+import contextlib
 import functools
+import re
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -9,36 +11,53 @@ import jax
 
 from jaxde._precision import current_float
 
-# Together these make a generation about three times faster: the objective fuses into one
-# vectorised pass, instead of being handed to a library or cut into a tree of partial sums.
-_CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
-}
-# When each core has its own runs, splitting a loop between cores only adds waiting.
-_ONE_CORE_OPTIONS = {
-    **_CPU_OPTIONS,
-    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
-}
+# XLA's 512-bit float64 arctan is wrong (jaxlib 0.10.2). So a program gets wide vectors only if it
+# keeps to exact operations, and to those functions that the tests check at that width.
+WIDE_FUNCTIONS = """
+    cosine erf_inv exponential exponential_minus_one log log_plus_one power sine sqrt tan tanh
+""".split()
+_EXACT_OPERATIONS = """
+    abs add and bitcast_convert broadcast_in_dim case ceil clamp compare concatenate constant
+    convert divide dot_general dynamic_slice dynamic_update_slice floor gather iota is_finite
+    maximum minimum multiply negate not or pad reduce reduce_precision reduce_window remainder
+    reshape return reverse round_nearest_even scatter select shift_left shift_right_arithmetic
+    shift_right_logical sign slice sort square subtract transpose while xor
+""".split()
 
 _cache_lock = threading.Lock()
 
 
-def _compile(lowered: Any, options: dict[str, Any]) -> Any:
-    try:
-        return lowered.compile(options)
-    except jax.errors.JaxRuntimeError:
-        if not options:
-            raise
-        return lowered.compile()  # another release of XLA may not know these options
+def cpu_options(module: str, alone: bool) -> dict[str, Any]:
+    """XLA's options for a lowered program. Together they make a generation three times faster.
+
+    The objective fuses into one vectorised pass, instead of being handed to a library or cut into
+    a tree of partial sums. Unless the program is `alone`, each core has its own runs, and
+    splitting a loop between cores would only add waiting.
+    """
+    passes = "tree_reduction_rewriter" + ("" if alone else ",cpu-parallel-task-assigner")
+    options: dict[str, Any] = {
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+        "xla_disable_hlo_passes": passes,
+    }
+    operations = set(re.findall(r"\b(?:stablehlo|chlo)\.(\w+)", module))
+    if operations <= {*WIDE_FUNCTIONS, *_EXACT_OPERATIONS}:
+        options["xla_cpu_prefer_vector_width"] = 512
+    return options
+
+
+def _compile(lowered: Any, cpu: bool, alone: bool) -> Any:
+    if cpu:
+        # Another release of XLA may not know these options.
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(cpu_options(lowered.as_text(), alone))
+    return lowered.compile()
 
 
 class Program:
     """One function for one set of shapes, compiled by whichever thread first needs it."""
 
-    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
-        self._function, self._options = function, options
+    def __init__(self, function: Callable[..., Any], cpu: bool, alone: bool) -> None:
+        self._function, self._cpu, self._alone = function, cpu, alone
         self._lock = threading.Lock()
         self._compiled: Any = None
 
@@ -47,9 +66,8 @@ class Program:
         if self._compiled is None and self._lock.acquire(blocking=wait):
             try:
                 if self._compiled is None:
-                    self._compiled = _compile(
-                        jax.jit(self._function).lower(*arguments), self._options
-                    )
+                    lowered = jax.jit(self._function).lower(*arguments)
+                    self._compiled = _compile(lowered, self._cpu, self._alone)
             finally:
                 self._lock.release()
         return self._compiled
@@ -59,8 +77,7 @@ class Program:
 def _cached(
     build: Callable[..., Any], recipe: Any, signature: Any, cpu: bool, alone: bool
 ) -> Program:
-    options = (_CPU_OPTIONS if alone else _ONE_CORE_OPTIONS) if cpu else {}
-    return Program(build(*recipe), options)
+    return Program(build(*recipe), cpu, alone)
 
 
 def program(

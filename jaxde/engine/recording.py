@@ -69,6 +69,7 @@ _AVERAGES: dict[str, Callable[[Any], Array]] = {
     "CR_first": _control("CR", lambda rows: rows[:, 0]),
 }
 QUANTITIES = (*_LEVELS, *_AVERAGES)
+_COLUMNS = {"F": "F_mean", "CR": "CR_mean"}  # F and CR may be grid axes
 
 
 class Record(NamedTuple):
@@ -98,6 +99,11 @@ class Recorder:
         chosen = {match_name("quantity to record", name, QUANTITIES) for name in names}
         ordered = tuple(name for name in QUANTITIES if name in chosen)
         return cls(ordered, check_count("record_points", points, 2)) if ordered else None
+
+    @property
+    def columns(self) -> list[str]:
+        """What tables call the quantities."""
+        return [_COLUMNS.get(name, name) for name in self.quantities]
 
     def _measure(self, now: Moment) -> tuple[Array, Array]:
         pairs: list[tuple[Any, Any]] = []
@@ -143,7 +149,7 @@ class Recorder:
         xp: Any = np if isinstance(record.totals, np.ndarray) else jnp
         used = record.weights > 0
         means = xp.where(used, record.totals / xp.where(used, record.weights, 1), np.nan)
-        columns = {name: means[..., index] for index, name in enumerate(self.quantities)}
+        columns = {name: means[..., index] for index, name in enumerate(self.columns)}
         return {"nfev": record.clock[..., 0], "nit": record.clock[..., 1], **columns}
 
     def history(self, record: Record, f_opt: float) -> dict[str, Any]:

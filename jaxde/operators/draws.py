@@ -82,9 +82,19 @@ def normal(key: Array, stream: str, mean: ArrayLike, deviation: ArrayLike) -> Ar
     return deviate.astype(current_float()) * deviation + mean
 
 
+def _arctan(t: Array) -> Array:
+    # XLA's own would bar a program from wide vectors; see engine/programs.py.
+    for _ in range(3):
+        t = t / (1 + jnp.sqrt(1 + t * t))  # halves the angle
+    series = jnp.zeros_like(t)
+    for odd in range(21, 0, -2):
+        series = 1 / odd - t * t * series
+    return 8 * t * series
+
+
 def positive_cauchy(key: Array, stream: str, location: Array, scale: float) -> Array:
     """A Cauchy number redrawn until positive, by inverting the truncated distribution."""
-    lowest = -jnp.arctan(location / scale)
+    lowest = -_arctan(location / scale)
     # An angle that rounds past a right angle would flip the tangent's sign.
     angle = jnp.minimum(lowest + unit(key, stream) * (math.pi / 2 - lowest), 1.570796)
     return jnp.maximum(location + scale * jnp.tan(angle), 1e-12)

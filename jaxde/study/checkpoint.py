@@ -86,12 +86,13 @@ class Checkpoint:
         storage.write(path, "checkpoint runs", header, names | columns, overwrite=False)
 
     def states(self) -> Iterator[tuple[Path, np.ndarray]]:
-        """Unfinished batches whose runs are all wanted, with their rows."""
+        """Unfinished batches, with each lane's row of this sweep, or -1."""
         for path in sorted(self._folder.glob("state-*.npz")):
             if piece := self._load(path, "checkpoint state"):
                 places, rows, header, _ = piece
-                if np.array_equal(places, np.arange(header["runs"])):
-                    yield path, rows
+                lanes = np.full(header["runs"], -1)
+                lanes[places] = rows
+                yield path, lanes
 
     def load_state(self, path: Path) -> tuple[int, Arrays]:
         """A batch's capacity and arrays."""

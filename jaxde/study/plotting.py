@@ -24,6 +24,8 @@ _TITLES = {
     "attempted_move": "move / diagonal",
     "mutated": "measured $p_m$",
     "exp_share": "share of exponential crossover",
+    "F_mean": "mean F",
+    "CR_mean": "mean CR",
     "nfev": "evaluations",
     "nit": "generations",
 }
@@ -113,7 +115,7 @@ def _history(study: Study, *quantities: str) -> pd.DataFrame:
     history = study.history
     for quantity in quantities:
         if quantity not in history:
-            name = quantity.removesuffix("_error")
+            name = quantity.removesuffix("_error").removesuffix("_mean")
             raise ValueError(f"this study did not record {name!r}: add it to record=.")
     return history
 
@@ -164,7 +166,7 @@ def trace(
     x: str = "nfev",
 ) -> Axes:
     """The median of any column of `study.history`, such as F, CR or exp_share, with a band."""
-    return _course(study, quantity, x, band, ax)
+    return _course(study, f"{quantity}_mean" if quantity in ("F", "CR") else quantity, x, band, ax)
 
 
 def dynamics(study: Study, axes: Any = None, *, x: str = "nit") -> Any:

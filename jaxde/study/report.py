@@ -64,7 +64,7 @@ def _pictures(study: Study) -> Iterator[tuple[str, Figure]]:
         yield "Run-time distribution", _figure(plotting.ecdf, study)
     if "best" in recorded:
         yield "Convergence", _figure(plotting.convergence, study)
-    for quantity in ("F", "CR", "exp_share"):
+    for quantity in ("F_mean", "CR_mean", "exp_share"):
         if (
             quantity in recorded
             and summary["CR_used"].isna().any()

@@ -22,7 +22,7 @@ def empty_columns(plan: Plan) -> Columns:
     columns |= {name: np.zeros(runs) for name in ("fun", "mutated")}
     columns |= {name: np.zeros(runs, np.int32) for name in ("nfev", "nit", "status")}
     if recorder := plan.recorder:
-        for name in ("nfev", "nit", *recorder.quantities):
+        for name in ("nfev", "nit", *recorder.columns):
             kind = np.int32 if name in ("nfev", "nit") else dtype
             columns[f"record/{name}"] = np.zeros((runs, recorder.points), kind)
     return columns

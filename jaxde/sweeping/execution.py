@@ -70,9 +70,13 @@ def _batches(
         return Batch(rows, budget, driver, functools.partial(group.task, rows, width))
 
     for path, rows in states:
-        if saver and len(rows) <= width and np.isin(rows, left).all():
-            resumed, left = batch(rows), np.setdiff1d(left, rows)
-            resumed.saved = saver.load(path, len(rows), resumed.make_task())
+        # A state may come from a machine that made wider batches.
+        usable = np.flatnonzero(np.isin(rows, left))
+        left = np.setdiff1d(left, rows)
+        for first in range(0, len(usable), width):
+            lanes = usable[first : first + width]
+            resumed = batch(rows[lanes])
+            resumed.saved = saver.load(path, lanes, resumed.make_task()) if saver else None
             yield resumed
     for first in range(0, len(left), width):
         yield batch(left[first : first + width])

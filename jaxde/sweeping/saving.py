@@ -67,23 +67,28 @@ class Saver:
         """Fill in the finished runs, and list the saved states that are still of use."""
         for rows, values in self._checkpoint.finished():
             fill(self._columns, rows, values)
+        return self.useful_states()
+
+    def useful_states(self) -> list[tuple[Path, np.ndarray]]:
+        """Delete the states of finished runs, and list the others with each lane's row."""
         useful = []
         for path, rows in self._checkpoint.states():
-            done = self._columns["status"][rows] != 0
-            if done.all():
+            if (rows >= 0).all() and self._columns["status"][rows].all():
                 path.unlink(missing_ok=True)
-            elif not done.any():
+            else:
                 useful.append((path, rows))
         return useful
 
-    def load(self, path: Path, runs: int, task: Task) -> Run | None:
-        """A saved batch, at the width of `task`."""
+    def load(self, path: Path, lanes: np.ndarray, task: Task) -> Run | None:
+        """Some lanes of a saved batch, filled to the width of `task`."""
         try:
             with storage.expecting_contents(path):
                 rows, arrays = self._checkpoint.load_state(path)
-                lanes = np.minimum(np.arange(len(task.key)), runs - 1)
+                lanes = np.pad(lanes, (0, len(task.key) - len(lanes)), "edge")
                 template = jax.eval_shape(functools.partial(snapshots.blank, rows=rows), task)
                 return snapshots.from_arrays(template, {k: v[lanes] for k, v in arrays.items()})
+        except FileNotFoundError:  # set aside, or finished by another process
+            return None
         except ValueError as fault:
             self._checkpoint.report_damage(path, fault)
             return None
@@ -127,3 +132,4 @@ def open_saver(folder: storage.PathLike, plan: Plan, columns: Columns) -> Iterat
                 saver.save()
             raise
         saver.save()
+        saver.useful_states()

@@ -55,6 +55,11 @@ def test_normal_and_truncated_cauchy():
     assert stats.kstest(cauchy, lambda x: (law.cdf(x) - law.cdf(0)) / law.sf(0)).pvalue > LEVEL
 
 
+def test_the_arctangent_is_exact_to_rounding():
+    t = np.linspace(0, 12, 1001)
+    np.testing.assert_allclose(jax.jit(draws._arctan)(t), np.arctan(t), rtol=2e-15)
+
+
 def test_category():
     counts = np.bincount(each(lambda key: draws.category(key, "a", jnp.array([0.2, 0.0, 0.8]))))
     assert counts[1] == 0

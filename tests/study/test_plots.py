@@ -1,0 +1,65 @@
+import re
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+from jaxde import plots, theory
+
+
+def draw(plot, study, **options):
+    figure = Figure()
+    ax = figure.subplots()
+    assert plot(study, ax=ax, **options) is ax
+    figure.draw_without_rendering()  # a label that is read as mathematics fails here
+    return ax
+
+
+def test_against_CR_and_p_m(study):
+    summary = study.summary()
+    line = draw(plots.against_CR, study).lines[0]
+    np.testing.assert_array_equal(line.get_xydata(), summary[["CR", "error_mean"]][:2])
+    line = draw(plots.against_p_m, study, y="nfev_mean").lines[-1]
+    np.testing.assert_allclose(line.get_xdata(), theory.mutation_probability("exp", [0.1, 0.9], 3))
+
+
+def test_convergence_holds_the_runs_that_have_ended(study):
+    part = study.select(F=0.6, CR=0.9, seed=[0, 1, 2])
+    ax = draw(plots.convergence, part)
+    assert [line.get_ydata()[-1] for line in ax.lines] == part.summary()["error_median"].tolist()
+    assert len(ax.collections) == 2
+
+
+def test_trace_and_dynamics(study):
+    part = study.select(algorithm="=1+1", F=0.6)
+    assert [np.nanmax(line.get_ydata()) for line in draw(plots.trace, part).lines] == pytest.approx(
+        [0.1, 0.9]
+    )
+    axes = plots.dynamics(part, Figure().subplots(2, 2))
+    assert [len(ax.lines) for ax in axes.flat] == [4, 2, 2, 2]
+
+
+def test_the_heat_map_has_the_critical_curve(study):
+    ax = draw(plots.heat_map, study.select(algorithm="=1+1"))
+    np.testing.assert_allclose(
+        ax.lines[0].get_ydata(), theory.critical_F(np.array([0.4, 2.8 / 3]), 12)
+    )
+    np.testing.assert_array_equal(
+        ax.collections[0].get_array().ravel(), study.summary()["error_mean"][:4]
+    )
+    with pytest.raises(ValueError, match="select"):
+        draw(plots.heat_map, study)
+
+
+def test_the_ecdf_ends_at_the_success_rate(study):
+    ends = [line.get_ydata()[-1] for line in draw(plots.ecdf, study).lines]
+    assert ends == (study.summary()["successes"] / 4).tolist()
+
+
+def test_the_report_is_self_contained_and_labels_stay_text(study, tmp_path):
+    plots.write_report(study, tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text("utf-8")
+    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 6
+    for text in (page, study._repr_html_()):
+        assert "&lt;b&gt;$x^$" in text
+        assert "<b>" not in text

@@ -1,0 +1,130 @@
+import dataclasses
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxde
+from jaxde.study import storage
+
+VERSION_1 = Path(__file__).parent.parent / "fixtures" / "v1"
+
+
+def test_a_study_comes_back_whole(study, tmp_path):
+    study.save(tmp_path / "study.npz")
+    loaded = jaxde.load(tmp_path / "study.npz")
+    for table in (lambda one: one.runs, lambda one: one.history, jaxde.Study.summary):
+        pd.testing.assert_frame_equal(table(loaded), table(study), check_exact=True)
+    np.testing.assert_array_equal(loaded.x, study.x)
+    assert loaded.info == study.info
+    assert loaded.info["settings"][-1]["algorithm"]["crossover"] == "exp"
+    assert {"jaxde", "jax", "numpy"} <= set(loaded.info["versions"])
+
+
+def test_labels_keep_their_types(tmp_path):
+    algorithms = {name: jaxde.DE(8) for name in ("007", "nan", 7, "é\0")}
+    study = jaxde.sweep(jaxde.problems.sphere(2), algorithms, {"lam": [None, 0.5]}, 1, 8)
+    study.save(tmp_path / "study.npz")
+    summary = jaxde.load(tmp_path / "study.npz").summary()
+    assert summary["algorithm"][::2].tolist() == list(algorithms)
+    assert summary["lam"][:2].tolist() == ["None", 0.5]
+    assert summary["p_m_theory"].notna().all()
+
+
+def test_a_filtered_study_keeps_its_rows_together(study, tmp_path):
+    part = study.select(CR=0.9, seed=[1, 3])
+    part = dataclasses.replace(part, runs=part.runs[1:])
+    part.save(tmp_path / "part.npz")
+    loaded = jaxde.load(tmp_path / "part.npz")
+    np.testing.assert_allclose((loaded.x**2).sum(axis=1), loaded.runs["fun"])
+    np.testing.assert_array_equal(loaded.history.groupby("run")["best"].last(), loaded.runs["fun"])
+
+
+def test_existing_output_is_kept_unless_asked(study, tmp_path):
+    path = tmp_path / "study.npz"
+    path.write_text("precious")
+    with pytest.raises(FileExistsError, match="overwrite=True"):
+        study.save(path)
+    assert path.read_text() == "precious"
+    study.save(path, overwrite=True)
+    assert len(jaxde.load(path).runs) == 32
+
+
+class Trap:
+    def __reduce__(self):
+        return pytest.fail, ("loading ran code",)
+
+
+def test_cut_foreign_and_newer_files(study, tmp_path):
+    path = tmp_path / "file.npz"
+
+    def refused(message):
+        with pytest.raises(ValueError, match=message):
+            jaxde.load(path)
+
+    study.save(path)
+    whole, arrays = path.read_bytes(), dict(np.load(path))
+    for size in (10, len(whole) // 2, len(whole) - 5):
+        path.write_bytes(whole[:size])
+        refused("cut off or damaged")
+    path.write_text("seed,fun\n")
+    refused("not a jaxde study")
+    np.savez(path, weights=np.ones(3))
+    refused("not a jaxde study")
+    np.savez(path, **arrays | {"x": np.array([Trap()])})
+    refused("damaged")
+    np.savez(path, header=arrays["header"])
+    refused("a part is missing")
+    storage.write(path, "optimizer", {}, {}, overwrite=True)
+    refused("but a jaxde optimizer")
+    newer = json.dumps({"format": "jaxde study", "version": 2}).encode()
+    np.savez(path, header=np.frombuffer(newer, np.uint8))
+    refused("version 2.*upgrade jaxde")
+
+
+def bowl(x, centre):
+    return ((x - centre) ** 2).sum(axis=-1)
+
+
+def version_1_sweep(**options):
+    """The call that wrote the fixtures. It must not change."""
+    problem = jaxde.Problem(bowl, [(-5, 5)] * 2, (np.array([1.0, 2.0]),))
+    return jaxde.sweep(
+        problem,
+        jaxde.LSHADE(12),
+        {"p": [0.1, 0.3]},
+        2,
+        300,
+        record="best",
+        record_points=5,
+        **options,
+    )
+
+
+def test_the_version_1_study_opens():
+    study = jaxde.load(VERSION_1 / "study.npz")
+    expected = pd.read_csv(VERSION_1 / "runs.csv")
+    pd.testing.assert_frame_equal(study.runs, expected, rtol=1e-12, atol=0)
+    np.testing.assert_allclose(bowl(study.x, [1, 2]), expected["fun"])
+    assert (len(study.summary()), len(study.history)) == (2, 20)
+
+
+def test_the_version_1_checkpoint_carries_on(tmp_path, monkeypatch):
+    folder = shutil.copytree(VERSION_1 / "checkpoint", tmp_path / "checkpoint")
+    # Half of its runs are finished and half are under way, so none may start afresh.
+    monkeypatch.delattr("jaxde.engine.drivers.Driver.start")
+    runs = version_1_sweep(checkpoint=folder).runs
+    pd.testing.assert_frame_equal(runs, pd.read_csv(VERSION_1 / "runs.csv"), rtol=1e-6, atol=0)
+
+
+def test_the_version_1_optimizer_carries_on():
+    optimizer = jaxde.Optimizer.load(VERSION_1 / "optimizer.npz")
+    assert optimizer.result.nit == 4
+    while not optimizer.done:
+        optimizer.tell(bowl(optimizer.ask(), [1, 2]))
+    assert optimizer.result.fun == pytest.approx(
+        pd.read_csv(VERSION_1 / "runs.csv")["fun"][0], rel=1e-6, abs=0
+    )
