@@ -101,8 +101,8 @@ def minimize(
         constraints: SciPy's `LinearConstraint` and `NonlinearConstraint`, one or a list.
         equality_tol: How far a row with lb = ub may be missed and still count as met.
         polish: Refine the answer with L-BFGS. Up to a tenth of the budget is kept for it.
-        tol: Stop when the population lies within this share of the start range on every axis, or
-            its values all tie; 0 is off. Default 1e-8 (1e-5 in float32); 0 with a target.
+        tol: Stop when the population lies within tol * min(start range, max(|x|, 1)) on every axis,
+            or its values tie; 0 is off. Default 1e-8 (1e-5 in float32); 0 with a target.
         max_generations: A limit on the generations after the first population.
         max_time: A limit in seconds, compilation included; checked between generations.
         callback: Gets the result so far after each generation. It stops the run by returning

@@ -43,6 +43,10 @@ def test_the_default_stop_ignores_offset_and_scale():
         np.testing.assert_allclose(result.x, 1, atol=2e-6)
 
 
+def test_generous_bounds_cost_no_accuracy():
+    np.testing.assert_allclose(minimize(bowl, [(-1e9, 1e9)] * 3, args=1e-3).x, 1e-3, atol=1e-7)
+
+
 def test_a_small_budget_gets_a_small_default_population():
     assert minimize(bowl, [(-5, 5)] * 30, max_evals=100).nit >= 19
 

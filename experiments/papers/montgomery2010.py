@@ -28,10 +28,10 @@ def _functions(lab: Lab) -> list[int]:
 
 
 @functools.cache
-def _study(lab: Lab, function: int, dim: int) -> jaxde.Study:
+def _study(lab: Lab, function: int, dim: int, symmetric: bool = False) -> jaxde.Study:
     return lab.sweep(
-        f"D{dim}-f{function}",
-        problems.cec2008(function, dim),
+        f"D{dim}-f{function}" + "-symmetric" * symmetric,
+        problems.cec2008(function, dim, symmetric=symmetric),
         paper_DE(function, dim),
         {"CR": RATES},
         seeds=lab.seeds(RUNS, large=dim > 100),
@@ -49,7 +49,11 @@ def rpd_table(item: str, dim: int, lab: Lab) -> pd.DataFrame:
         study = _study(lab, int(row["problem"][1]), dim).select(CR=float(row["CR"]))
         f_opt = study.info["problems"][0]["f_opt"]
         data = "seeded" if "instance" in study.runs else "official"
-        return {"rpd": Mean(100 * abs(study.runs["error"] / f_opt)), "data": data}
+        cell = {"rpd": Mean(100 * abs(study.runs["error"] / f_opt)), "data": data}
+        if row["problem"] == "f7" and dim == 100:  # the paper does not say which version it ran
+            other = _study(lab, 7, dim, symmetric=True).select(CR=float(row["CR"]))
+            cell["symmetric_f7"] = 100 * abs(other.runs["error"] / f_opt).mean()
+        return cell
 
     chosen = published[published["problem"].isin([f"f{number}" for number in _functions(lab)])]
     return beside(chosen, ["problem", "CR"], RUNS, ours)
@@ -98,6 +102,8 @@ def dynamics_figure(item: str, function: int, dim: int, lab: Lab) -> Figure:
     )
     figure, axes = panels(2, 2)
     plots.dynamics(study, axes)
+    for ax in axes[:, 0]:  # a collapsed population would take up a logarithmic axis
+        ax.set_yscale("linear")
     figure.suptitle(f"f{function}, D = {dim}")
     return figure
 

@@ -34,16 +34,18 @@ class Limits(NamedTuple):
 
 
 def collapsed(population: Population, widths: Array, tol: Array, improved: Array) -> Array:
-    """Whether the members lie within `tol` of the start range, or all tie after some progress.
+    """Whether the members have gathered to within `tol`, or all tie after some progress.
 
-    Neither test depends on the objective's offset or scale. The second is for where rounding, or
-    a variable with no effect, hides further progress.
+    `tol` is a share of max(|x|, 1), or of the start range if that is smaller, so that generous
+    bounds cost no accuracy. Neither test depends on the objective's offset or scale. The second is
+    for where rounding, or a variable with no effect, hides further progress.
     """
     x, fitness, live = population.x, population.fitness, population.live
     highest = jnp.max(x, axis=0, where=live[:, None], initial=-jnp.inf)
     lowest = jnp.min(x, axis=0, where=live[:, None], initial=jnp.inf)
     eps = float(jnp.finfo(x.dtype).eps)
-    gathered = jnp.all(highest - lowest <= jnp.maximum(tol * widths, 2 * eps * abs(highest)))
+    scale = jnp.minimum(widths, jnp.maximum(abs(highest), 1))
+    gathered = jnp.all(highest - lowest <= jnp.maximum(tol * scale, 2 * eps * abs(highest)))
     best, worst = fitness.min(), jnp.max(fitness, where=live, initial=-jnp.inf)
     return (tol > 0) & (gathered | (improved & (worst - best <= 2 * eps * abs(best))))
 

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import json
 import sys
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,8 @@ class _Progress:
     """A bar of runs, in which an unfinished run counts for the share of its budget spent."""
 
     def __init__(self, wanted: bool | None, total: int, done: int) -> None:
-        from tqdm.auto import tqdm  # slow to import
+        with warnings.catch_warnings(action="ignore"):  # a notebook without widgets gets text
+            from tqdm.auto import tqdm  # slow to import
 
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         self.bar = tqdm(
