@@ -1,6 +1,11 @@
 """Time and memory of large sweeps, each in a new process."""
 
+import os
+import signal
+import subprocess
+import sys
 import tempfile
+import time
 from typing import Any
 
 import numpy as np
@@ -61,4 +66,23 @@ def large(lab: Lab) -> pd.DataFrame:
     return pd.DataFrame(fresh(_large, lab.size(200_000, 2000), lab.size(5, 1)))
 
 
-ITEMS = {"runs": runs, "large": large}
+def interrupt(lab: Lab) -> pd.DataFrame:
+    """Seconds from Ctrl-C to the command's exit, with its state saved, at D = m = 1000."""
+    rows = []
+    for moment in lab.size((2.5, 3.5, 5, 8), (5,)):
+        with tempfile.TemporaryDirectory() as folder:
+            line = f"-m jaxde sweep --problem rastrigin --dim 1000 --pop-size 1000 --checkpoint {folder}"
+            process = subprocess.Popen(
+                [sys.executable, *line.split()],
+                env=os.environ | {"XDG_CACHE_HOME": folder},
+                stderr=subprocess.DEVNULL,
+                preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+            )
+            time.sleep(moment)
+            process.send_signal(signal.SIGINT)
+            seconds, code = timed(process.wait)
+        rows.append({"sent_after": moment, "seconds_to_exit": seconds, "exit_code": code})
+    return pd.DataFrame(rows)
+
+
+ITEMS = {"runs": runs, "large": large, "interrupt": interrupt}

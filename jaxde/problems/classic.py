@@ -9,7 +9,7 @@ from jax import Array
 from jaxde._checks import check_count, check_flag
 from jaxde.problems import functions
 from jaxde.problems.instances import generator, orthogonal
-from jaxde.problems.problem import Problem, compiled
+from jaxde.problems.problem import Compiled, Problem
 
 Base = Callable[[Array], Array]
 
@@ -39,7 +39,7 @@ def _family(base: Base, reach: float, plain_optimum: float = 0.0) -> _Family:
         matrix = orthogonal(generator(f"{name} matrix", instance), dim) if rotate else None
         changes = "shifted " * shift + "rotated " * rotate
         return Problem(
-            compiled(transformed, base),
+            Compiled(transformed, base),
             [(-reach, reach)] * dim,
             (optimum, matrix),
             x_opt=optimum,

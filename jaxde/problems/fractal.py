@@ -50,7 +50,7 @@ def _twist(y: Any, symmetric: bool, xp: Any) -> Any:
     return 4 * (r * (1 - (abs(r) if symmetric else r))) ** 2
 
 
-def fast_fractal(x: Array, bumps: Bumps, *, symmetric: bool) -> Array:
+def fast_fractal(symmetric: bool, x: Array, bumps: Bumps) -> Array:
     """sum_j L_j(x_j + twist(x_(j-1))), cyclically."""
     first, rest = (Bumps(*(part[:, cut] for part in bumps)) for cut in (np.s_[:1], np.s_[1:]))
     wrapped = _landscape(x[:1] + _twist(x[-1:], symmetric, jnp), first, jnp)

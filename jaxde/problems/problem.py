@@ -14,9 +14,18 @@ from jaxde._precision import under_transformation, wants_x64
 from jaxde.problems.bounds import as_box, start_box
 
 
-def compiled(function: Callable[..., Any], *arguments: Any, **options: Any) -> Callable[..., Any]:
-    """A built-in problem's `fun`, so that `problem(x)` is one program and not one an operation."""
-    return jax.jit(functools.partial(function, *arguments, **options))
+class Compiled:
+    """A built-in problem's `fun`: one program for `problem(x)`, and unlike a `jit`, picklable."""
+
+    def __init__(self, function: Callable[..., Any], *leading: Any) -> None:
+        self._recipe = (function, *leading)
+        self._program = jax.jit(functools.partial(function, *leading))
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._program(*arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Compiled, self._recipe
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

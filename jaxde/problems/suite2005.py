@@ -7,7 +7,7 @@ from jaxde.problems import functions
 from jaxde.problems.cec_data import Folder, check_member, official_data, problem_name
 from jaxde.problems.classic import transformed
 from jaxde.problems.instances import conditioned, generator
-from jaxde.problems.problem import Problem, compiled
+from jaxde.problems.problem import Compiled, Problem
 
 FUNCTIONS = (7, 9, 10)
 
@@ -37,7 +37,7 @@ def cec2005(function: int, dim: int = 30, data_dir: Folder = None, instance: int
             matrix = conditioned(random, dim, 2)
     bias = -180.0 if function == 7 else -330.0
     return Problem(
-        compiled(transformed, base),
+        Compiled(transformed, base),
         [(-np.inf, np.inf) if function == 7 else (-5, 5)] * dim,
         (shift, matrix),
         f_opt=bias,

@@ -5,7 +5,7 @@ from jaxde.problems import fractal, functions
 from jaxde.problems.cec_data import DataFolder, Folder, check_member, official_data, problem_name
 from jaxde.problems.classic import transformed
 from jaxde.problems.instances import generator
-from jaxde.problems.problem import Problem, compiled
+from jaxde.problems.problem import Compiled, Problem
 
 FUNCTIONS = (1, 2, 3, 4, 5, 6, 7)
 
@@ -51,7 +51,7 @@ def cec2008(
         seed = _fractal_seed(data, instance)
         x_opt, f_opt = fractal.minimum(seed, dim)
         return Problem(
-            compiled(fractal.fast_fractal, symmetric=symmetric),
+            Compiled(fractal.fast_fractal, symmetric),
             [(-1, 1)] * dim,
             (fractal.bumps(seed, dim),),
             f_opt,
@@ -63,5 +63,5 @@ def cec2008(
         shift = data.rows(f"{stem}_shift_func_data", 1, 1000)[0, :dim]
     else:
         shift = generator(f"cec2008 {function}", instance).uniform(*shift_range, size=dim)
-    fun = compiled(transformed, base)
+    fun = Compiled(transformed, base)
     return Problem(fun, [(-reach, reach)] * dim, (shift,), bias, x_opt=shift, name=name, bias=bias)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxde.problems.cec_data import DataFolder, Folder, check_member, official_data, problem_name
 from jaxde.problems.instances import conditioned, generator
-from jaxde.problems.problem import Problem, compiled
+from jaxde.problems.problem import Compiled, Problem
 from jaxde.problems.suite2015_functions import COMPONENTS, Hybrid, evaluate
 
 FUNCTIONS = tuple(COMPONENTS)
@@ -99,7 +99,7 @@ def cec2015(function: int, dim: int = 30, data_dir: Folder = None, instance: int
     if function == 9:
         matrices[0] = None  # the organisers' program does not rotate this component
     return Problem(
-        compiled(evaluate, function),
+        Compiled(evaluate, function),
         [(-100, 100)] * dim,
         (data.shifts, tuple(matrices), data.biases),
         f_opt=100.0 * function,

@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import mpmath
 import numpy as np
@@ -71,6 +73,7 @@ def test_against_the_textbook_formula(name):
 def test_instances_repeat_and_differ():
     first, again, other = (problems.rastrigin(5, True, True, instance) for instance in (1, 1, 2))
     assert first(np.ones(5)) == again(np.ones(5)) != other(np.ones(5))
+    assert pickle.loads(pickle.dumps(first))(np.ones(5)) == first(np.ones(5))
     np.testing.assert_allclose(first.args[1] @ first.args[1].T, np.eye(5), atol=1e-14)
 
 

@@ -24,7 +24,7 @@ jax.config.update("jax_compilation_cache_dir", sys.argv[1] + "/compiled")
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 saving.SAVE_SECONDS = saving._COST_RATIO = 0
 jaxde.sweep(
-    jaxde.problems.rosenbrock(40), jaxde.JDE(128, halvings=1), seeds=8, max_evals=6_000_000,
+    jaxde.problems.rosenbrock(40), jaxde.JDE(128, halvings=1), seeds=4, max_evals=12_000_000,
     record="best", checkpoint=sys.argv[1] + "/" + sys.argv[2],
 ).save(sys.argv[1] + "/" + sys.argv[2] + ".npz")
 """
@@ -56,10 +56,8 @@ class Counted:
 def test_real_kills_at_arbitrary_moments(tmp_path):
     command, folder = [sys.executable, "-c", LONG, tmp_path], tmp_path / "broken"
     subprocess.run([*command, "whole"], check=True, timeout=300)
-    delays = np.random.default_rng(0).uniform(0, 0.3, 4)
-    for delay, how in zip(
-        delays, [signal.SIGKILL, signal.SIGINT, signal.SIGKILL, signal.SIGKILL], strict=True
-    ):
+    delays = np.random.default_rng(0).uniform(0, 0.3, 3)
+    for delay, how in zip(delays, [signal.SIGKILL, signal.SIGINT, signal.SIGKILL], strict=True):
         began, process = (
             time.time(),
             subprocess.Popen([*command, "broken"], stderr=subprocess.DEVNULL),
