@@ -74,7 +74,7 @@ class Program:
         return self._compiled
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=64)  # a program takes about 10 MB
 def _cached(
     build: Callable[..., Any], recipe: Any, signature: Any, cpu: bool, alone: bool
 ) -> Program:
