@@ -166,7 +166,7 @@ def mutax(work: Work) -> Prepared:
             polish=False,
             updating="deferred",
         )
-        return result.nit, result.fun
+        return result.nit - 1, result.fun  # it counts the first population
 
     return _mapped(one_run, work)
 

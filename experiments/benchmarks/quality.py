@@ -90,13 +90,14 @@ def _remembered(
 
 def scipy_errors(name: str, function: int, seeds: int, budget: int) -> list[float]:
     """SciPy's default strategy, with its early stop off. The name keeps instances apart on disk."""
+    jax.config.update("jax_cpu_enable_async_dispatch", False)  # it would cost more than the call
     problem = problems.cec2015(function, 10)
     with jax.enable_x64(True):
         compiled = jax.jit(problem)
         options = {"maxiter": budget // 150 - 1, "tol": 0, "polish": False}
         return [
             differential_evolution(
-                lambda x: float(compiled(x)), problem.bounds, rng=seed, **options
+                lambda x: np.asarray(compiled(x))[()], problem.bounds, rng=seed, **options
             ).fun
             - problem.f_opt
             for seed in range(seeds)

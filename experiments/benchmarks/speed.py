@@ -70,7 +70,7 @@ def peers(lab: Lab) -> pd.DataFrame:
 def table2(lab: Lab) -> pd.DataFrame:
     """The binomial half of Table 2 of Zaharie 2009. pygmo has no target to stop at."""
     work = _A._replace(evaluations=500_000, kind="table2")
-    return _contest(lab, "table2", work, {"pygmo": 30}, 1)
+    return _contest(lab, "table2", work, {"pygmo": 10}, 1)
 
 
 def chart(lab: Lab) -> Figure:
