@@ -71,9 +71,9 @@ def interrupt(lab: Lab) -> pd.DataFrame:
     rows = []
     for moment in lab.size((2.5, 3.5, 5, 8), (5,)):
         with tempfile.TemporaryDirectory() as folder:
-            line = f"-m jaxde sweep --problem rastrigin --dim 1000 --pop-size 1000 --checkpoint {folder}"
+            line = "-m jaxde sweep --problem rastrigin --dim 1000 --pop-size 1000 --checkpoint"
             process = subprocess.Popen(
-                [sys.executable, *line.split()],
+                [sys.executable, *line.split(), folder],
                 env=os.environ | {"XDG_CACHE_HOME": folder},
                 stderr=subprocess.DEVNULL,
                 preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
