@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxde.operators import draws
 from jaxde.operators.population import take
+from jaxde.operators.sums import running_sum
 
 
 class Archive(NamedTuple):
@@ -30,7 +31,7 @@ class Archive(NamedTuple):
         After that, with `favour_new` each overwrites a random entry, as in Tanabe's program.
         Otherwise a uniform subset of old and new survives, as in JADE (by reservoir sampling).
         """
-        arrivals = jnp.cumsum(chosen, dtype=np.int32)
+        arrivals = running_sum(chosen.astype(np.int32))
         place = self.filled + arrivals - 1
         span = jnp.maximum(jnp.where(favour_new, limit, place + 1), 1)
         drawn = jax.vmap(lambda key, span: draws.below(key, "archive", span))(keys, span)

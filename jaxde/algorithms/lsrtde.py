@@ -15,6 +15,7 @@ from jaxde.operators import draws
 from jaxde.operators.donors import other_than, step_over
 from jaxde.operators.population import Population, ranking, take
 from jaxde.operators.repair import REPAIRS
+from jaxde.operators.sums import running_sum
 
 
 class Memory(NamedTuple):
@@ -48,7 +49,7 @@ def _drop_worst(recent: Population, size: Array) -> tuple[Population, Array]:
     """The best `size` members in their present order, and their new positions best first."""
     order = ranking(recent.fitness)
     kept = _inverse(order) < size
-    kept_so_far = jnp.cumsum(kept, dtype=np.int32)
+    kept_so_far = running_sum(kept.astype(np.int32))
     dropped_before = jnp.arange(len(order), dtype=np.int32) - kept_so_far
     position = jnp.where(kept, kept_so_far - 1, size + dropped_before)
     source = _inverse(position)
@@ -129,7 +130,7 @@ class LSRTDE(Algorithm):
         top, (recent, _, pointer, _, history) = state.population, state.memory
         rows, size, rival = len(fitness), recent.size, trials.controls["rival"]
         accepted = fitness <= rival
-        arrivals = jnp.cumsum(accepted, dtype=np.int32)
+        arrivals = running_sum(accepted.astype(np.int32))
         successes = arrivals[-1]
 
         weights = success_weights(rival, fitness, improvement(rival, fitness) > 0)

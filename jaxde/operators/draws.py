@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxde._precision import current_float
+from jaxde.operators.sums import running_sum
 
 Shape = tuple[int, ...]
 
@@ -102,7 +103,7 @@ def positive_cauchy(key: Array, stream: str, location: Array, scale: float) -> A
 
 def category(key: Array, stream: str, probabilities: Array) -> Array:
     """An index drawn with the given probabilities."""
-    return jnp.sum(jnp.cumsum(probabilities)[:-1] < unit(key, stream), dtype=np.int32)
+    return jnp.sum(running_sum(probabilities)[:-1] < unit(key, stream), dtype=np.int32)
 
 
 def subkey(key: Array, stream: str) -> Array:

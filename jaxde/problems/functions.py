@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxde.operators.sums import running_sum
 from jaxde.problems.trig import sin_pi, sin_pi_unsigned, versine_2pi
 
 SCHWEFEL_OPTIMUM = 420.9687462275036
@@ -46,7 +47,7 @@ def schwefel_2_22(z: Array) -> Array:
 
 def schwefel_1_2(z: Array) -> Array:
     """sum_i (z_1 + ... + z_i)^2"""
-    return jnp.sum(jnp.cumsum(z) ** 2)
+    return jnp.sum(running_sum(z) ** 2)
 
 
 def elliptic(z: Array) -> Array:
