@@ -141,7 +141,7 @@ def minimize(
             key=seed_key(seed),
             space=make_space(problem.bounds, problem.start_bounds, x0, integrality),
             limits=make_limits(algorithm.pop_size, n, budget, max_generations, target, tol=tol),
-            floor=(problem.f_opt or 0.0) - problem.bias,
+            floor=problem._floor,
             recorder=Recorder.parse(record, record_points),
         )
         objective = make_objective(problem, Constraints.parse(constraints, equality_tol, layout, n))

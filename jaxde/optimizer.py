@@ -24,6 +24,10 @@ def _asked(state: pure.State) -> Any:
     return pure.ask(state), state.count
 
 
+def _saved_parts(state: pure.State) -> dict[str, Any]:
+    return {"key": state._task.key, "run": state._run, "asked": state._proposal}
+
+
 class Optimizer:
     """A run whose points the caller evaluates. It makes the same draws as `minimize`.
 
@@ -119,10 +123,7 @@ class Optimizer:
             "awaited": self._awaited,
         }
         with jax.enable_x64(self._x64):
-            state = self._state
-            arrays = snapshots.to_arrays(
-                {"key": state._task.key, "run": state._run, "asked": state._proposal}
-            )
+            arrays = snapshots.to_arrays(_saved_parts(self._state))
         storage.write(path, "optimizer", header, arrays, overwrite)
 
     @classmethod
@@ -140,8 +141,7 @@ class Optimizer:
                 )
             state = loaded._state
             with jax.enable_x64(loaded._x64):
-                template = {"key": state._task.key, "run": state._run, "asked": state._proposal}
-                saved = snapshots.from_arrays(template, arrays)
+                saved = snapshots.from_arrays(_saved_parts(state), arrays)
             task = state._task._replace(key=saved["key"])
             loaded._state = dataclasses.replace(
                 state, _task=task, _run=saved["run"], _proposal=saved["asked"]

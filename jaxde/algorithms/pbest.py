@@ -45,7 +45,8 @@ class PBest(Algorithm):
 
     def _draw(self, key: Array, control: Any, context: Context) -> dict[str, Any]:
         """One trial's F and CR, and whatever else `_learn` needs."""
-        raise NotImplementedError
+        F, CR = control.draw(key)
+        return {"F": F, "CR": CR}
 
     def _learn(self, control: Any, trials: Trials, before: Array, after: Array) -> Any:
         raise NotImplementedError

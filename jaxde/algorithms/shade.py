@@ -36,10 +36,6 @@ class JADE(PBest):
     def _first_control(self) -> History:
         return History.filled(1, 0.5, 0.5)
 
-    def _draw(self, key: Array, control: History, context: Context) -> dict[str, Any]:
-        F, CR = control.draw(key)
-        return {"F": F, "CR": CR}
-
     def _pbest(self, key: Array, i: Array, state: State, context: Context) -> Array:
         return self._among_best(key, state.population, self.p, least=1)
 
@@ -73,10 +69,6 @@ class SHADE(PBest):
 
     def _first_control(self) -> History:
         return History.filled(self.memory_size or self.pop_size, 0.5, 0.5)
-
-    def _draw(self, key: Array, control: History, context: Context) -> dict[str, Any]:
-        F, CR = control.draw(key)
-        return {"F": F, "CR": CR}
 
     def _pbest(self, key: Array, i: Array, state: State, context: Context) -> Array:
         least = 2 / self.pop_size

@@ -56,7 +56,7 @@ class Driver:
     ) -> None:
         self.capacities, self._devices, self._alone = capacities, devices, alone
         self._segment_seconds = segment_seconds
-        self._pace = dict.fromkeys(capacities, 1)
+        self._pace: dict[int, int] = {}
 
     def program(self, function: Callable[..., Any], *arguments: Any, static: Any = ()) -> Program:
         """The program for `function(*arguments, *static)`."""

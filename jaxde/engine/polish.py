@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxde.engine.step import Outcome, reached_target
+from jaxde.engine.step import Outcome, choose, reached_target
 from jaxde.engine.stopping import Status
 from jaxde.engine.task import Task
 from jaxde.engine.values import Values, fitness
@@ -91,14 +91,14 @@ def update(task: Task, descent: Descent, values: Values, gradient: Array, cost: 
     better = rank < old.fitness
     status = jnp.where(reached_target(task, values), Status.TARGET.value, old.status)
     improved = old._replace(x=x, values=values, fitness=rank, status=status)
-    outcome = jax.tree.map(lambda a, b: jnp.where(better, a, b), improved, old)
+    outcome = choose(better, improved, old)
     outcome = outcome._replace(nfev=old.nfev + cost)
     started = jnp.asarray(True)
     moved = Descent(
         outcome, memory, jnp.where(pinned, 0, -direction), 0 * descent.failures, started
     )
     stayed = Descent(outcome, descent.memory, descent.step / 4, descent.failures + 1, started)
-    return jax.tree.map(lambda a, b: jnp.where(better | ~descent.started, a, b), moved, stayed)
+    return choose(better | ~descent.started, moved, stayed)
 
 
 def descend(task: Task, descent: Descent, steps: Any, automatic: bool) -> Descent:

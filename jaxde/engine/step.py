@@ -149,7 +149,7 @@ def absorb(task: Task, run: Run, proposal: Proposal, values: Values) -> Run:
     search, accepted = task.algorithm._tell(keys, run.search, trials, ranks, context)
 
     challenger = _best_of(task, trials.x, values, ranks)
-    x, best, rank = _choose(
+    x, best, rank = choose(
         challenger[2] < old.fitness, challenger, (old.x, old.values, old.fitness)
     )
     # A running mean, which float32 can keep where it could not keep a sum.
@@ -164,8 +164,9 @@ def absorb(task: Task, run: Run, proposal: Proposal, values: Values) -> Run:
         now = _moment(task, search.population, new)
         now = now._replace(trials=trials, evaluated=evaluated, accepted=accepted)
         record = task.recorder.update(run.record, now, context.progress, running)
-    return Run(search, run.generation + 1, run.first_fitness, _choose(running, new, old), record)
+    return Run(search, run.generation + 1, run.first_fitness, choose(running, new, old), record)
 
 
-def _choose(condition: Array, if_true: Any, if_false: Any) -> Any:
+def choose(condition: Array, if_true: Any, if_false: Any) -> Any:
+    """`jnp.where` on whole pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

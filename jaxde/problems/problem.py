@@ -82,6 +82,11 @@ class Problem:
         """The number of variables, n."""
         return len(self.bounds)
 
+    @property
+    def _floor(self) -> float:
+        """The value of `fun`, which lacks the bias, from which errors are measured."""
+        return (self.f_opt or 0.0) - self.bias
+
     def __repr__(self) -> str:
         return f"<Problem {self.name!r}, n = {self.dim}>"
 

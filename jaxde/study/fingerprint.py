@@ -37,7 +37,7 @@ def problem_print(problem: Problem, probes: np.ndarray | None) -> dict[str, Any]
         "name": problem.name,
         "dimension": problem.dim,
         "bounds": _digest((problem.bounds, problem.start_bounds)),
-        "f_opt": (problem.f_opt or 0.0) - problem.bias,
+        "f_opt": problem._floor,
         "data": _digest(problem.args),
         "function": source_digest(problem.fun) if probes is None else probes.tolist(),
     }

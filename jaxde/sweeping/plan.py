@@ -100,7 +100,7 @@ class Plan:
             key=None,
             space=make_space(problem.bounds, problem.start_bounds),
             limits=make_limits(algorithms[0].pop_size, problem.dim, **self._limits),
-            floor=(problem.f_opt or 0.0) - problem.bias,
+            floor=problem._floor,
             recorder=self.recorder,
         )
         stacked = numbers(stacked)._replace(objective=None if problem.host else objective)
