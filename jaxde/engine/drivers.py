@@ -25,6 +25,11 @@ def capacity(run: Run) -> int:
     return run.search.population.x.shape[1]
 
 
+def on_host(tree: Any) -> Any:
+    """`jax.device_get` for a few small arrays, at a fraction of its cost in Python."""
+    return jax.tree.map(np.asarray, tree)
+
+
 def _mesh(devices: tuple[Any, ...]) -> Mesh:
     return Mesh(np.array(devices), ("runs",))
 
@@ -45,7 +50,11 @@ def _spread(function: Callable[..., Any], devices: tuple[Any, ...], static: tupl
 
 
 class Driver:
-    """Runs batches of one shape on some devices. Threads may share it."""
+    """Runs batches that differ only in their settings' numbers and their seeds.
+
+    Threads may share it. They also share Python's lock, so what can be done once is not done for
+    every batch.
+    """
 
     def __init__(
         self,
@@ -57,11 +66,16 @@ class Driver:
         self.capacities, self._devices, self._alone = capacities, devices, alone
         self._segment_seconds = segment_seconds
         self._pace: dict[int, int] = {}
+        self._programs: dict[Any, Program] = {}
+        self._shared: Any = None
 
     def program(self, function: Callable[..., Any], *arguments: Any, static: Any = ()) -> Program:
         """The program for `function(*arguments, *static)`."""
-        recipe = (function, self._devices, static)
-        return program(_spread, recipe, arguments, self._devices, self._alone)
+        key = (function, static, *(capacity(run) for run in arguments if isinstance(run, Run)))
+        if key not in self._programs:
+            recipe = (function, self._devices, static)
+            self._programs[key] = program(_spread, recipe, arguments, self._devices, self._alone)
+        return self._programs[key]
 
     def call(self, function: Callable[..., Any], *arguments: Any, static: Any = ()) -> Any:
         """Compile if need be, and call."""
@@ -76,8 +90,10 @@ class Driver:
         )
 
     def place_task(self, task: Task) -> Task:
-        """Put a task on the devices."""
-        return Task(*self.place(task[:2]), *self.place(task[2:], split=False))
+        """Put a task on the devices. One device takes a batch's own few numbers with each call."""
+        if self._shared is None:
+            self._shared = self.place(task[2:], split=False)
+        return Task(*(task[:2] if len(self._devices) == 1 else self.place(task[:2])), *self._shared)
 
     def start(self, task: Task) -> Run:
         """The runs after their first populations."""
@@ -94,14 +110,16 @@ class Driver:
         arguments = (task, run, np.int32(generations), np.int32(fits))
         compiled = self.program(loop.advance, *arguments).prepare(*arguments)
         began = time.perf_counter()
-        return jax.block_until_ready(compiled(*arguments)), time.perf_counter() - began
+        run = compiled(*arguments)
+        run.generation.block_until_ready()
+        return run, time.perf_counter() - began
 
     def _fewer_rows(self, run: Run) -> int:
         return max((rows for rows in self.capacities if rows < capacity(run)), default=0)
 
     def segment(self, task: Task, run: Run, generations: int | None = None) -> Run:
         """More generations of a batch that has not ended. Where they stop changes no result."""
-        status, size = jax.device_get((run.outcome.status, run.search.population.size))
+        status, size = on_host((run.outcome.status, run.search.population.size))
         while (fits := self._fewer_rows(run)) and (size[status == 0] <= fits).all():
             run = self.call(loop.trim, task, run, static=(fits,))
         pace, before = generations or self._pace.get(capacity(run), 1), np.asarray(run.generation)

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxde._precision import current_float
+from jaxde.engine.drivers import on_host
 from jaxde.engine.recording import Recorder
 from jaxde.engine.step import Run
 from jaxde.sweeping.plan import Plan
@@ -38,7 +38,7 @@ def columns_of(run: Run, recorder: Recorder | None) -> Columns:
 
 def finished_columns(run: Run, recorder: Recorder | None) -> Columns:
     """The same on the host, leaving the populations where they are."""
-    outcome, record = jax.device_get((run.outcome, run.record))
+    outcome, record = on_host((run.outcome, run.record))
     return columns_of(run._replace(outcome=outcome, record=record), recorder)
 
 
