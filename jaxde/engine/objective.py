@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxde._precision import current_float, under_transformation
+from jaxde.engine import sines
 from jaxde.engine.constraints import Constraints
 from jaxde.engine.values import Values
 from jaxde.problems.problem import Problem
@@ -82,7 +83,8 @@ class CompiledObjective:
         return self.code.results.unflatten(flat)
 
     def __call__(self, points: Array) -> Values:
-        return jax.vmap(self.at)(points)
+        code = dataclasses.replace(self.code, jaxpr=sines.vectorise(self.code.jaxpr))
+        return jax.vmap(dataclasses.replace(self, code=code).at)(points)
 
     def size(self) -> tuple[int, int]:
         """The numbers computed for one point: in all, and in the largest array."""
