@@ -134,16 +134,17 @@ def components(lab: Lab) -> pd.DataFrame:
 
 
 def rosenbrock(lab: Lab) -> pd.DataFrame:
-    """Seconds to 1e-8 on Rosenbrock at n = 10, from a process's launch and on a second call."""
+    """Seconds to 1e-8 on Rosenbrock at n = 10: from a process's launch, in its first call (which
+    compiles, but imports nothing), and in its second."""
     rows = []
-    for seed in range(lab.size(5, 1)):
+    for seed in range(lab.size(21, 1)):
         for library, script in _ROSENBROCK.items():
             launched, line = time.time(), [sys.executable, "-c", script.replace("SEED", str(seed))]
             printed = subprocess.run(line, check=True, capture_output=True, text=True).stdout
-            (ended, _, fun), (_, second, _) = (
+            (ended, first, fun), (_, second, _) = (
                 map(float, row.split()) for row in printed.splitlines()
             )
-            times = {"new_process": ended - launched, "second_call": second}
+            times = {"new_process": ended - launched, "first_call": first, "second_call": second}
             rows.append({"library": library, "reached": fun <= 1e-8} | times)
     runs = pd.DataFrame(rows)
     table = (
@@ -152,7 +153,7 @@ def rosenbrock(lab: Lab) -> pd.DataFrame:
         .median()
         .assign(reached=runs.groupby("library")["reached"].sum())
     )
-    for column in ("new_process", "second_call"):
+    for column in times:
         table[f"{column}_ratio"] = table[column] / table[column]["jaxde"]
     return table.reset_index()
 

@@ -3,6 +3,7 @@
 import functools
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -68,6 +69,7 @@ class Driver:
         self._pace: dict[int, int] = {}
         self._programs: dict[Any, Program] = {}
         self._shared: Any = None
+        self._stages_to_share = len(capacities) > 1 and not alone
 
     def program(self, function: Callable[..., Any], *arguments: Any, static: Any = ()) -> Program:
         """The program for `function(*arguments, *static)`."""
@@ -95,15 +97,26 @@ class Driver:
             self._shared = self.place(task[2:], split=False)
         return Task(*(task[:2] if len(self._devices) == 1 else self.place(task[:2])), *self._shared)
 
+    def _prepare_advance(self, task: Task, run: Run) -> None:
+        arguments = (task, run, np.int32(0), np.int32(0))
+        self.program(loop.advance, *arguments).prepare(*arguments, wait=False)
+
     def start(self, task: Task) -> Run:
         """The runs after their first populations."""
+        first = self.program(loop.start, task)
+        if self._alone and len(self._devices) == 1 and not first.ready:
+            # XLA compiles the start while Python traces the loop.
+            shapes = first.trace(task)
+            with ThreadPoolExecutor(1) as helper:
+                helper.submit(first.prepare, task)
+                self._prepare_advance(task, shapes)
         run = later = self.call(loop.start, task)
         # Threads share out the stages' compilation, rather than queue for each in turn.
-        for rows in self.capacities if len(self.capacities) > 1 and not self._alone else ():
+        for rows in self.capacities if self._stages_to_share else ():
             if rows < capacity(later):
                 later = self.call(loop.trim, task, later, static=(rows,))
-            arguments = (task, later, np.int32(0), np.int32(0))
-            self.program(loop.advance, *arguments).prepare(*arguments, wait=False)
+            self._prepare_advance(task, later)
+        self._stages_to_share = False
         return run
 
     def _advance(self, task: Task, run: Run, generations: int, fits: int) -> tuple[Run, float]:

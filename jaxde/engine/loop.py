@@ -16,7 +16,12 @@ from jaxde.engine.task import BATCH_AXES, Task
 
 def batched(function: Callable[..., Any], task: Task, *rows: Any) -> Any:
     """`function(task, *rows)` for each run of a batch."""
-    return jax.vmap(function, (BATCH_AXES, *(0 for _ in rows)))(task, *rows)
+    if len(task.key) > 1:
+        return jax.vmap(function, (BATCH_AXES, *(0 for _ in rows)))(task, *rows)
+    # A batch of one is traced sooner without vmap.
+    algorithm, key, rows = jax.tree.map(lambda one: lax.squeeze(one, [0]), (*task[:2], rows))
+    results = function(task._replace(algorithm=algorithm, key=key), *rows)
+    return jax.tree.map(lambda one: lax.expand_dims(one, [0]), results)
 
 
 def decoded(task: Task, x: Array) -> Array:

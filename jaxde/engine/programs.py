@@ -1,6 +1,5 @@
 """Compiled programs: built once, shared by threads, and tuned for the CPU."""
 
-import contextlib
 import functools
 import re
 import threading
@@ -10,6 +9,7 @@ from typing import Any
 import jax
 
 from jaxde._precision import current_float
+from jaxde.engine.placement import cores
 
 # XLA's 512-bit float64 arctan is wrong (jaxlib 0.10.2). So a program gets wide vectors only if it
 # keeps to exact operations, and to those functions that the tests check at that width.
@@ -33,12 +33,15 @@ def cpu_options(module: str, alone: bool) -> dict[str, Any]:
 
     The objective fuses into one vectorised pass, instead of being handed to a library or cut into
     a tree of partial sums. Unless the program is `alone`, each core has its own runs, and
-    splitting a loop between cores would only add waiting.
+    splitting a loop between cores would only add waiting. The older code generator, where XLA
+    still has it, compiles sooner and its code is as fast.
     """
     passes = "tree_reduction_rewriter" + ("" if alone else ",cpu-parallel-task-assigner")
     options: dict[str, Any] = {
         "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
         "xla_disable_hlo_passes": passes,
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_parallel_codegen_split_count": min(2 * cores(), 32),  # each part has a set-up cost
     }
     operations = set(re.findall(r"\b(?:stablehlo|chlo)\.(\w+)", module))
     if operations <= {*WIDE_FUNCTIONS, *_EXACT_OPERATIONS}:
@@ -47,10 +50,14 @@ def cpu_options(module: str, alone: bool) -> dict[str, Any]:
 
 
 def _compile(lowered: Any, cpu: bool, alone: bool) -> Any:
-    if cpu:
-        # Another release of XLA may not know these options.
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(cpu_options(lowered.as_text(), alone))
+    options = cpu_options(lowered.as_text(), alone) if cpu else {}
+    while options:
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            # Another release of XLA may not know an option. It names the first such.
+            known = {name: value for name, value in options.items() if name not in str(error)}
+            options = known if len(known) < len(options) else {}
     return lowered.compile()
 
 
@@ -59,16 +66,30 @@ class Program:
 
     def __init__(self, function: Callable[..., Any], cpu: bool, alone: bool) -> None:
         self._function, self._cpu, self._alone = function, cpu, alone
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
+        self._lowered: Any = None
         self._compiled: Any = None
+
+    @property
+    def ready(self) -> bool:
+        """Whether it has been compiled."""
+        return self._compiled is not None
+
+    def trace(self, *arguments: Any) -> Any:
+        """Do the part of compiling that needs Python, and return the shapes of the results."""
+        with self._lock:
+            if not (self._compiled or self._lowered):
+                self._lowered = jax.jit(self._function).lower(*arguments)
+            return (self._compiled or self._lowered).out_info
 
     def prepare(self, *arguments: Any, wait: bool = True) -> Any:
         """Compile; without `wait`, only if no other thread is doing so."""
-        if self._compiled is None and self._lock.acquire(blocking=wait):
+        if not self.ready and self._lock.acquire(blocking=wait):
             try:
-                if self._compiled is None:
-                    lowered = jax.jit(self._function).lower(*arguments)
-                    self._compiled = _compile(lowered, self._cpu, self._alone)
+                if not self.ready:
+                    self.trace(*arguments)
+                    self._compiled = _compile(self._lowered, self._cpu, self._alone)
+                    self._lowered = None
             finally:
                 self._lock.release()
         return self._compiled

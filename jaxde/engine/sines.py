@@ -47,8 +47,11 @@ def _reduce(x: Array) -> tuple[Array, Array, Array]:
     return k.astype(np.int32), r, tail
 
 
-def _series(coefficients: Sequence[float], square: Array) -> Any:
-    return functools.reduce(lambda total, term: total * square + term, reversed(coefficients))
+def _series(coefficients: Sequence[float], square: Array) -> Array:
+    total = jnp.asarray(coefficients[-1], square.dtype)
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * square + coefficient
+    return total
 
 
 def _moderate(x: Array, cosine: bool) -> Array:

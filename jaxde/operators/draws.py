@@ -21,6 +21,7 @@ Shape = tuple[int, ...]
 _GOLDEN = np.uint32(0x9E3779B9)
 
 
+@jax.jit  # traced once, though every draw uses it
 def _mix(word: Array) -> Array:
     # A two-round xorshift-multiply bijection; the constants are from Wellons's hash prospector.
     word = (word ^ (word >> 16)) * np.uint32(0x21F0AAAD)
@@ -28,6 +29,7 @@ def _mix(word: Array) -> Array:
     return word ^ (word >> 15)
 
 
+@jax.jit
 def fold_in_each(words: Array, numbers: Array) -> tuple[Array, Array]:
     """`jax.random.fold_in` of one threefry key with each of `numbers`, on the keys' two words.
 

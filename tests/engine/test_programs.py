@@ -46,3 +46,12 @@ def test_tuned_programs_make_the_same_runs_as_plain_ones(x64, algorithm):
     lowered = jax.jit(function).lower(inputs)
     assert "xla_cpu_prefer_vector_width" in programs.cpu_options(lowered.as_text(), alone=True)
     np.testing.assert_allclose(jaxde.sweep(*arguments).x, lowered.compile()(inputs)["x"], rtol=1e-5)
+
+
+def test_an_option_that_xla_lacks_costs_no_other(monkeypatch):
+    options = {"xla_no_such_option": 1, "xla_disable_hlo_passes": "fusion", "xla_nor_this": 1}
+    monkeypatch.setattr(programs, "cpu_options", lambda *_: options)
+    lowered = jax.jit(lambda x: jnp.exp(x) * x).lower(np.ones(3, np.float32))
+    compiled = programs._compile(lowered, True, True).as_text()
+    assert compiled == lowered.compile({"xla_disable_hlo_passes": "fusion"}).as_text()
+    assert compiled != lowered.compile().as_text()
