@@ -42,6 +42,8 @@ def main() -> None:
         "--out", type=Path, help="the folder for results; default: experiments/results"
     )
     options = parser.parse_args()
+    if options.large_seeds is not None and options.large_seeds < 2:
+        parser.error("--large-seeds must be at least 2, so that a deviation can be shown")
     work = options.work / "quick" if options.quick else options.work
     results = options.out or (work / "results" if options.quick else HERE / "results")
     lab = Lab(options.name, options.quick, options.large_seeds, work, results)

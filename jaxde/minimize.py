@@ -132,14 +132,10 @@ def minimize(
         )
         if tol is None and target is None:
             tol = 1e-8 if current_float() == np.float64 else 1e-5
-        if x0 is not None:
-            x0 = layout.flatten("x0", x0, n)
-        if integrality is not None:
-            integrality = layout.flatten("integrality", integrality, n).astype(bool)
         task = Task(
             algorithm=algorithm,
             key=seed_key(seed),
-            space=make_space(problem.bounds, problem.start_bounds, x0, integrality),
+            space=make_space(problem.bounds, problem.start_bounds, x0, integrality, layout),
             limits=make_limits(algorithm.pop_size, n, budget, max_generations, target, tol=tol),
             floor=problem._floor,
             recorder=Recorder.parse(record, record_points),

@@ -85,13 +85,9 @@ def init(
 ) -> State:
     """A run whose first ask is its first population. The arguments are as in `minimize`, but the
     bounds are flat, and there is no `tol` unless given."""
-    box, flat = as_box("bounds", bounds), Layout(None)
+    box = as_box("bounds", bounds)
     algorithm, n = bind(algorithm, box), len(box)
-    x0 = None if x0 is None else flat.flatten("x0", x0, n)
-    integer = (
-        None if integrality is None else flat.flatten("integrality", integrality, n).astype(bool)
-    )
-    space = make_space(box, start_box(box, start_bounds), x0, integer)
+    space = make_space(box, start_box(box, start_bounds), x0, integrality)
     limits = make_limits(algorithm.pop_size, n, max_evals, target=target, tol=tol)
     return _first_state(numbers(Task(algorithm, seed_key(seed), space, limits, floor=0.0)))
 

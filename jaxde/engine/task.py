@@ -11,6 +11,7 @@ from jaxde._checks import MAX_COUNT, check_count, check_number
 from jaxde._precision import current_float, is_traced
 from jaxde.algorithms import Algorithm
 from jaxde.engine.stopping import Limits
+from jaxde.problems.layout import Layout
 
 EVALS_PER_VARIABLE = 10_000
 
@@ -107,12 +108,18 @@ def check_inside(name: str, points: Any, box: Any) -> None:
             )
 
 
-def make_space(box: Any, start: Any, x0: Any = None, integer: Any = None) -> Space:
-    """The space for checked bounds and start bounds."""
-    check_inside("x0", x0, box)
+def make_space(
+    box: Any, start: Any, x0: Any = None, integer: Any = None, layout: Layout | None = None
+) -> Space:
+    """The space for checked bounds and start bounds. `x0` and `integer` are in the layout."""
+    layout = layout or Layout(None)
+    if x0 is not None:
+        x0 = layout.flatten("x0", x0, len(box))
+        check_inside("x0", x0, box)
+        x0 = x0.astype(current_float())
     if integer is not None:
+        integer = layout.flatten("integrality", integer, len(box)).astype(bool)
         box, start = _widen(box, integer), _widen(start, integer)
-    x0 = None if x0 is None else x0.astype(current_float())
     return Space(*_inward("bounds", box), *_inward("start_bounds", start), x0, integer)
 
 

@@ -86,7 +86,10 @@ class Checkpoint:
         storage.write(path, "checkpoint runs", header, names | columns, overwrite=False)
 
     def states(self) -> Iterator[tuple[Path, np.ndarray]]:
-        """Unfinished batches, with each lane's row of this sweep, or -1."""
+        """Unfinished batches, with each lane's row of this sweep, or -1.
+
+        Each is read whole, to find damage now, but is not kept: together they may not fit.
+        """
         for path in sorted(self._folder.glob("state-*.npz")):
             if piece := self._load(path, "checkpoint state"):
                 places, rows, header, _ = piece
