@@ -97,25 +97,27 @@ class Driver:
             self._shared = self.place(task[2:], split=False)
         return Task(*(task[:2] if len(self._devices) == 1 else self.place(task[:2])), *self._shared)
 
-    def _prepare_advance(self, task: Task, run: Run) -> None:
-        arguments = (task, run, np.int32(0), np.int32(0))
-        self.program(loop.advance, *arguments).prepare(*arguments, wait=False)
+    def _compile_side_by_side(self, first: Program, task: Task) -> None:
+        """The loop takes longest, so XLA begins on it while Python still lowers the start."""
+        arguments = (task, first.shapes(task), np.int32(0), np.int32(0))
+        advance = self.program(loop.advance, *arguments)
+        advance.lower(*arguments)
+        with ThreadPoolExecutor(1) as helper:
+            helper.submit(advance.prepare, *arguments)  # a failure recurs where it is called
+            first.prepare(task)
 
     def start(self, task: Task) -> Run:
         """The runs after their first populations."""
         first = self.program(loop.start, task)
         if self._alone and len(self._devices) == 1 and not first.ready:
-            # XLA compiles the start while Python traces the loop.
-            shapes = first.trace(task)
-            with ThreadPoolExecutor(1) as helper:
-                helper.submit(first.prepare, task)
-                self._prepare_advance(task, shapes)
+            self._compile_side_by_side(first, task)
         run = later = self.call(loop.start, task)
         # Threads share out the stages' compilation, rather than queue for each in turn.
         for rows in self.capacities if self._stages_to_share else ():
             if rows < capacity(later):
                 later = self.call(loop.trim, task, later, static=(rows,))
-            self._prepare_advance(task, later)
+            arguments = (task, later, np.int32(0), np.int32(0))
+            self.program(loop.advance, *arguments).prepare(*arguments, wait=False)
         self._stages_to_share = False
         return run
 

@@ -65,7 +65,7 @@ class Program:
     """One function for one set of shapes, compiled by whichever thread first needs it."""
 
     def __init__(self, function: Callable[..., Any], cpu: bool, alone: bool) -> None:
-        self._function, self._cpu, self._alone = function, cpu, alone
+        self._function, self._cpu, self._alone = jax.jit(function), cpu, alone
         self._lock = threading.RLock()
         self._lowered: Any = None
         self._compiled: Any = None
@@ -75,19 +75,22 @@ class Program:
         """Whether it has been compiled."""
         return self._compiled is not None
 
-    def trace(self, *arguments: Any) -> Any:
-        """Do the part of compiling that needs Python, and return the shapes of the results."""
+    def shapes(self, *arguments: Any) -> Any:
+        """The shapes of the results. JAX keeps the trace, so lowering does not repeat it."""
+        return self._function.eval_shape(*arguments)
+
+    def lower(self, *arguments: Any) -> None:
+        """Do the part of compiling that needs Python."""
         with self._lock:
-            if not (self._compiled or self._lowered):
-                self._lowered = jax.jit(self._function).lower(*arguments)
-            return (self._compiled or self._lowered).out_info
+            if not self.ready and self._lowered is None:
+                self._lowered = self._function.lower(*arguments)
 
     def prepare(self, *arguments: Any, wait: bool = True) -> Any:
         """Compile; without `wait`, only if no other thread is doing so."""
         if not self.ready and self._lock.acquire(blocking=wait):
             try:
                 if not self.ready:
-                    self.trace(*arguments)
+                    self.lower(*arguments)
                     self._compiled = _compile(self._lowered, self._cpu, self._alone)
                     self._lowered = None
             finally:
