@@ -23,7 +23,7 @@ _TASK_SPECS = Task(_SPLIT, _SPLIT, *(_COPIED,) * 5)
 
 def capacity(run: Run) -> int:
     """How many rows a batch's populations have."""
-    return run.search.population.x.shape[1]
+    return run.search.population.x.shape[-2]
 
 
 def on_host(tree: Any) -> Any:
@@ -169,13 +169,14 @@ class HostDriver(Driver):
         self._objective = objective
 
     def _evaluate(self, points: Any, count: int) -> Values:
-        values = self._objective(np.asarray(points)[0, :count])
-        padding = (0, points.shape[1] - count)
-        return jax.tree.map(lambda column: np.pad(column, padding)[None], values)
+        *rows, n = points.shape  # a sweep's run is a batch of one
+        values = self._objective(np.asarray(points).reshape(-1, n)[:count])
+        padding = (0, rows[-1] - count)
+        return jax.tree.map(lambda column: np.pad(column, padding).reshape(rows), values)
 
     def start(self, task: Task) -> Run:
         keys, x, points = self.call(_FIRST, task)
-        return self.call(_BEGIN, task, keys, x, self._evaluate(points, x.shape[1]))
+        return self.call(_BEGIN, task, keys, x, self._evaluate(points, x.shape[-2]))
 
     def segment(self, task: Task, run: Run, generations: int | None = None) -> Run:
         proposal, points, count = self.call(_ASK, task, run)

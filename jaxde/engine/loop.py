@@ -1,4 +1,4 @@
-"""The loop over generations, as pure functions of a batch of runs."""
+"""The loop over generations, as pure functions of a run or a batch of runs."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,13 +15,10 @@ from jaxde.engine.task import BATCH_AXES, Task
 
 
 def batched(function: Callable[..., Any], task: Task, *rows: Any) -> Any:
-    """`function(task, *rows)` for each run of a batch."""
-    if len(task.key) > 1:
-        return jax.vmap(function, (BATCH_AXES, *(0 for _ in rows)))(task, *rows)
-    # A batch of one is traced sooner without vmap.
-    algorithm, key, rows = jax.tree.map(lambda one: lax.squeeze(one, [0]), (*task[:2], rows))
-    results = function(task._replace(algorithm=algorithm, key=key), *rows)
-    return jax.tree.map(lambda one: lax.expand_dims(one, [0]), results)
+    """`function(task, *rows)` for each run of a batch, or for the task's only run."""
+    if task.key.ndim == 1:
+        return function(task, *rows)
+    return jax.vmap(function, (BATCH_AXES, *(0 for _ in rows)))(task, *rows)
 
 
 def decoded(task: Task, x: Array) -> Array:

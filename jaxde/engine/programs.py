@@ -33,8 +33,10 @@ def cpu_options(module: str, alone: bool) -> dict[str, Any]:
 
     The objective fuses into one vectorised pass, instead of being handed to a library or cut into
     a tree of partial sums. Unless the program is `alone`, each core has its own runs, and
-    splitting a loop between cores would only add waiting. The older code generator, where XLA
-    still has it, compiles sooner and its code is as fast.
+    splitting a loop between cores would only add waiting.
+
+    XLA's older code generator compiles a third sooner, and its code is up to a tenth slower. All
+    programs use it, because the two round differently, which can send a seed down another path.
     """
     passes = "tree_reduction_rewriter" + ("" if alone else ",cpu-parallel-task-assigner")
     options: dict[str, Any] = {

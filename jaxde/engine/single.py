@@ -1,14 +1,13 @@
-"""One run, as a batch of one, and then its polishing."""
+"""One run, and then its polishing."""
 
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxde._checks import MAX_COUNT
 from jaxde.engine import loop, placement, polish
-from jaxde.engine.drivers import Driver, HostDriver
+from jaxde.engine.drivers import Driver, HostDriver, on_host
 from jaxde.engine.objective import CompiledObjective, HostObjective
 from jaxde.engine.step import Outcome
 from jaxde.engine.stopping import Status
@@ -17,17 +16,11 @@ from jaxde.engine.task import Task
 _POLISH_STEPS = 200  # the most that the search sets aside; polishing may also use what it leaves
 
 
-def _unbatch(tree: Any) -> Any:
-    return jax.tree.map(lambda rows: rows[0], tree)
-
-
 def _search_task(task: Task, step_cost: int) -> Task:
-    """The task as a batch of one, less the evaluations kept for polishing."""
+    """The task less the evaluations kept for polishing."""
     budget = int(task.limits.max_evals)
     kept = min(budget // 10, _POLISH_STEPS * step_cost, budget - task.algorithm.pop_size)
-    algorithm, key = jax.tree.map(lambda leaf: leaf[None], (task.algorithm, task.key))
-    limits = task.limits._replace(max_evals=np.int32(budget - kept))
-    return task._replace(algorithm=algorithm, key=key, limits=limits)
+    return task._replace(limits=task.limits._replace(max_evals=np.int32(budget - kept)))
 
 
 def _stages(task: Task) -> tuple[int, ...]:
@@ -47,7 +40,7 @@ def run_traced(task: Task, objective: Any, polishing: bool) -> tuple[Outcome, An
     task = task._replace(objective=objective)
     cost = _step_cost(task, polishing)
     final = loop.complete(_search_task(task, cost), _stages(task))
-    outcome, record = _unbatch((final.outcome, final.record))
+    outcome, record = final.outcome, final.record
     if polishing:
         outcome = polish.descend(task, polish.begin(outcome), MAX_COUNT, cost == 1).outcome
     return outcome, record
@@ -76,13 +69,13 @@ def run(
     cost = _step_cost(task, polishing)
     search = driver.place_task(_search_task(task, cost))
     state = driver.start(search)
-    outcome = _unbatch(jax.device_get(state.outcome))
+    outcome = on_host(state.outcome)
     reason = Status.RUNNING if every_generation else interruption(outcome)
     while not (reason or outcome.status):
         state = driver.segment(search, state, 1 if every_generation else None)
-        outcome = _unbatch(jax.device_get(state.outcome))
+        outcome = on_host(state.outcome)
         reason = interruption(outcome)
-    record = _unbatch(jax.device_get(state.record))
+    record = on_host(state.record)
     if reason:
         return outcome if outcome.status else _stop(outcome, reason), record
 
@@ -92,7 +85,7 @@ def run(
             descent = polish.step_on_host(task, descent, objective)
         else:
             descent = driver.call(polish.descend, task, descent, np.int32(20), static=(cost == 1,))
-        spent, outcome = outcome.nfev, jax.device_get(descent.outcome)
+        spent, outcome = outcome.nfev, on_host(descent.outcome)
         if outcome.nfev == spent or interruption(outcome):
             break
     return outcome, record
