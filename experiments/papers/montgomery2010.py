@@ -28,11 +28,11 @@ def _functions(lab: Lab) -> list[int]:
 
 
 @functools.cache
-def _study(lab: Lab, function: int, dim: int, symmetric: bool = False) -> jaxde.Study:
+def _study(lab: Lab, function: int, dim: int, variant: str = "") -> jaxde.Study:
     return lab.sweep(
-        f"D{dim}-f{function}" + "-symmetric" * symmetric,
-        problems.cec2008(function, dim, symmetric=symmetric),
-        paper_DE(function, dim),
+        f"D{dim}-f{function}-{variant}".rstrip("-"),
+        problems.cec2008(function, dim, symmetric=variant == "symmetric"),
+        paper_DE(function, dim, repair="clip" if variant == "clipped" else "resample"),
         {"CR": RATES},
         seeds=lab.seeds(RUNS, large=dim > 100),
         max_evals=lab.size(5000, 5) * dim,
@@ -42,17 +42,23 @@ def _study(lab: Lab, function: int, dim: int, symmetric: bool = False) -> jaxde.
 
 
 def rpd_table(item: str, dim: int, lab: Lab) -> pd.DataFrame:
-    """Tables I to III: relative percentage deviation; for f7, from its computed minimum."""
+    """Tables I to III: relative percentage deviation; for f7, from its computed minimum.
+
+    The paper gives neither its repair nor its version of f7. Table I shows another choice of each,
+    which is not judged, because it was tried after the disagreement was seen.
+    """
     published = lab.published(item)
 
     def ours(row: Mapping[str, str]) -> dict[str, Any]:
-        study = _study(lab, int(row["problem"][1]), dim).select(CR=float(row["CR"]))
+        function, CR = int(row["problem"][1]), float(row["CR"])
+        study = _study(lab, function, dim).select(CR=CR)
         f_opt = study.info["problems"][0]["f_opt"]
         data = "seeded" if "instance" in study.runs else "official"
         cell = {"rpd": Mean(100 * abs(study.runs["error"] / f_opt)), "data": data}
-        if row["problem"] == "f7" and dim == 100:  # the paper does not say which version it ran
-            other = _study(lab, 7, dim, symmetric=True).select(CR=float(row["CR"]))
-            cell["symmetric_f7"] = 100 * abs(other.runs["error"] / f_opt).mean()
+        if dim == 100:
+            for variant in ("clipped", "symmetric") if function == 7 else ("clipped",):
+                other = _study(lab, function, dim, variant).select(CR=CR)
+                cell[variant] = 100 * abs(other.runs["error"] / f_opt).mean()
         return cell
 
     chosen = published[published["problem"].isin([f"f{number}" for number in _functions(lab)])]
