@@ -63,7 +63,7 @@ def _large(budget: int, repeats: int) -> list[dict[str, Any]]:
 
 def large(lab: Lab) -> pd.DataFrame:
     """49 runs at D = m = 1000 within 2 GB, with and without a checkpoint in turn."""
-    return pd.DataFrame(fresh(_large, lab.size(200_000, 2000), lab.size(3, 1)))
+    return pd.DataFrame(fresh(_large, lab.size(200_000, 2000), lab.size(7, 1)))
 
 
 def interrupt(lab: Lab) -> pd.DataFrame:
