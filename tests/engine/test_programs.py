@@ -35,7 +35,7 @@ def test_functions_are_right_under_the_options(x64, name):
     lowered = jax.jit(lambda arrays: [ours(x) for x in arrays]).lower(arrays)
     options = programs.cpu_options(lowered.as_text(), alone=False)
     assert ("xla_cpu_prefer_vector_width" in options) == (name != "atan2")
-    for x, value in zip(arrays, lowered.compile(options)(arrays), strict=True):
+    for x, value in zip(arrays, programs._compile(lowered, True, False)(arrays), strict=True):
         np.testing.assert_allclose(value, exact(x.astype(float)), rtol=50 * np.finfo(x.dtype).eps)
 
 
