@@ -7,6 +7,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxde import operators, problems, pure, theory
+from jaxde._minimize import minimize
+from jaxde._sweep import sweep
 from jaxde._version import __version__
 from jaxde.algorithms import (
     DE,
@@ -27,14 +29,12 @@ from jaxde.algorithms import (
     TwoRegimeDE,
     VarianceDE,
 )
-from jaxde.engine.stopping import Status
-from jaxde.minimize import minimize
+from jaxde.core.stopping import Status
 from jaxde.optimizer import Optimizer
 from jaxde.problems.problem import Problem
 from jaxde.result import Result
-from jaxde.study.checkpoint import CheckpointWarning
-from jaxde.sweep import sweep
-from jaxde.sweeping.plan import CriticalFWarning
+from jaxde.runtime.checkpoint import CheckpointWarning
+from jaxde.runtime.plan import CriticalFWarning
 
 if TYPE_CHECKING:
     from jaxde import plots, stats

@@ -11,12 +11,12 @@ from jaxde._checks import check_count
 from jaxde._precision import current_float, wants_x64
 from jaxde.algorithms import Algorithm
 from jaxde.algorithms.default import default_algorithm
-from jaxde.algorithms.description import describe, restore
-from jaxde.engine import snapshots
-from jaxde.engine.task import bind
+from jaxde.core import snapshots
+from jaxde.core.task import bind
 from jaxde.problems.bounds import as_box
 from jaxde.result import Result
 from jaxde.study import storage
+from jaxde.study.description import describe, restore
 
 
 @jax.jit

@@ -22,18 +22,19 @@ from jax import Array, lax
 
 from jaxde._precision import current_float
 from jaxde.algorithms import DE, Algorithm
-from jaxde.engine import loop, placement, snapshots, step
-from jaxde.engine.recording import Recorder
-from jaxde.engine.stopping import Status
-from jaxde.engine.task import Task, bind, make_limits, make_space, numbers, seed_key
-from jaxde.engine.values import Values
+from jaxde.core import loop, snapshots, step
+from jaxde.core.recording import Recorder
+from jaxde.core.stopping import Status
+from jaxde.core.task import Task, bind, make_limits, make_space, numbers, seed_key
+from jaxde.objective.values import Values
 from jaxde.problems.bounds import as_box, start_box
 from jaxde.problems.layout import Layout
 from jaxde.problems.problem import Problem
 from jaxde.result import Result, make_result
-from jaxde.study.grid import make_design
-from jaxde.sweeping.columns import columns_of
-from jaxde.sweeping.plan import Plan
+from jaxde.runtime import placement
+from jaxde.runtime.columns import columns_of
+from jaxde.runtime.plan import Plan
+from jaxde.study.design import make_design
 
 __all__ = ["State", "ask", "init", "sweep", "tell"]
 

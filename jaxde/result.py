@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxde._precision import is_traced
-from jaxde.engine.step import Outcome
-from jaxde.engine.stopping import Status
+from jaxde.core.step import Outcome
+from jaxde.core.stopping import Status
 from jaxde.problems.layout import Layout
 
 _MESSAGES = {

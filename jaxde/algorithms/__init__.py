@@ -1,6 +1,5 @@
 """The algorithms, a file a family."""
 
-from jaxde.algorithms.base import Algorithm
 from jaxde.algorithms.classic import DE
 from jaxde.algorithms.competitive import CompetitiveDE, TwoRegimeDE
 from jaxde.algorithms.islands import Islands
@@ -10,6 +9,7 @@ from jaxde.algorithms.lsrtde import LSRTDE
 from jaxde.algorithms.sade import SaDE
 from jaxde.algorithms.shade import JADE, SHADE
 from jaxde.algorithms.variance import SelfAdaptiveDE, VarianceDE
+from jaxde.parts import Algorithm
 
 ALGORITHMS: dict[str, type[Algorithm]] = {
     family.__name__: family

@@ -2,41 +2,42 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxde import theory
-from jaxde._checks import check_number
-from jaxde._precision import is_traced
-from jaxde.algorithms.base import Algorithm, Context, State, Trials
-from jaxde.algorithms.breeding import breed, for_each_member, plug_in
-from jaxde.algorithms.settings import algorithm, choice, number, setting
-from jaxde.operators import draws
-from jaxde.operators.crossover import CROSSOVERS
-from jaxde.operators.mutation import MUTATIONS
-from jaxde.operators.population import select
-from jaxde.operators.repair import REPAIRS
+from jaxde.operators import CROSSOVERS, MUTATIONS, REPAIRS, draws, select, take
+from jaxde.parts import (
+    Algorithm,
+    Context,
+    State,
+    Trials,
+    algorithm,
+    breed,
+    choice,
+    for_each_member,
+    number,
+)
+
+Schedule = Callable[[Array], ArrayLike]
 
 
-def _check_F(name: str, value: Any) -> Any:
-    if callable(value):
-        return value
-    if isinstance(value, tuple | list) or np.ndim(value):
-        if len(value) != 2:
+def _plug_in(role: str, function: Callable[..., Array], like: Array) -> Callable[..., Array]:
+    """Give a user's operator a key of its own, and check that it returns one point."""
+
+    def call(key: Array, *arguments: Any) -> Array:
+        point = jnp.asarray(function(draws.subkey(key, role), *arguments), like.dtype)
+        if point.shape != like.shape:
             raise ValueError(
-                f"F must be a number, a (low, high) range or a schedule, not {value!r}. "
-                "To compare several values, put them in the grid."
+                f"{role} must return one point of shape {like.shape}, not shape {point.shape}."
             )
-        low = check_number("F", value[0], 0)
-        return low, check_number("the upper end of F's range", value[1], low)
-    return check_number(name, value, 0)
+        return point
 
-
-def _check_CR(name: str, value: Any) -> Any:
-    return value if callable(value) else check_number(name, value, 0, 1)
+    return call
 
 
 @algorithm
@@ -54,16 +55,19 @@ class DE(Algorithm):
         repair: What becomes of a component outside its bounds.
         lam: The papers' lambda, for the three `-to-` mutations. Default F.
         selection: "strict" needs f(trial) < f(target); "ties" accepts an equal trial.
+        updating: "deferred" builds a whole generation from one population. With "immediate", a
+            winner enters at once and later trials see it, so they are evaluated one by one.
     """
 
-    F: Any = setting(0.5, _check_F, traced=True)
-    CR: Any = setting(None, _check_CR, traced=True)
-    p_m: Any = number(None, 0, 1)
-    mutation: Any = choice("rand/1", MUTATIONS, or_function=True)
-    crossover: Any = choice("bin", CROSSOVERS, or_function=True)
+    F: float | tuple[float, float] | Schedule = number(0.5, or_function=True, or_range=True)
+    CR: float | Schedule | None = number(None, 0, 1, or_function=True)
+    p_m: float | None = number(None, 0, 1)
+    mutation: str | Callable[..., Array] = choice("rand/1", MUTATIONS, or_function=True)
+    crossover: str | Callable[..., Array] = choice("bin", CROSSOVERS, or_function=True)
     repair: str = choice("resample", REPAIRS)
-    lam: Any = number(None, 0, 1)
+    lam: float | None = number(None, 0, 1)
     selection: str = choice("strict", ("strict", "ties"))
+    updating: str = choice("deferred", ("deferred", "immediate"))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -72,7 +76,7 @@ class DE(Algorithm):
         if self.p_m is not None and callable(self.crossover):
             raise ValueError("p_m needs a named crossover, whose law is known: give CR instead.")
 
-    def _check_size(self) -> None:
+    def check_size(self) -> None:
         if not callable(self.mutation):
             smallest = MUTATIONS[self.mutation].smallest_population
             if self.pop_size < smallest:
@@ -81,25 +85,23 @@ class DE(Algorithm):
                     f"use at least {smallest}."
                 )
 
-    def _default_size(self, n: int) -> int:
+    def default_size(self, n: int, max_evals: int) -> int:
         return min(max(10 * n, 20), 100)
 
-    def _bind(self, n: int) -> Self:
+    def for_problem(self, n: int, max_evals: int) -> Self:
         if self.p_m is None:
-            CR = 0.9 if self.CR is None else self.CR
+            CR: Any = 0.9 if self.CR is None else self.CR
         else:
-            CR = float(theory.crossover_rate(self.crossover, self.p_m, n))
-        return super()._bind(n)._replace(CR=CR, p_m=None)
+            CR = float(theory.crossover_rate(str(self.crossover), self.p_m, n))
+        return super().for_problem(n, max_evals)._replace(CR=CR, p_m=None)
 
-    def _fixed_controls(self, n: int) -> dict[str, float]:
-        if is_traced(self):
-            return {}
+    def fixed_controls(self, n: int) -> dict[str, float]:
         known = {}
         if not callable(self.F):
             # The variance depends on the mean of F squared.
             low, high = self.F if isinstance(self.F, tuple) else (self.F, self.F)
             known["F"] = math.hypot((low + high) / 2, (high - low) / math.sqrt(12))
-        if not callable(self.CR):
+        if isinstance(self.CR, float):
             known["CR"] = self.CR
             if not callable(self.crossover):
                 known["p_m"] = float(theory.mutation_probability(self.crossover, self.CR, n))
@@ -113,26 +115,33 @@ class DE(Algorithm):
         F = self.F(context.generation) if callable(self.F) else self.F
         return jnp.asarray(F, context.lower.dtype)
 
-    def _ask(self, keys: Array, state: State, context: Context) -> Trials:
-        CR = jnp.clip(self.CR(context.generation), 0, 1) if callable(self.CR) else self.CR
-        crossover = self.crossover
+    @property
+    def immediate(self) -> bool:
+        return self.updating == "immediate"
+
+    def trial(self, key: Array, i: Array, state: State, context: Context) -> Trials:
+        return self._trial(state, context, key, i, take(state.population.x, i))
+
+    def ask(self, keys: Array, state: State, context: Context) -> Trials:
+        # Each member brings its own row, which is cheaper than looking it up.
+        return for_each_member(
+            functools.partial(self._trial, state, context), keys, state.population.x
+        )
+
+    def _trial(self, state: State, context: Context, key: Array, i: Array, target: Array) -> Trials:
+        CR: Any = jnp.clip(self.CR(context.generation), 0, 1) if callable(self.CR) else self.CR
+        F, crossover = self._draw_F(key, context), self.crossover
         if callable(crossover):
-            crossover = plug_in("crossover", crossover, context.lower)
+            crossover = _plug_in("crossover", crossover, target)
         if callable(self.mutation):
-            mutate = plug_in("mutation", self.mutation, context.lower)
+            mutant = _plug_in("mutation", self.mutation, target)(key, state.population, i, F)
         else:
             named = MUTATIONS[self.mutation]
             options = {"lam": self.lam} if named.takes_lam else {}
-            mutate = functools.partial(named.function, **options)
+            mutant = named.function(key, state.population, i, F, **options)
+        return breed(key, target, mutant, crossover, self.repair, context, F=F, CR=CR)
 
-        def make(key: Array, i: Array, target: Array) -> Trials:
-            F = self._draw_F(key, context)
-            mutant = mutate(key, state.population, i, F)
-            return breed(key, target, mutant, crossover, self.repair, context, F=F, CR=CR)
-
-        return for_each_member(make, keys, state.population.x)
-
-    def _tell(
+    def tell(
         self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
     ) -> tuple[State, Array]:
         population, accepted = select(state.population, trials.x, fitness, self.selection == "ties")

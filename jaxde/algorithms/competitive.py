@@ -1,20 +1,30 @@
 """Algorithms whose fixed settings compete for trials."""
 
 import itertools
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde.algorithms.base import Algorithm, Context, State, Trials
-from jaxde.algorithms.breeding import breed, for_each_member
-from jaxde.algorithms.control import compete, improvement, ratio, shares, tally
-from jaxde.algorithms.settings import algorithm, choice, count, number
-from jaxde.operators import draws
-from jaxde.operators.mutation import best_2, rand_1
-from jaxde.operators.population import Population, select, take
-from jaxde.operators.repair import REPAIRS
+from jaxde.operators import REPAIRS, Population, best_2, draws, rand_1, select, take
+from jaxde.parts import (
+    Algorithm,
+    Context,
+    State,
+    Trials,
+    algorithm,
+    breed,
+    choice,
+    compete,
+    count,
+    for_each_member,
+    improvement,
+    number,
+    ratio,
+    shares,
+    tally,
+)
 
 _POOLS = {"der9": (0,), "debest9": (1,), "debr18": (0, 1)}  # 0 is rand/1 and 1 is best/2
 
@@ -35,22 +45,22 @@ class CompetitiveDE(Algorithm):
     """
 
     pool: str = choice("debr18", _POOLS)
-    prior: Any = number(2.0)
-    delta: Any = number(None, 0, 1)
+    prior: float = number(2.0)
+    delta: float | None = number(None, 0, 1)
     repair: str = choice("reflect", REPAIRS)
 
-    _smallest: ClassVar[int] = 5
+    min_size: ClassVar[int] = 5
 
-    def _default_size(self, n: int) -> int:
+    def default_size(self, n: int, max_evals: int) -> int:
         return max(20, 2 * n)
 
     def _table(self) -> np.ndarray:
         return np.array(list(itertools.product(_POOLS[self.pool], (0.5, 0.8, 1), (0, 0.5, 1))))
 
-    def _init(self, keys: Array, population: Population) -> State:
+    def init(self, keys: Array, population: Population) -> State:
         return State(population, memory=jnp.zeros(len(self._table()), population.x.dtype))
 
-    def _ask(self, keys: Array, state: State, context: Context) -> Trials:
+    def ask(self, keys: Array, state: State, context: Context) -> Trials:
         table = jnp.asarray(self._table(), context.lower.dtype)
 
         def make(key: Array, i: Array, target: Array) -> Trials:
@@ -63,7 +73,7 @@ class CompetitiveDE(Algorithm):
 
         return for_each_member(make, keys, state.population.x)
 
-    def _tell(
+    def tell(
         self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
     ) -> tuple[State, Array]:
         population, accepted = select(state.population, trials.x, fitness)
@@ -97,21 +107,21 @@ class TwoRegimeDE(Algorithm):
         period: Generations over which the improvement is summed before the shares change.
     """
 
-    F: Any = number(0.5)
-    CR_low: Any = number(0.1, 0, 1)
-    CR_high: Any = number(0.9, 0, 1)
-    min_share: Any = number(0.1, 0, 0.5)
-    period: Any = count(20, traced=True)
+    F: float = number(0.5)
+    CR_low: float = number(0.1, 0, 1)
+    CR_high: float = number(0.9, 0, 1)
+    min_share: float = number(0.1, 0, 0.5)
+    period: int = count(20, traced=True)
     repair: str = choice("resample", REPAIRS)
 
-    def _default_size(self, n: int) -> int:
+    def default_size(self, n: int, max_evals: int) -> int:
         return max(n, 50)
 
-    def _init(self, keys: Array, population: Population) -> State:
+    def init(self, keys: Array, population: Population) -> State:
         pair = jnp.zeros(2, population.x.dtype)
         return State(population, memory=Earnings(pair[0] + 0.5, pair, pair))
 
-    def _ask(self, keys: Array, state: State, context: Context) -> Trials:
+    def ask(self, keys: Array, state: State[Earnings], context: Context) -> Trials:
         def make(key: Array, i: Array, target: Array) -> Trials:
             high = draws.chance(key, "strategy", state.memory.high_share)
             CR = jnp.where(high, self.CR_high, self.CR_low)
@@ -121,7 +131,7 @@ class TwoRegimeDE(Algorithm):
 
         return for_each_member(make, keys, state.population.x)
 
-    def _tell(
+    def tell(
         self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
     ) -> tuple[State, Array]:
         population, accepted = select(state.population, trials.x, fitness, ties=True)

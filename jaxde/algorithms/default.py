@@ -7,7 +7,7 @@ _FEWEST_GENERATIONS = 20
 
 def default_algorithm(n: int, max_evals: int | None) -> Algorithm:
     """L-SHADE, with a smaller population if the budget would pay for only a few generations."""
-    usual = LSHADE()._default_size(n)
+    usual = LSHADE().default_size(n, 1)
     return LSHADE(
         usual if max_evals is None else max(4, min(usual, max_evals // _FEWEST_GENERATIONS))
     )

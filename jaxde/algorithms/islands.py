@@ -6,11 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.algorithms.base import Algorithm, Context, State, Trials
 from jaxde.algorithms.classic import DE
-from jaxde.algorithms.settings import algorithm, count, number, setting
-from jaxde.operators.migration import migrate
-from jaxde.operators.population import Population, take
+from jaxde.operators import Population, migrate, take
+from jaxde.parts import Algorithm, Context, State, Trials, algorithm, count, number, setting
 
 
 def _check_inner(name: str, value: Any) -> Algorithm:
@@ -40,13 +38,13 @@ class Islands(Algorithm):
         start: How all islands start, in place of the inner `start`.
     """
 
-    algorithm: Any = setting(DE(), _check_inner, traced=True)
+    algorithm: Algorithm = setting(DE(), _check_inner, traced=True)
     islands: int = count(4)
-    migration_probability: Any = number(0.5, 0, 1)
-    interval: Any = count(100, traced=True)
-    pop_size: Any = count(None, kw_only=True)
+    migration_probability: float = number(0.5, 0, 1)
+    interval: int = count(100, traced=True)
+    pop_size: int = count(None, kw_only=True)
 
-    def _check_size(self) -> None:
+    def check_size(self) -> None:
         if self.pop_size % self.islands or self.algorithm.pop_size not in (
             None,
             self.pop_size // self.islands,
@@ -56,23 +54,25 @@ class Islands(Algorithm):
                 "one island: give a multiple, and leave the inner pop_size unset."
             )
 
-    def _bind(self, n: int) -> Self:
+    def for_problem(self, n: int, max_evals: int) -> Self:
         start, inner = self.start, self.algorithm
         if isinstance(start, str) and start == "uniform":
             start = inner.start
         total = self.pop_size or (None if isinstance(start, str) else len(start))
         size = total // self.islands if total else inner.pop_size
-        inner = inner._replace(pop_size=size, start="uniform")._bind(n)
-        if len(inner._capacities()) > 1:
+        inner = inner._replace(pop_size=size, start="uniform").for_problem(n, max_evals)
+        if len(inner.capacities()) > 1:
             raise ValueError(
                 f"Islands needs a fixed-size algorithm, but {type(inner).__name__} shrinks its "
                 "population: use SHADE, JADE, DE or the like."
             )
+        if inner.immediate:
+            raise ValueError("Islands makes all islands' trials at once: use updating='deferred'.")
         whole = self._replace(algorithm=inner, start=start, pop_size=inner.pop_size * self.islands)
-        return Algorithm._bind(whole, n)
+        return Algorithm.for_problem(whole, n, max_evals)
 
-    def _fixed_controls(self, n: int) -> dict[str, float]:
-        return self.algorithm._fixed_controls(n)
+    def fixed_controls(self, n: int) -> dict[str, float]:
+        return self.algorithm.fixed_controls(n)
 
     def _split(self, tree: Any) -> Any:
         return jax.tree.map(lambda rows: rows.reshape(self.islands, -1, *rows.shape[1:]), tree)
@@ -86,17 +86,17 @@ class Islands(Algorithm):
         x, fitness, size = apart.population
         return State(_join(Population(x, fitness)), _join(apart.traits), (size, apart.memory))
 
-    def _init(self, keys: Array, population: Population) -> State:
-        return self._together(jax.vmap(self.algorithm._init)(*self._split((keys, population))))
+    def init(self, keys: Array, population: Population) -> State:
+        return self._together(jax.vmap(self.algorithm.init)(*self._split((keys, population))))
 
-    def _ask(self, keys: Array, state: State, context: Context) -> Trials:
-        ask = jax.vmap(self.algorithm._ask, (0, 0, None))
+    def ask(self, keys: Array, state: State, context: Context) -> Trials:
+        ask = jax.vmap(self.algorithm.ask, (0, 0, None))
         return _join(ask(self._split(keys), self._apart(state), context))
 
-    def _tell(
+    def tell(
         self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
     ) -> tuple[State, Array]:
-        apart, accepted = jax.vmap(self.algorithm._tell, (0, 0, 0, 0, None))(
+        apart, accepted = jax.vmap(self.algorithm.tell, (0, 0, 0, 0, None))(
             self._split(keys), self._apart(state), *self._split((trials, fitness)), context
         )
         state = self._together(apart)
@@ -104,5 +104,5 @@ class Islands(Algorithm):
         order = migrate(keys[0], self.pop_size, self.migration_probability, due)
         members = jax.tree.map(lambda rows: take(rows, order), (state.population, state.traits))
         apart = self._apart(State(members[0], members[1], state.memory))
-        settled = jax.vmap(self.algorithm._arrange)(apart.population)
+        settled = jax.vmap(self.algorithm.arrange)(apart.population)
         return self._together(apart._replace(population=settled)), _join(accepted)

@@ -1,22 +1,25 @@
 """jDE and SDE, whose members carry their own parameters."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde.algorithms import shrinking
-from jaxde.algorithms.base import Algorithm, Context, State, Trials
-from jaxde.algorithms.breeding import breed, for_each_member, inherit
-from jaxde.algorithms.settings import algorithm, choice, count, number
-from jaxde.operators import draws
-from jaxde.operators.crossover import CROSSOVERS
-from jaxde.operators.donors import donors
-from jaxde.operators.mutation import rand_1
-from jaxde.operators.population import Population, select, take
-from jaxde.operators.repair import REPAIRS
+from jaxde.operators import CROSSOVERS, REPAIRS, Population, donors, draws, rand_1, select, take
+from jaxde.parts import (
+    Algorithm,
+    Context,
+    State,
+    Trials,
+    algorithm,
+    breed,
+    choice,
+    count,
+    for_each_member,
+    inherit,
+    number,
+    resize,
+)
 
 
 def _halve(state: State, due: Array) -> State:
@@ -27,7 +30,7 @@ def _halve(state: State, due: Array) -> State:
     rival = jnp.minimum(own + size // 2, len(x) - 1)
     winner = jnp.where(due & (take(fitness, rival) < fitness), rival, own)
     x, fitness, traits = jax.tree.map(lambda rows: take(rows, winner), (x, fitness, state.traits))
-    return State(shrinking.resize(Population(x, fitness), jnp.where(due, size // 2, size)), traits)
+    return State(resize(Population(x, fitness), jnp.where(due, size // 2, size)), traits)
 
 
 @algorithm
@@ -45,17 +48,17 @@ class JDE(Algorithm):
             budget (Brest and Maucec 2008).
     """
 
-    tau_F: Any = number(0.1, 0, 1)
-    tau_CR: Any = number(0.1, 0, 1)
+    tau_F: float = number(0.1, 0, 1)
+    tau_CR: float = number(0.1, 0, 1)
     halvings: int = count(0, 0)
     crossover: str = choice("bin", CROSSOVERS)
     repair: str = choice("clip", REPAIRS)
 
-    def _default_size(self, n: int) -> int:
+    def default_size(self, n: int, max_evals: int) -> int:
         return max(-(-100 >> self.halvings), 4) << self.halvings
 
-    def _check_size(self) -> None:
-        super()._check_size()
+    def check_size(self) -> None:
+        super().check_size()
         last = self.pop_size >> self.halvings
         if last < 4 or last << self.halvings != self.pop_size:
             raise ValueError(
@@ -63,16 +66,16 @@ class JDE(Algorithm):
                 f"multiple of {2**self.halvings} from {4 * 2**self.halvings} up."
             )
 
-    def _capacities(self) -> tuple[int, ...]:
+    def capacities(self) -> tuple[int, ...]:
         return tuple(self.pop_size >> done for done in range(self.halvings + 1))
 
-    def _init(self, keys: Array, population: Population) -> State:
+    def init(self, keys: Array, population: Population) -> State:
         if self.halvings:
             population = population._replace(size=jnp.asarray(self.pop_size, np.int32))
         ones = jnp.ones_like(population.fitness)
         return State(population, {"F": 0.5 * ones, "CR": 0.9 * ones})
 
-    def _ask(self, keys: Array, state: State, context: Context) -> Trials:
+    def ask(self, keys: Array, state: State, context: Context) -> Trials:
         def make(key: Array, i: Array, target: Array, own: dict[str, Array]) -> Trials:
             new_F, new_CR = 0.1 + 0.9 * draws.unit(key, "F"), draws.unit(key, "CR")
             F = jnp.where(draws.chance(key, "renew F", self.tau_F), new_F, own["F"])
@@ -82,7 +85,7 @@ class JDE(Algorithm):
 
         return for_each_member(make, keys, state.population.x, state.traits)
 
-    def _tell(
+    def tell(
         self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
     ) -> tuple[State, Array]:
         population, accepted = select(state.population, trials.x, fitness)
@@ -110,14 +113,14 @@ class SDE(Algorithm):
     crossover: str = choice("bin", CROSSOVERS)
     repair: str = choice("resample", REPAIRS)
 
-    def _default_size(self, n: int) -> int:
+    def default_size(self, n: int, max_evals: int) -> int:
         return 50
 
-    def _init(self, keys: Array, population: Population) -> State:
+    def init(self, keys: Array, population: Population) -> State:
         F = jax.vmap(lambda key: draws.normal(key, "F", 0.5, 0.15))(keys)
         return State(population, {"F": abs(F) % 1})
 
-    def _ask(self, keys: Array, state: State, context: Context) -> Trials:
+    def ask(self, keys: Array, state: State, context: Context) -> Trials:
         def make(key: Array, i: Array, target: Array) -> Trials:
             chosen = donors(draws.subkey(key, "donors of F"), self.pop_size, 3)
             a, b, c = (take(state.traits["F"], r) for r in chosen)
@@ -128,7 +131,7 @@ class SDE(Algorithm):
 
         return for_each_member(make, keys, state.population.x)
 
-    def _tell(
+    def tell(
         self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
     ) -> tuple[State, Array]:
         population, accepted = select(state.population, trials.x, fitness)

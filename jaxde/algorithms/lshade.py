@@ -7,24 +7,24 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxde._precision import current_float
-from jaxde.algorithms import shrinking
-from jaxde.algorithms.base import Context, State, Trials
-from jaxde.algorithms.control import (
-    TERMINAL,
+from jaxde.operators import REPAIRS, binomial, draws, exponential, exponential_rate, step_over
+from jaxde.parts import (
+    Context,
     History,
+    PBest,
+    State,
+    Trials,
+    algorithm,
+    choice,
     compete,
+    count,
     lehmer_mean,
+    number,
     shares,
     success_weights,
 )
-from jaxde.algorithms.pbest import PBest, archive_setting
-from jaxde.algorithms.settings import algorithm, choice, count, number
-from jaxde.operators import draws, rates
-from jaxde.operators.crossover import binomial, exponential
-from jaxde.operators.donors import step_over
-from jaxde.operators.repair import REPAIRS
 
+_TERMINAL = -1.0  # in a memory of CR: draw CR = 0
 _FORMS = {"tanabe": (5, 1.4), "polakova": (6, 2.6)}  # memory size and archive rate
 _CROSSOVERS = ("bin", "exp", "compete")
 
@@ -58,40 +58,40 @@ class LSHADE(PBest):
     form: str = choice("tanabe", _FORMS)
     crossover: str = choice("bin", _CROSSOVERS)
     final_size: int = count(4, 4)
-    memory_size: Any = count(None)
-    archive_rate: Any = archive_setting(None)
-    p: Any = number(0.11, 0, 1)
-    delta: Any = number(0.1, 0, 0.5)
+    memory_size: int = count(None)
+    archive_rate: float = number(None, traced=False)
+    p: float = number(0.11, 0, 1)
+    delta: float = number(0.1, 0, 0.5)
     repair: str = choice("midpoint", REPAIRS)
 
-    def _default_size(self, n: int) -> int:
+    def default_size(self, n: int, max_evals: int) -> int:
         return max(18 * n, self.final_size)
 
-    def _bind(self, n: int) -> Self:
+    def for_problem(self, n: int, max_evals: int) -> Self:
         slots, archive_rate = _FORMS[self.form]
         return (
             super()
-            ._bind(n)
+            .for_problem(n, max_evals)
             ._replace(
                 memory_size=self.memory_size or slots,
                 archive_rate=archive_rate if self.archive_rate is None else self.archive_rate,
             )
         )
 
-    def _final_size(self) -> int:
+    def last_size(self) -> int:
         return self.final_size
 
-    def _archive_favours_new(self) -> bool:
+    def archive_favours_new(self) -> bool:
         return self.form == "tanabe"
 
     def _kinds(self) -> tuple[str, ...]:
         return ("bin", "exp") if self.crossover == "compete" else (self.crossover,)
 
-    def _first_control(self) -> Histories:
+    def first_control(self) -> Histories:
         rings = tuple(History.filled(self.memory_size, 0.5, 0.5) for _ in self._kinds())
-        return Histories(rings, jnp.zeros(len(rings), current_float()))
+        return Histories(rings, jnp.zeros(len(rings)))
 
-    def _draw(self, key: Array, control: Histories, context: Context) -> dict[str, Any]:
+    def draw(self, key: Array, control: Histories, context: Context) -> dict[str, Any]:
         n = len(context.lower)
         uses_exp: Any = self.crossover == "exp"
         F, rate = control.rings[0].draw(key)
@@ -102,21 +102,18 @@ class LSHADE(PBest):
         CR = rate
         if self.crossover != "bin":
             p_m = jnp.maximum(rate, 1 / n)
-            CR = jnp.where(uses_exp, rates.exponential_rate(p_m, n), rate)
+            CR = jnp.where(uses_exp, exponential_rate(p_m, n), rate)
             rate = jnp.where(uses_exp, p_m, rate)
         return {"F": F, "CR": CR, "rate": rate, "exp_share": uses_exp}
 
-    def _crossover(self, controls: dict[str, Any]) -> Any:
+    def cross(self, controls: dict[str, Any]) -> Any:
         def either(key: Array, target: Array, mutant: Array, CR: ArrayLike) -> Array:
             arguments = (key, target, mutant, CR)
             return jnp.where(controls["exp_share"], exponential(*arguments), binomial(*arguments))
 
         return either if self.crossover == "compete" else self.crossover
 
-    def _pbest(self, key: Array, i: Array, state: State, context: Context) -> Array:
-        return self._among_best(key, state.population, self.p)
-
-    def _learn(self, control: Histories, trials: Trials, before: Array, after: Array) -> Histories:
+    def learn(self, control: Histories, trials: Trials, before: Array, after: Array) -> Histories:
         won, used = after < before, trials.controls
         rings = []
         for kind, ring in zip(self._kinds(), control.rings, strict=True):
@@ -124,7 +121,7 @@ class LSHADE(PBest):
                 before, after, won & (used["exp_share"] == float(kind == "exp"))
             )
             if self.form == "tanabe":
-                rate = lehmer_mean(used["rate"], weights, TERMINAL)
+                rate = lehmer_mean(used["rate"], weights, _TERMINAL)
             else:
                 rate = jnp.sum(weights * used["rate"])
             rings.append(ring.write(lehmer_mean(used["F"], weights, 0.5), rate, weights.sum() > 0))
@@ -177,23 +174,23 @@ class JSO(PBest):
 
     final_size: int = count(4, 4)
     memory_size: int = count(5)
-    archive_rate: float = archive_setting(1.0)
-    p: Any = number(0.25, 0, 1)
+    archive_rate: float = number(1.0, traced=False)
+    p: float = number(0.25, 0, 1)
     repair: str = choice("midpoint", REPAIRS)
 
-    def _default_size(self, n: int) -> int:
+    def default_size(self, n: int, max_evals: int) -> int:
         return max(math.floor(25 * math.sqrt(n) * math.log(n) + 0.5), 18, self.final_size)
 
-    def _final_size(self) -> int:
+    def last_size(self) -> int:
         return self.final_size
 
-    def _archive_favours_new(self) -> bool:
+    def archive_favours_new(self) -> bool:
         return True
 
-    def _first_control(self) -> History:
+    def first_control(self) -> History:
         return History.filled(self.memory_size, 0.3, 0.8)
 
-    def _draw(self, key: Array, control: History, context: Context) -> dict[str, Any]:
+    def draw(self, key: Array, control: History, context: Context) -> dict[str, Any]:
         pinned = control._replace(F=control.F.at[-1].set(0.9), rate=control.rate.at[-1].set(0.9))
         (F, CR), t = pinned.draw(key), context.progress
         return {
@@ -201,21 +198,21 @@ class JSO(PBest):
             "CR": jnp.maximum(CR, jnp.where(t < 0.25, 0.7, jnp.where(t < 0.5, 0.6, 0.0))),
         }
 
-    def _pull(self, context: Context) -> Array:
+    def pull(self, context: Context) -> Array:
         return jnp.where(context.progress < 0.2, 0.7, jnp.where(context.progress < 0.4, 0.8, 1.2))
 
-    def _pbest(self, key: Array, i: Array, state: State, context: Context) -> Array:
+    def pbest(self, key: Array, i: Array, state: State, context: Context) -> Array:
         members = jnp.asarray(state.population.members, context.lower.dtype)
         share = self.p * (1 - state.memory.shrunk_at / 2)
-        elite = jnp.maximum(shrinking.round_half_up(share * members), 2)
+        elite = jnp.maximum(jnp.floor(share * members + 0.5).astype(jnp.int32), 2)
         avoids_self = (context.progress < 0.5) & (i < elite)
         drawn = draws.below(key, "pbest", jnp.where(avoids_self, elite - 1, elite))
         return jnp.where(avoids_self, step_over(drawn, [i]), drawn)
 
-    def _learn(self, control: History, trials: Trials, before: Array, after: Array) -> History:
+    def learn(self, control: History, trials: Trials, before: Array, after: Array) -> History:
         weights, (F, CR) = success_weights(before, after, after < before), control.oldest
         return control.write(
             (F + lehmer_mean(trials.controls["F"], weights, F)) / 2,
-            (CR + lehmer_mean(trials.controls["CR"], weights, TERMINAL)) / 2,
+            (CR + lehmer_mean(trials.controls["CR"], weights, _TERMINAL)) / 2,
             weights.sum() > 0,
         )

@@ -1,21 +1,41 @@
 """L-SRTDE, in which the success rate steers the search."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde.algorithms import shrinking
-from jaxde.algorithms.base import Algorithm, Context, State, Trials
-from jaxde.algorithms.breeding import breed, for_each_member
-from jaxde.algorithms.control import History, improvement, lehmer_mean, success_weights
-from jaxde.algorithms.settings import algorithm, choice, count, number
-from jaxde.operators import draws
-from jaxde.operators.donors import other_than, step_over
-from jaxde.operators.population import Population, ranking, take
-from jaxde.operators.repair import REPAIRS
-from jaxde.operators.sums import running_sum
+from jaxde.operators import (
+    REPAIRS,
+    Population,
+    draws,
+    other_than,
+    ranking,
+    running_sum,
+    step_over,
+    take,
+)
+from jaxde.parts import (
+    Algorithm,
+    Context,
+    History,
+    State,
+    Trials,
+    algorithm,
+    best_first,
+    breed,
+    choice,
+    count,
+    for_each_member,
+    improvement,
+    lehmer_mean,
+    linear_size,
+    number,
+    resize,
+    stages,
+    success_weights,
+)
 
 
 class Memory(NamedTuple):
@@ -54,7 +74,7 @@ def _drop_worst(recent: Population, size: Array) -> tuple[Population, Array]:
     position = jnp.where(kept, kept_so_far - 1, size + dropped_before)
     source = _inverse(position)
     moved = Population(take(recent.x, source), take(recent.fitness, source))
-    return shrinking.resize(moved, size), take(position, order)
+    return resize(moved, size), take(position, order)
 
 
 @algorithm
@@ -76,23 +96,23 @@ class LSRTDE(Algorithm):
 
     final_size: int = count(4, 4)
     memory_size: int = count(5)
-    rank_pressure: Any = number(3.0, 1e-6)
+    rank_pressure: float = number(3.0, 1e-6)
     repair: str = choice("resample", REPAIRS)
 
-    def _default_size(self, n: int) -> int:
+    def default_size(self, n: int, max_evals: int) -> int:
         return max(20 * n, self.final_size)
 
-    def _check_size(self) -> None:
-        shrinking.check_sizes(self.pop_size, self.final_size)
+    def check_size(self) -> None:
+        stages(self.pop_size, self.final_size)
 
-    def _capacities(self) -> tuple[int, ...]:
-        return shrinking.capacities(self.pop_size, self.final_size)
+    def capacities(self) -> tuple[int, ...]:
+        return stages(self.pop_size, self.final_size)
 
-    def _arrange(self, population: Population) -> Population:
-        return shrinking.best_first(population)
+    def arrange(self, population: Population) -> Population:
+        return best_first(population)
 
-    def _init(self, keys: Array, population: Population) -> State:
-        top = self._arrange(population)._replace(size=jnp.asarray(self.pop_size, np.int32))
+    def init(self, keys: Array, population: Population) -> State:
+        top = self.arrange(population)._replace(size=jnp.asarray(self.pop_size, np.int32))
         memory = Memory(
             recent=top,
             order=jnp.arange(self.pop_size, dtype=np.int32),
@@ -102,7 +122,7 @@ class LSRTDE(Algorithm):
         )
         return State(top, memory=memory)
 
-    def _ask(self, keys: Array, state: State, context: Context) -> Trials:
+    def ask(self, keys: Array, state: State[Memory], context: Context) -> Trials:
         top, (recent, order, _, success_rate, history) = state.population.x, state.memory
         size, ranks = recent.size, _inverse(order)
         mean_F = 0.4 + 0.25 * jnp.tanh(5 * success_rate)
@@ -124,8 +144,8 @@ class LSRTDE(Algorithm):
 
         return for_each_member(make, keys)
 
-    def _tell(
-        self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
+    def tell(
+        self, keys: Array, state: State[Memory], trials: Trials, fitness: Array, context: Context
     ) -> tuple[State, Array]:
         top, (recent, _, pointer, _, history) = state.population, state.memory
         rows, size, rival = len(fitness), recent.size, trials.controls["rival"]
@@ -137,7 +157,7 @@ class LSRTDE(Algorithm):
         CR = (history.oldest[1] + lehmer_mean(trials.mutated, weights, 1.0)) / 2
         history = history.write(history.oldest[0], CR, successes > 0)
 
-        planned = shrinking.linear_size(self.pop_size, self.final_size, context)
+        planned = linear_size(self.pop_size, self.final_size, context)
         next_size = jnp.minimum(planned.astype(np.int32), size)
 
         slots = jnp.where(accepted, (pointer + arrivals - 1) % size, rows)
@@ -151,14 +171,14 @@ class LSRTDE(Algorithm):
             jnp.concatenate([top.x, trials.x]),
             jnp.concatenate([top.fitness, jnp.where(accepted, fitness, jnp.inf)]),
         )
-        top = shrinking.resize(shrinking.best_first(pooled, rows), next_size)
+        top = resize(best_first(pooled, rows), next_size)
         success_rate = successes.astype(fitness.dtype) / size.astype(fitness.dtype)
         pointer = (pointer + successes) % size % next_size
         return State(top, memory=Memory(recent, order, pointer, success_rate, history)), accepted
 
-    def _trim(self, state: State, capacity: int) -> State:
-        recent = super()._trim(State(state.memory.recent), capacity).population
+    def trim(self, state: State[Memory], capacity: int) -> State:
+        recent = super().trim(State(state.memory.recent), capacity).population
         # A run that has ended may not fit; its order only has to stay in range.
         order = jnp.minimum(state.memory.order[:capacity], capacity - 1)
         memory = state.memory._replace(recent=recent, order=order)
-        return super()._trim(state, capacity)._replace(memory=memory)
+        return super().trim(state, capacity)._replace(memory=memory)

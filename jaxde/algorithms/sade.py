@@ -1,20 +1,26 @@
 """SaDE, which learns a mutation and a centre for CR."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxde.algorithms.base import Algorithm, Context, State, Trials
-from jaxde.algorithms.breeding import breed, for_each_member
-from jaxde.algorithms.control import ratio, tally
-from jaxde.algorithms.settings import algorithm, choice, count
-from jaxde.operators import draws
-from jaxde.operators.mutation import current_to_best_1, rand_1
-from jaxde.operators.population import Population, select
-from jaxde.operators.repair import REPAIRS
+from jaxde.operators import REPAIRS, Population, current_to_best_1, draws, rand_1, select
+from jaxde.parts import (
+    Algorithm,
+    Context,
+    State,
+    Trials,
+    algorithm,
+    breed,
+    choice,
+    count,
+    for_each_member,
+    ratio,
+    tally,
+)
 
 # The quantiles of Normal(0.5, 0.3) at F = 0 and F = 2.
 _LOW, _HIGH = (math.erfc((0.5 - end) / 0.3 / math.sqrt(2)) / 2 for end in (0, 2))
@@ -46,20 +52,20 @@ class SaDE(Algorithm):
         CR_lifetime: Generations for which a member keeps its CR.
     """
 
-    learning_period: Any = count(50, traced=True)
-    CR_period: Any = count(25, traced=True)
-    CR_lifetime: Any = count(5, traced=True)
+    learning_period: int = count(50, traced=True)
+    CR_period: int = count(25, traced=True)
+    CR_lifetime: int = count(5, traced=True)
     repair: str = choice("resample", REPAIRS)
 
-    def _default_size(self, n: int) -> int:
+    def default_size(self, n: int, max_evals: int) -> int:
         return 50
 
-    def _init(self, keys: Array, population: Population) -> State:
+    def init(self, keys: Array, population: Population) -> State:
         zero, pair = jnp.zeros((), population.x.dtype), jnp.zeros(2, population.x.dtype)
         traits = {"CR": jnp.zeros_like(population.fitness)}
         return State(population, traits, Memory(zero + 0.5, pair, pair, zero + 0.5, zero, zero))
 
-    def _ask(self, keys: Array, state: State, context: Context) -> Trials:
+    def ask(self, keys: Array, state: State[Memory], context: Context) -> Trials:
         population, memory = state.population, state.memory
 
         def make(key: Array, i: Array, target: Array, own_CR: Array) -> Trials:
@@ -74,8 +80,8 @@ class SaDE(Algorithm):
 
         return for_each_member(make, keys, population.x, state.traits["CR"])
 
-    def _tell(
-        self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
+    def tell(
+        self, keys: Array, state: State[Memory], trials: Trials, fitness: Array, context: Context
     ) -> tuple[State, Array]:
         population, accepted = select(state.population, trials.x, fitness, ties=True)
         old, strategy, CR = state.memory, trials.controls["strategy"], trials.controls["CR"]

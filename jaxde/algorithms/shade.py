@@ -1,16 +1,26 @@
 """JADE and SHADE."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.algorithms.base import Context, State, Trials
-from jaxde.algorithms.control import History, lehmer_mean, ratio, success_weights
-from jaxde.algorithms.pbest import PBest, archive_setting
-from jaxde.algorithms.settings import algorithm, choice, count, number
-from jaxde.operators import draws
-from jaxde.operators.repair import REPAIRS
+from jaxde.operators import REPAIRS, draws
+from jaxde.parts import (
+    Context,
+    History,
+    PBest,
+    State,
+    Trials,
+    algorithm,
+    among_best,
+    choice,
+    count,
+    lehmer_mean,
+    number,
+    ratio,
+    success_weights,
+)
 
 
 @algorithm
@@ -26,20 +36,20 @@ class JADE(PBest):
         archive_rate: Archive entries per member; 0 for none.
     """
 
-    p: Any = number(0.05, 0, 1)
-    c: Any = number(0.1, 0, 1)
-    archive_rate: float = archive_setting(1.0)
+    p: float = number(0.05, 0, 1)
+    c: float = number(0.1, 0, 1)
+    archive_rate: float = number(1.0, traced=False)
     repair: str = choice("midpoint", REPAIRS)
 
-    _ties: ClassVar[bool] = False
+    ties: ClassVar[bool] = False
 
-    def _first_control(self) -> History:
+    def first_control(self) -> History:
         return History.filled(1, 0.5, 0.5)
 
-    def _pbest(self, key: Array, i: Array, state: State, context: Context) -> Array:
-        return self._among_best(key, state.population, self.p, least=1)
+    def pbest(self, key: Array, i: Array, state: State, context: Context) -> Array:
+        return among_best(key, state.population, self.p, least=1)
 
-    def _learn(self, control: History, trials: Trials, before: Array, after: Array) -> History:
+    def learn(self, control: History, trials: Trials, before: Array, after: Array) -> History:
         won = (after < before).astype(before.dtype)
         F, CR = control.oldest
         new_F = lehmer_mean(trials.controls["F"], won, F)
@@ -62,20 +72,20 @@ class SHADE(PBest):
         archive_rate: Archive entries per member; 0 for none.
     """
 
-    memory_size: Any = count(None)
-    p_max: Any = number(0.2, 0, 1)
-    archive_rate: float = archive_setting(1.0)
+    memory_size: int = count(None)
+    p_max: float = number(0.2, 0, 1)
+    archive_rate: float = number(1.0, traced=False)
     repair: str = choice("midpoint", REPAIRS)
 
-    def _first_control(self) -> History:
+    def first_control(self) -> History:
         return History.filled(self.memory_size or self.pop_size, 0.5, 0.5)
 
-    def _pbest(self, key: Array, i: Array, state: State, context: Context) -> Array:
+    def pbest(self, key: Array, i: Array, state: State, context: Context) -> Array:
         least = 2 / self.pop_size
         p = least + draws.unit(key, "p") * (self.p_max - least)
-        return self._among_best(key, state.population, p)
+        return among_best(key, state.population, p)
 
-    def _learn(self, control: History, trials: Trials, before: Array, after: Array) -> History:
+    def learn(self, control: History, trials: Trials, before: Array, after: Array) -> History:
         weights = success_weights(before, after, after < before)
         F = lehmer_mean(trials.controls["F"], weights, 0.5)
         return control.write(F, jnp.sum(weights * trials.controls["CR"]), weights.sum() > 0)

@@ -6,15 +6,32 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxde.algorithms.base import Algorithm, Context, State, Trials
-from jaxde.algorithms.breeding import breed, for_each_member, inherit
-from jaxde.algorithms.control import balancing_F, ratio, variance_ratio
-from jaxde.algorithms.settings import algorithm, choice, flag, number
-from jaxde.operators import draws, rates
-from jaxde.operators.mutation import rand_1, rand_to_best_1
-from jaxde.operators.population import Population, best_index, select
-from jaxde.operators.repair import REPAIRS
+from jaxde.operators import (
+    REPAIRS,
+    Population,
+    draws,
+    exponential_rate,
+    mutation_probability,
+    rand_1,
+    rand_to_best_1,
+    select,
+)
+from jaxde.parts import (
+    Algorithm,
+    Context,
+    State,
+    Trials,
+    algorithm,
+    breed,
+    choice,
+    flag,
+    for_each_member,
+    inherit,
+    number,
+    ratio,
+)
 
 
 class Parameters(NamedTuple):
@@ -25,7 +42,21 @@ class Parameters(NamedTuple):
     lam: Array
 
 
-def balancing_p(c: Array, F: Array, m: int, p_inf: Any) -> Array:
+def variance_ratio(before: Array, after: Array) -> Array:
+    """before / after for each component, or 1 where a variance has vanished or overflowed."""
+    change = ratio(before, after, 1)
+    return jnp.where(jnp.isfinite(change) & (change > 0), change, 1)
+
+
+def balancing_F(c: Array, p: Array, m: int) -> Array:
+    """The F whose variance factor is c, kept in [1/sqrt(m), 2].
+
+    Zaharie 2003, eq. 7, which is eq. 21 of Zaharie 2009.
+    """
+    return jnp.sqrt(jnp.clip(ratio(m * (c - 1) + p * (2 - p), 2 * m * p, 0), 1 / m, 4))
+
+
+def balancing_p(c: Array, F: Array, m: int, p_inf: float) -> Array:
     """Zaharie 2003, eq. 8, kept in [p_inf, 1]."""
     slope, excess = m * F**2 - 1, m * jnp.maximum(c - 1, 0)
     root = jnp.sqrt(slope**2 + excess)
@@ -65,20 +96,20 @@ class VarianceDE(Algorithm):
         F, p, lam: First values. By default those that adapt start at random, and p is 0.5 in "F".
     """
 
-    gamma: Any = number(1.0)
+    gamma: float = number(1.0)
     adapt: str = choice("F-p", ("F-p", "F-lambda", "F"))
-    p_inf: Any = number(0.01, 0, 1)
-    F: Any = number(None)
-    p: Any = number(None, 0, 1)
-    lam: Any = number(None, 0, 1)
+    p_inf: float = number(0.01, 0, 1)
+    F: float | None = number(None)
+    p: float | None = number(None, 0, 1)
+    lam: float | None = number(None, 0, 1)
     repair: str = choice("resample", REPAIRS)
 
-    _smallest: ClassVar[int] = 3
+    min_size: ClassVar[int] = 3
 
-    def _default_size(self, n: int) -> int:
+    def default_size(self, n: int, max_evals: int) -> int:
         return 50
 
-    def _init(self, keys: Array, population: Population) -> State:
+    def init(self, keys: Array, population: Population) -> State:
         ones = jnp.ones_like(population.x[0])
 
         def first(name: str, fixed: float | None, low: Any, high: float) -> Array:
@@ -94,7 +125,7 @@ class VarianceDE(Algorithm):
         )
         return State(population, memory=(parameters, population.variance))
 
-    def _ask(self, keys: Array, state: State, context: Context) -> Trials:
+    def ask(self, keys: Array, state: State, context: Context) -> Trials:
         (F, p, lam), _ = state.memory
 
         def make(key: Array, _: Array, target: Array) -> Trials:
@@ -104,7 +135,7 @@ class VarianceDE(Algorithm):
 
         return for_each_member(make, keys, state.population.x)
 
-    def _tell(
+    def tell(
         self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
     ) -> tuple[State, Array]:
         population, accepted = select(state.population, trials.x, fitness)
@@ -137,43 +168,43 @@ class SelfAdaptiveDE(Algorithm):
         tau: The probability of a new draw.
     """
 
-    F: Any = number(0.5)
+    F: float = number(0.5)
     crossover: str = choice("bin", ("bin", "exp", "contiguous"))
     uniform: str = choice("CR", ("CR", "p_m"))
     adapt_F: bool = flag(False)
-    tau: Any = number(0.1, 0, 1)
+    tau: float = number(0.1, 0, 1)
     repair: str = choice("resample", REPAIRS)
 
-    def _default_size(self, n: int) -> int:
+    def default_size(self, n: int, max_evals: int) -> int:
         return max(n, 20)
 
     def _new_CR(self, key: Array, n: int) -> Array:
         u = draws.unit(key, "CR")
         if self.uniform == "p_m" and self.crossover == "exp":
-            return rates.exponential_rate((1 + u * (n - 1)) / n, n)
+            return exponential_rate((1 + u * (n - 1)) / n, n)
         return u
 
-    def _init(self, keys: Array, population: Population) -> State:
+    def init(self, keys: Array, population: Population) -> State:
         n = population.x.shape[1]
         traits = {"CR": jax.vmap(lambda key: self._new_CR(key, n))(keys)}
         memory = (jnp.ones(n, population.x.dtype), population.variance) if self.adapt_F else None
         return State(population, traits, memory)
 
-    def _ask(self, keys: Array, state: State, context: Context) -> Trials:
-        n, best_CR = len(context.lower), state.traits["CR"][best_index(state.population.fitness)]
+    def ask(self, keys: Array, state: State, context: Context) -> Trials:
+        n, best_CR = len(context.lower), state.traits["CR"][jnp.argmin(state.population.fitness)]
 
         def make(key: Array, i: Array, target: Array) -> Trials:
             CR = jnp.where(draws.chance(key, "renew CR", self.tau), self._new_CR(key, n), best_CR)
-            F = self.F
+            F: ArrayLike = self.F
             if self.adapt_F:
-                p_m = rates.mutation_probability(self.crossover, CR, n)
+                p_m = mutation_probability(self.crossover, CR, n)
                 F = balancing_F(state.memory[0], p_m, self.pop_size)
             mutant = rand_1(key, state.population, i, F)
             return breed(key, target, mutant, self.crossover, self.repair, context, F=F, CR=CR)
 
         return for_each_member(make, keys, state.population.x)
 
-    def _tell(
+    def tell(
         self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
     ) -> tuple[State, Array]:
         population, accepted = select(state.population, trials.x, fitness)

@@ -10,8 +10,8 @@ from typer import Option
 import jaxde
 from jaxde._precision import wants_x64
 from jaxde.cli import names, output, values
-from jaxde.engine.placement import Hardware
-from jaxde.engine.recording import Recorder
+from jaxde.core.recording import Recorder
+from jaxde.runtime.placement import Hardware
 
 app = typer.Typer(
     help="Differential Evolution in JAX, batched over seeds and settings.",

@@ -11,21 +11,21 @@ from typing import Any
 from jaxde import problems
 from jaxde._checks import check_count, match_name
 from jaxde.algorithms import ALGORITHMS, Algorithm, Islands
-from jaxde.algorithms.description import setting_names, with_settings
 from jaxde.cli import values
-from jaxde.engine.recording import QUANTITIES
+from jaxde.core.recording import QUANTITIES
 from jaxde.operators.crossover import CROSSOVERS
 from jaxde.operators.mutation import MUTATIONS
 from jaxde.operators.repair import REPAIRS
 from jaxde.operators.sampling import STARTS
-from jaxde.problems import suite2005, suite2008, suite2015
 from jaxde.problems.classic import CLASSIC
 from jaxde.problems.problem import Problem
+from jaxde.problems.suites import cec_2005, cec_2008, cec_2015
+from jaxde.study.description import setting_names, with_settings
 
 _SUITES = {
-    "cec2005": suite2005.FUNCTIONS,
-    "cec2008": suite2008.FUNCTIONS,
-    "cec2015": suite2015.FUNCTIONS,
+    "cec2005": cec_2005.FUNCTIONS,
+    "cec2008": cec_2008.FUNCTIONS,
+    "cec2015": cec_2015.FUNCTIONS,
 }
 _SUITE_MEMBERS: dict[str, tuple[str, int, dict[str, bool]]] = {
     f"{suite}-f{number}": (suite, number, {})

@@ -11,11 +11,11 @@ import typer
 from jaxde._precision import wants_x64
 from jaxde._version import __version__
 from jaxde.cli import names
-from jaxde.engine import placement
-from jaxde.engine.recording import Recorder
+from jaxde.core.recording import Recorder
+from jaxde.runtime import placement
+from jaxde.runtime.plan import Plan
 from jaxde.study import storage
-from jaxde.study.grid import make_design
-from jaxde.sweeping.plan import Plan
+from jaxde.study.design import make_design
 
 if TYPE_CHECKING:
     from jaxde.study.results import Study

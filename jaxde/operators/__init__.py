@@ -4,10 +4,18 @@ Mutations, crossovers and repairs make one member's trial; `vmap` them over a ke
 Different operators draw independently from the same key, so it needs no splitting.
 """
 
-from jaxde.operators.crossover import binomial, contiguous, exponential, scaled_exponential, segment
-from jaxde.operators.donors import donors
+from jaxde.operators import draws
+from jaxde.operators.crossover import (
+    CROSSOVERS,
+    binomial,
+    contiguous,
+    exponential,
+    scaled_exponential,
+    segment,
+)
 from jaxde.operators.migration import migrate
 from jaxde.operators.mutation import (
+    MUTATIONS,
     best_1,
     best_2,
     current_to_best_1,
@@ -20,11 +28,17 @@ from jaxde.operators.mutation import (
     ring,
     trigonometric,
 )
-from jaxde.operators.population import Population, select
-from jaxde.operators.repair import clip, midpoint, reflect, resample
+from jaxde.operators.picking import donors, other_than, step_over
+from jaxde.operators.population import Population, ranking, select, take
+from jaxde.operators.rates import exponential_rate, mutation_probability
+from jaxde.operators.repair import REPAIRS, clip, midpoint, reflect, resample
 from jaxde.operators.sampling import latin_hypercube, sobol, uniform
+from jaxde.operators.series import running_sum
 
 __all__ = [
+    "CROSSOVERS",
+    "MUTATIONS",
+    "REPAIRS",
     "Population",
     "best_1",
     "best_2",
@@ -34,22 +48,30 @@ __all__ = [
     "current_to_best_1",
     "current_to_rand_1",
     "donors",
+    "draws",
     "either_or",
     "exponential",
+    "exponential_rate",
     "latin_hypercube",
     "midpoint",
     "migrate",
+    "mutation_probability",
+    "other_than",
     "rand_1",
     "rand_2",
     "rand_to_best_1",
     "rank_based",
+    "ranking",
     "reflect",
     "resample",
     "ring",
+    "running_sum",
     "scaled_exponential",
     "segment",
     "select",
     "sobol",
+    "step_over",
+    "take",
     "trigonometric",
     "uniform",
 ]

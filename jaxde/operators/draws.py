@@ -14,7 +14,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxde._precision import current_float
-from jaxde.operators.sums import running_sum
+from jaxde.operators.series import polynomial, running_sum
+
+__all__ = ["below", "category", "chance", "normal", "positive_cauchy", "subkey", "unit"]
 
 Shape = tuple[int, ...]
 
@@ -79,20 +81,19 @@ def below(key: Array, stream: str, count: ArrayLike, shape: Shape = ()) -> Array
     return lax.rem(bits(key, stream, shape), jnp.asarray(count, np.uint32)).astype(np.int32)
 
 
-def normal(key: Array, stream: str, mean: ArrayLike, deviation: ArrayLike) -> Array:
-    """One normal number. Float32 deviates are fine enough for F and CR, and compile faster."""
-    deviate = math.sqrt(2) * lax.erf_inv(2 * unit(key, stream, dtype=np.dtype("float32")) - 1)
+def normal(
+    key: Array, stream: str, mean: ArrayLike, deviation: ArrayLike, shape: Shape = ()
+) -> Array:
+    """Normal numbers. Float32 deviates are fine enough for a search, and compile faster."""
+    deviate = math.sqrt(2) * lax.erf_inv(2 * unit(key, stream, shape, np.dtype("float32")) - 1)
     return deviate.astype(current_float()) * deviation + mean
 
 
 def _arctan(t: Array) -> Array:
-    # XLA's own would bar a program from wide vectors; see engine/programs.py.
+    # XLA's own would bar a program from wide vectors; see runtime/programs.py.
     for _ in range(3):
         t = t / (1 + jnp.sqrt(1 + t * t))  # halves the angle
-    series = jnp.zeros_like(t)
-    for odd in range(21, 0, -2):
-        series = 1 / odd - t * t * series
-    return 8 * t * series
+    return 8 * t * polynomial([(-1) ** k / (2 * k + 1) for k in range(11)], t * t)
 
 
 def positive_cauchy(key: Array, stream: str, location: Array, scale: float) -> Array:

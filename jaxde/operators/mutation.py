@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxde.operators import draws
-from jaxde.operators.donors import donors, step_over
+from jaxde.operators.picking import donors, step_over
 from jaxde.operators.population import Population, ranking, take
 
 

@@ -21,9 +21,9 @@ from jaxde.problems.classic import (
     weierstrass,
     zakharov,
 )
-from jaxde.problems.suite2005 import cec2005
-from jaxde.problems.suite2008 import cec2008
-from jaxde.problems.suite2015 import cec2015
+from jaxde.problems.suites.cec_2005 import cec2005
+from jaxde.problems.suites.cec_2008 import cec2008
+from jaxde.problems.suites.cec_2015 import cec2015
 
 __all__ = [
     "ackley",

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxde.operators.sums import running_sum
+from jaxde.operators.series import running_sum
 from jaxde.problems.trig import sin_pi, sin_pi_unsigned, versine_2pi
 
 SCHWEFEL_OPTIMUM = 420.9687462275036

@@ -5,6 +5,8 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from jaxde.operators.series import polynomial
+
 # Taylor's series of sin(pi r) / r. For |r| <= 1/2 the first term left out is below 2e-18.
 _SERIES = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
 
@@ -12,10 +14,7 @@ _SERIES = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k 
 def sin_pi_unsigned(t: Array) -> Array:
     """sin(pi t) up to its sign, to a few units in the last place; the reduction is exact."""
     r = t - jnp.round(t)
-    square, total = r * r, jnp.asarray(_SERIES[-1], r.dtype)
-    for coefficient in reversed(_SERIES[:-1]):
-        total = total * square + coefficient
-    return total * r
+    return polynomial(_SERIES, r * r) * r
 
 
 def sin_pi(t: Array) -> Array:

@@ -1,1 +1,1 @@
-"""Grids, results, storage, statistics, plots and reports: NumPy and pandas, with no tracing."""
+"""Designs, results, storage, statistics, plots and reports: NumPy and pandas, with no tracing."""

@@ -8,10 +8,10 @@ from scipy import stats
 
 import jaxde
 from jaxde import theory
-from jaxde.algorithms import control, lsrtde, variance
-from jaxde.algorithms.archive import Archive
-from jaxde.algorithms.base import Context, Trials
+from jaxde.algorithms import lsrtde, variance
 from jaxde.operators import Population
+from jaxde.parts import Context, Trials, control
+from jaxde.parts.archive import Archive
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -32,27 +32,25 @@ def first_state(algorithm, n=1):
     """Member i is the point (i + 1, ...), with fitness 10 (i + 1)."""
     x = np.arange(1.0, algorithm.pop_size + 1)
     population = Population(np.tile(x[:, None], n), 10 * x)
-    return jax.jit(type(algorithm)._init)(algorithm, keys(len(x)), population)
+    return jax.jit(type(algorithm).init)(algorithm, keys(len(x)), population)
 
 
 def tell(algorithm, fitness, state=None, now=None, x=None, mutated=None, **controls):
     """Tell trials at -1, -2, ... that were made with these controls."""
-    algorithm = algorithm._bind(1)
+    algorithm = algorithm.for_problem(1, 100)
     state, size = state or first_state(algorithm), len(fitness)
     x = -jnp.arange(1.0, size + 1) if x is None else jnp.array(x, float)
     controls = {"exp_share": [0] * size, "rate": controls.get("CR", [0] * size)} | controls
     controls = {name: jnp.array(values, float) for name, values in controls.items()}
     trials = Trials(x[:, None], state.population.x, jnp.array(mutated or [1.0] * size), controls)
     arguments = (keys(size), state, trials, jnp.array(fitness, float), now or context())
-    return jax.jit(type(algorithm)._tell)(algorithm, *arguments)[0]
+    return jax.jit(type(algorithm).tell)(algorithm, *arguments)[0]
 
 
 def asked(algorithm, state=None, now=None, n=1, rounds=1):
-    algorithm = algorithm._bind(n)
+    algorithm = algorithm.for_problem(n, 100)
     state, now = state or first_state(algorithm, n), now or context(n=n)
-    ask = jax.vmap(
-        lambda key: algorithm._ask(jax.random.split(key, algorithm.pop_size), state, now)
-    )
+    ask = jax.vmap(lambda key: algorithm.ask(jax.random.split(key, algorithm.pop_size), state, now))
     return jax.tree.map(np.asarray, jax.jit(ask)(keys(rounds, 1)))
 
 
@@ -139,17 +137,22 @@ def test_jso_limits_by_stage(nfev, least_CR, most_F, pull):
     drawn = asked(jaxde.JSO(2000), now=context(nfev)).controls
     assert drawn["CR"].min() == least_CR if least_CR else drawn["CR"].min() < 0.6
     assert drawn["F"].max() == most_F
-    assert jaxde.JSO()._pull(context(nfev)) == pull
+    assert jaxde.JSO().pull(context(nfev)) == pull
 
 
 def test_jso_default_sizes():
-    assert [jaxde.JSO()._bind(n).pop_size for n in (10, 30, 50, 100)] == [182, 466, 692, 1151]
+    assert [jaxde.JSO().for_problem(n, 100).pop_size for n in (10, 30, 50, 100)] == [
+        182,
+        466,
+        692,
+        1151,
+    ]
 
 
 def test_current_to_pbest_uses_the_elite_and_the_archive():
     algorithm = jaxde.JADE(6, p=0.33, repair="none")
     unit = jnp.eye(8)
-    state = algorithm._init(keys(6), Population(unit[:6], jnp.arange(6.0)))
+    state = algorithm.init(keys(6), Population(unit[:6], jnp.arange(6.0)))
     state = state._replace(
         memory=state.memory._replace(archive=Archive(jnp.tile(unit[6:], (3, 1)), jnp.int32(1)))
     )
@@ -216,7 +219,7 @@ def test_lsrtde_draws_ranks_by_weight_without_the_one_to_avoid():
 
 def test_equations_6_to_8_give_the_wanted_factor():
     c = jnp.array(1.2)
-    assert theory.variance_factor(control.balancing_F(c, jnp.array(0.4), 50), 0.4, 50) == approx(
+    assert theory.variance_factor(variance.balancing_F(c, jnp.array(0.4), 50), 0.4, 50) == approx(
         1.2
     )
     assert theory.variance_factor(
@@ -224,7 +227,7 @@ def test_equations_6_to_8_give_the_wanted_factor():
     ) == approx(1.2)
     assert theory.expected_variance(1, variance.F_given_lam(c, 0.3, 50), 1, 50, 0.3) == approx(1.2)
     assert theory.expected_variance(1, 0.6, 1, 50, variance.lam_given_F(c, 0.6, 50)) == approx(1.2)
-    assert control.balancing_F(jnp.array([0.1, 99]), jnp.array(0.4), 25).tolist() == [0.2, 2]
+    assert variance.balancing_F(jnp.array([0.1, 99]), jnp.array(0.4), 25).tolist() == [0.2, 2]
     assert variance.balancing_p(jnp.array([0.9, 99]), jnp.array(0.6), 25, 0.01).tolist() == [
         0.01,
         1,

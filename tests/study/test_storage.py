@@ -115,7 +115,7 @@ def test_the_version_1_study_opens():
 def test_the_version_1_checkpoint_carries_on(tmp_path, monkeypatch):
     folder = shutil.copytree(VERSION_1 / "checkpoint", tmp_path / "checkpoint")
     # Half of its runs are finished and half are under way, so none may start afresh.
-    monkeypatch.delattr("jaxde.engine.drivers.Driver.start")
+    monkeypatch.delattr("jaxde.runtime.drivers.Driver.start")
     runs = version_1_sweep(checkpoint=folder).runs
     pd.testing.assert_frame_equal(runs, pd.read_csv(VERSION_1 / "runs.csv"), rtol=1e-6, atol=0)
 

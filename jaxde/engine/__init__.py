@@ -1,1 +1,0 @@
-"""The one loop, and the placing of runs on cores, devices and hosts."""

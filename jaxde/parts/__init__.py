@@ -1,0 +1,82 @@
+"""What algorithms are made of. Every built-in one is written on these parts and `operators` alone.
+
+>>> import jax.numpy as jnp, jaxde
+>>> from jaxde import operators, parts
+>>> @parts.algorithm
+... class Greedy(jaxde.Algorithm):
+...     F: float = parts.number(0.7, 0, 2)
+...
+...     def trial(self, key, i, state, context):
+...         target = state.population.x[i]
+...         mutant = operators.best_1(key, state.population, i, self.F)
+...         return parts.breed(key, target, mutant, "bin", "clip", context, F=self.F, CR=0.9)
+>>> jaxde.minimize(jaxde.problems.sphere(3), algorithm=Greedy(20), target=1e-8).success
+True
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from jaxde.operators.population import Population
+from jaxde.parts.archive import Archive
+from jaxde.parts.base import Algorithm
+from jaxde.parts.breeding import breed, for_each_member, inherit
+from jaxde.parts.control import (
+    History,
+    compete,
+    improvement,
+    lehmer_mean,
+    ratio,
+    shares,
+    success_weights,
+    tally,
+)
+from jaxde.parts.convergence import collapsed
+from jaxde.parts.pbest import PBest, among_best
+from jaxde.parts.settings import algorithm, choice, count, flag, number, setting
+from jaxde.parts.shrinking import best_first, linear_size, resize, stages
+from jaxde.parts.state import Context, State, Trials
+
+if TYPE_CHECKING:
+    from jaxde.contract import check
+
+__all__ = [
+    "Algorithm",
+    "Archive",
+    "Context",
+    "History",
+    "PBest",
+    "Population",
+    "State",
+    "Trials",
+    "algorithm",
+    "among_best",
+    "best_first",
+    "breed",
+    "check",
+    "choice",
+    "collapsed",
+    "compete",
+    "count",
+    "flag",
+    "for_each_member",
+    "improvement",
+    "inherit",
+    "lehmer_mean",
+    "linear_size",
+    "number",
+    "ratio",
+    "resize",
+    "setting",
+    "shares",
+    "stages",
+    "success_weights",
+    "tally",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "check":  # it runs an algorithm, so it lives with the entry points
+        from jaxde.contract import check
+
+        return check
+    raise AttributeError(f"module 'jaxde.parts' has no attribute {name!r}")

@@ -1,0 +1,162 @@
+"""What every algorithm is: settings, and init / ask / tell on a state."""
+
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxde._checks import match_name
+from jaxde.operators.population import Population, select
+from jaxde.operators.sampling import STARTS
+from jaxde.parts.breeding import for_each_member
+from jaxde.parts.settings import algorithm, count, setting
+from jaxde.parts.shrinking import first_rows
+from jaxde.parts.state import Context, State, Trials
+
+
+def _check_start(name: str, value: Any) -> Any:
+    if isinstance(value, str):
+        return match_name(name, "latin-hypercube" if value.lower() == "lhs" else value, STARTS)
+    try:
+        points = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        points = np.empty(0)
+    if points.ndim != 2 or not np.isfinite(points).all():
+        raise ValueError(
+            f"start must be one of {', '.join(STARTS)}, or finite points of shape (pop_size, n)."
+        )
+    points.flags.writeable = False
+    return points
+
+
+@algorithm
+class Algorithm:
+    """The base of all algorithms: an immutable value whose every field can be a grid axis.
+
+    Args:
+        pop_size: The (first) population's size. None means the algorithm's own default.
+        start: "uniform", "latin-hypercube", "sobol", or the first population itself.
+
+    To write your own, decorate a subclass with `parts.algorithm`, and define `ask` or `trial`.
+    Every other method has a default. `init`, `ask` and `tell` get a key for each row, and must use
+    a row's key for that row alone, so that padding changes no draw.
+    """
+
+    pop_size: int = count(None)  # a run's algorithm has been through `for_problem`
+    start: str | np.ndarray = setting("uniform", _check_start, traced=True, kw_only=True)
+
+    min_size: ClassVar[int] = 4
+
+    def __post_init__(self) -> None:
+        if "__dataclass_fields__" not in vars(type(self)):
+            raise TypeError(f"{type(self).__name__} needs the decorator @jaxde.parts.algorithm.")
+        for field in dataclasses.fields(self):
+            value = field.metadata["check"](field.name, getattr(self, field.name))
+            object.__setattr__(self, field.name, value)
+        if self.pop_size is not None:
+            self.check_size()
+
+    def check_size(self) -> None:
+        """Refuse a `pop_size` that cannot work: by default, one below `min_size`."""
+        if self.pop_size < self.min_size:
+            raise ValueError(
+                f"pop_size = {self.pop_size} is too small for {type(self).__name__}: "
+                f"use at least {self.min_size}."
+            )
+
+    def _replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    def _settings(self) -> dict[str, Any]:
+        fields = dataclasses.fields(self)
+        return {field.name: getattr(self, field.name) for field in fields}
+
+    def _identity(self) -> tuple[Any, ...]:
+        leaves, structure = jax.tree.flatten(self)
+        return structure, *((np.shape(leaf), np.asarray(leaf).tobytes()) for leaf in leaves)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Algorithm) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{name}=" + (f"<array {value.shape}>" if getattr(value, "ndim", 0) else repr(value))
+            for name, value in self._settings().items()
+            if value is not None
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def default_size(self, n: int, max_evals: int) -> int:
+        """The `pop_size` for n variables and this budget, where none is given."""
+        return 100
+
+    def for_problem(self, n: int, max_evals: int) -> Self:
+        """These settings with every default that depends on the problem filled in."""
+        if isinstance(self.start, str):
+            return self._replace(pop_size=self.pop_size or self.default_size(n, max_evals))
+        size = self.pop_size or len(self.start)
+        if self.start.shape != (size, n):
+            raise ValueError(
+                f"start must have shape (pop_size, n) = {(size, n)}, not {self.start.shape}."
+            )
+        return self._replace(pop_size=size)
+
+    def fixed_controls(self, n: int) -> dict[str, float]:
+        """Those of F, CR, p_m and critical_F that theory knows before the run, for the tables."""
+        return {}
+
+    def init(self, keys: Array, population: Population) -> State:
+        """The state, from the evaluated first population. By default it holds nothing else."""
+        return State(population)
+
+    def trial(self, key: Array, i: Array, state: State, context: Context) -> Trials:
+        """The trial that challenges member i."""
+        raise TypeError(f"{type(self).__name__} must define ask(keys, state, context).")
+
+    def ask(self, keys: Array, state: State, context: Context) -> Trials:
+        """A generation's trials, a row for each key. By default, `trial` for each member."""
+        return for_each_member(lambda key, i: self.trial(key, i, state, context), keys)
+
+    def tell(
+        self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
+    ) -> tuple[State, Array]:
+        """The next state, and which trials were accepted. By default the better of each pair stays.
+
+        Lower fitness is better, and constraints are folded into it. It is infinite where the
+        function was NaN, and NaN for a trial that was not evaluated.
+        """
+        population, accepted = select(state.population, trials.x, fitness)
+        return state._replace(population=population), accepted
+
+    @property
+    def immediate(self) -> bool:
+        """Whether each `trial` sees the population as `tell` has left it after those before."""
+        return False
+
+    def converged(self, state: State, collapsed: Array, context: Context) -> Array:
+        """Whether a run with a `tol` is over: by default, once its population has collapsed."""
+        return collapsed
+
+    def arrange(self, population: Population) -> Population:
+        """Restore any order that `ask` relies on, after members have migrated."""
+        return population
+
+    def capacities(self) -> tuple[int, ...]:
+        """The falling numbers of rows that a run passes through, if its population shrinks."""
+        return (self.pop_size,)
+
+    def rows_needed(self, state: State) -> Array | int:
+        """The most members that the rest of the run can have."""
+        return state.population.members
+
+    def trim(self, state: State, capacity: int) -> State:
+        """The same state in fewer rows, once it needs no more."""
+        return state._replace(
+            population=first_rows(state.population, capacity),
+            traits=jax.tree.map(lambda rows: rows[:capacity], state.traits),
+        )

@@ -1,0 +1,151 @@
+"""Algorithms as checked, immutable pytrees: numbers are leaves, and all else is structure.
+
+So changing a number never compiles again, and runs that differ only in numbers share a batch.
+"""
+
+import dataclasses
+import inspect
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+
+from jaxde._checks import MAX_COUNT, check_count, check_flag, check_number, match_name
+from jaxde._precision import is_traced
+
+T = TypeVar("T")
+
+
+def setting(
+    default: Any, check: Callable[[str, Any], Any], *, traced: bool = False, kw_only: bool = False
+) -> Any:
+    """A setting that `check(name, value)` returns in its standard form, or refuses.
+
+    A `traced` setting is an array inside `ask` and `tell`, and its values share one program. Any
+    other stays a Python value, and may fix a shape. None is allowed where it is the default.
+    """
+
+    def checked(name: str, value: Any) -> Any:
+        if (value is None and default is None) or (traced and is_traced(value)):
+            return value
+        return check(name, value)
+
+    metadata = {"check": checked, "traced": traced}
+    return dataclasses.field(default=default, kw_only=kw_only, metadata=metadata)
+
+
+def number(
+    default: float | None,
+    low: float = 0.0,
+    high: float = math.inf,
+    *,
+    traced: bool = True,
+    or_function: bool = False,
+    or_range: bool = False,
+) -> Any:
+    """A real number in [low, high]; if allowed, a function or a (from, to) pair in its place."""
+
+    def check(name: str, value: Any) -> Any:
+        if or_function and callable(value):
+            return value
+        if not (or_range and (isinstance(value, tuple | list) or np.ndim(value))):
+            return check_number(name, value, low, high)
+        if len(value) != 2:
+            raise ValueError(
+                f"{name} must be a number or a (low, high) range, not {value!r}. "
+                "To compare several values, put them in the grid."
+            )
+        first = check_number(name, value[0], low, high)
+        return first, check_number(f"the upper end of {name}'s range", value[1], first, high)
+
+    return setting(default, check, traced=traced)
+
+
+def count(default: int | None, low: int = 1, *, traced: bool = False, kw_only: bool = False) -> Any:
+    """A whole number of at least `low`. Unless `traced`, it may fix a shape."""
+    return setting(
+        default, lambda name, value: check_count(name, value, low), traced=traced, kw_only=kw_only
+    )
+
+
+def flag(default: bool) -> Any:
+    """True or False."""
+    return setting(default, check_flag)
+
+
+def choice(default: str, names: Iterable[str], *, or_function: bool = False) -> Any:
+    """One of `names`, or if allowed a user's function in its place."""
+
+    def check(name: str, value: Any) -> Any:
+        return value if or_function and callable(value) else match_name(name, value, names)
+
+    return setting(default, check)
+
+
+def _as_setting(owner: str, name: str, default: Any) -> Any:
+    """The setting that a plain default stands for."""
+    if isinstance(default, bool):
+        return flag(default)
+    if isinstance(default, int):
+        return count(default, -MAX_COUNT)
+    if isinstance(default, float):
+        return number(default, -math.inf)
+    if isinstance(default, str):
+        return setting(default, lambda _, value: str(value))
+    raise TypeError(
+        f"{owner}.{name} must be declared with parts.number, count, flag or choice, "
+        f"as in `{name}: float = parts.number(0.5, 0, 2)`."
+    )
+
+
+def _declare_settings(cls: type) -> None:
+    annotated = inspect.get_annotations(cls)
+    inherited = getattr(cls, "__dataclass_fields__", {})
+    for name in vars(cls):
+        if name not in annotated and "check" in getattr(inherited.get(name), "metadata", ()):
+            raise TypeError(
+                f"{cls.__name__}.{name} is a setting: annotate it, as in `{name}: float`."
+            )
+    for name, kind in annotated.items():
+        default = vars(cls).get(name)
+        if "ClassVar" in str(kind) or "check" in getattr(default, "metadata", ()):
+            continue
+        if name in inherited and name in vars(cls) and not isinstance(default, dataclasses.Field):
+            old = inherited[name]  # a new default, under the same checks
+            field = dataclasses.field(default=default, kw_only=old.kw_only, metadata=old.metadata)
+        else:
+            if type(default) is int and kind in (float, "float"):
+                default = float(default)
+            field = _as_setting(cls.__name__, name, default)
+        setattr(cls, name, field)
+
+
+@dataclass_transform(frozen_default=True)
+def algorithm(cls: type[T]) -> type[T]:
+    """Make a subclass of `Algorithm` an immutable value whose settings can be grid axes."""
+    _declare_settings(cls)
+    made: Any = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+    fields = dataclasses.fields(made)
+
+    def flatten(instance: Any) -> tuple[list[Any], Any]:
+        leaves, names, fixed = [], [], []
+        for field in fields:
+            value = getattr(instance, field.name)
+            if field.metadata["traced"] and not (isinstance(value, str) or callable(value)):
+                leaves.append((jax.tree_util.GetAttrKey(field.name), value))
+                names.append(field.name)
+            else:
+                fixed.append((field.name, value))
+        return leaves, (tuple(names), tuple(fixed))
+
+    def unflatten(structure: Any, leaves: Iterable[Any]) -> Any:
+        # JAX passes batches and placeholders through here, so the checks must not run.
+        names, fixed = structure
+        instance = object.__new__(made)
+        vars(instance).update(zip(names, leaves, strict=True), **dict(fixed))
+        return instance
+
+    jax.tree_util.register_pytree_with_keys(made, flatten, unflatten)
+    return made

@@ -1,0 +1,1 @@
+"""The benchmark suites, a file each, and their data."""

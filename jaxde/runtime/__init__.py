@@ -1,0 +1,1 @@
+"""The host's side of a run: programs, placement, drivers, threads, hosts and checkpoints."""

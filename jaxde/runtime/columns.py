@@ -1,0 +1,52 @@
+"""The columns that a sweep fills in, a batch at a time."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxde._precision import current_float
+from jaxde.core.recording import Recorder
+from jaxde.core.step import Run
+from jaxde.runtime.drivers import on_host
+from jaxde.runtime.plan import Plan
+
+Columns = dict[str, Any]
+
+
+def empty_columns(plan: Plan) -> Columns:
+    """Room for every run. A status of 0 means that the run is still to do."""
+    runs, dtype = plan.design.runs, current_float()
+    columns = {
+        "x": np.full((runs, max(p.dim for p in plan.design.problems.values())), np.nan, dtype)
+    }
+    columns |= {name: np.zeros(runs) for name in ("fun", "mutated")}
+    columns |= {name: np.zeros(runs, np.int32) for name in ("nfev", "nit", "status")}
+    if recorder := plan.recorder:
+        for name in ("nfev", "nit", *recorder.columns):
+            kind = np.int32 if name in ("nfev", "nit") else dtype
+            columns[f"record/{name}"] = np.zeros((runs, recorder.points), kind)
+    return columns
+
+
+def columns_of(run: Run, recorder: Recorder | None) -> Columns:
+    """A batch's answers. `fun` lacks the problem's bias."""
+    outcome = run.outcome
+    columns = {name: getattr(outcome, name) for name in ("x", "mutated", "nfev", "nit", "status")}
+    recorded = recorder.read(run.record) if recorder else {}
+    return columns | {"fun": outcome.values.fun} | {f"record/{k}": v for k, v in recorded.items()}
+
+
+def finished_columns(run: Run, recorder: Recorder | None) -> Columns:
+    """The same on the host, leaving the populations where they are."""
+    outcome, record = on_host((run.outcome, run.record))
+    return columns_of(run._replace(outcome=outcome, record=record), recorder)
+
+
+def fill(columns: Columns, rows: np.ndarray, values: Columns) -> None:
+    """Copy in the answers for these rows, ignoring any padding after them."""
+    width = min(columns["x"].shape[1], values["x"].shape[1])
+    for name, column in columns.items():
+        if name == "x":
+            column[rows, :width] = values[name][: len(rows), :width]
+        else:
+            column[rows] = values[name][: len(rows)]

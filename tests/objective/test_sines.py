@@ -1,0 +1,76 @@
+"""The vectorised sines must be as good as those that they replace."""
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+
+import jaxde
+from jaxde.objective import sines
+from jaxde.runtime import programs
+
+
+def tuned(function, *arguments):
+    lowered = jax.jit(function).lower(*arguments)
+    return np.asarray(programs._compile(lowered, True, False)(*arguments))
+
+
+def hard_angles():
+    random = np.random.default_rng(0)
+    turns = np.concatenate([np.arange(1, 200), random.integers(1, 667_000, 500), [204_551]])
+    with mpmath.workdps(40):
+        zeros = [float(int(k) * mpmath.pi / 2) for k in turns]
+    edges = (turns + 0.5) * np.pi / 2
+    spread = [random.uniform(0, 7, 2000), 10 ** random.uniform(-300, 6, 500), [2.0**20]]
+    angles = np.concatenate([zeros, np.nextafter(zeros, 0), edges, *spread])
+    return angles * random.choice([-1, 1], len(angles))
+
+
+@pytest.mark.parametrize("name", ["sin", "cos"])
+def test_within_one_unit_in_the_last_place_even_next_to_a_zero(x64, name):
+    angles = hard_angles()
+    values = tuned(getattr(sines, name), angles)
+    with mpmath.workdps(40):
+        exact = map(getattr(mpmath, name), angles)
+        errors = [float(abs(right - value)) for right, value in zip(exact, values, strict=True)]
+    assert (errors / np.spacing(abs(values))).max() < 1
+
+
+@pytest.mark.parametrize("name", ["sin", "cos"])
+def test_huge_and_special_angles(x64, name):
+    angles = np.array([[0.0, -0.0, np.nan, 1.0], [1e7, -1e22, 1e308, np.inf]])
+    with np.errstate(invalid="ignore"):
+        exact = getattr(np, name)(angles)
+    values = tuned(jax.vmap(getattr(sines, name)), angles)
+    np.testing.assert_allclose(values, exact, rtol=3e-16)
+    assert np.signbit(values[0, :2]).tolist() == np.signbit(exact[0, :2]).tolist()
+
+
+def replacements(function, x):
+    equations = sines.vectorise(jax.make_jaxpr(function)(x).jaxpr).eqns
+    return sum(equation.primitive.name == "jit" for equation in equations)
+
+
+def test_only_a_few_long_float64_sines_are_replaced(x64):
+    x = np.ones(8)
+    assert replacements(jax.lax.sin, x) == 1
+    assert replacements(jax.lax.sin, x[:2]) == 0
+    assert replacements(jax.lax.sin, x.astype(np.float32)) == 0
+    assert replacements(lambda x: [jax.lax.cos(k * x) for k in range(9)], x) == 4
+
+
+def test_an_objective_keeps_its_values_and_its_gradient():
+    weights = np.arange(1.0, 11)
+    inner = jax.jit(lambda x: jnp.cos(weights * x))
+
+    def fun(x):
+        turned = jax.lax.fori_loop(0, 2, lambda _, y: jnp.sin(y), x)
+        return jnp.sum(x**2 - inner(x) + turned**2 + jnp.sin(weights))
+
+    result = jaxde.minimize(fun, [(-1, 1)] * 10, jaxde.DE(20), max_evals=2000, polish=True)
+    assert result.fun == pytest.approx(np.sin(weights).sum() - 10, abs=1e-9)
+    result = jaxde.minimize(fun, [(-1, 1)] * 10, jaxde.DE(20), max_evals=60)
+    x = result.x
+    exact = np.sum(x**2 - np.cos(weights * x) + np.sin(np.sin(x)) ** 2 + np.sin(weights))
+    assert result.fun == pytest.approx(exact, abs=1e-14)
