@@ -6,10 +6,11 @@ The public interface is this module's `__all__`, and that of the modules named i
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxde import operators, problems, pure, theory
+from jaxde import operators, parts, problems, pure, theory
 from jaxde._minimize import minimize
 from jaxde._sweep import sweep
 from jaxde._version import __version__
+from jaxde._warnings import AccuracyWarning, CheckpointWarning, CriticalFWarning, FallbackWarning
 from jaxde.algorithms import (
     DE,
     JADE,
@@ -33,8 +34,6 @@ from jaxde.core.stopping import Status
 from jaxde.optimizer import Optimizer
 from jaxde.problems.problem import Problem
 from jaxde.result import Result
-from jaxde.runtime.checkpoint import CheckpointWarning
-from jaxde.runtime.plan import CriticalFWarning
 
 if TYPE_CHECKING:
     from jaxde import plots, stats
@@ -49,10 +48,12 @@ __all__ = [
     "LSRTDE",
     "SDE",
     "SHADE",
+    "AccuracyWarning",
     "Algorithm",
     "CheckpointWarning",
     "CompetitiveDE",
     "CriticalFWarning",
+    "FallbackWarning",
     "Islands",
     "LSHADEcom",
     "LSHADEexp",
@@ -69,6 +70,7 @@ __all__ = [
     "load",
     "minimize",
     "operators",
+    "parts",
     "plots",
     "problems",
     "pure",

@@ -1,19 +1,20 @@
 """`Optimizer`: ask and tell, for a loop of the user's own."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxde import pure
-from jaxde._checks import check_count
 from jaxde._precision import current_float, wants_x64
-from jaxde.algorithms import Algorithm
-from jaxde.algorithms.default import default_algorithm
+from jaxde.algorithms import Algorithm, default_algorithm
 from jaxde.core import snapshots
 from jaxde.core.task import bind
-from jaxde.problems.bounds import as_box
+from jaxde.objective.caller import Settings
+from jaxde.objective.values import real_numbers
+from jaxde.problems.layout import structured_bounds
 from jaxde.result import Result
 from jaxde.study import storage
 from jaxde.study.description import describe, restore
@@ -21,7 +22,7 @@ from jaxde.study.description import describe, restore
 
 @jax.jit
 def _asked(state: pure.State) -> Any:
-    return pure.ask(state), state.count
+    return state._task.space.decode(state._proposal.trials.x), state.count
 
 
 def _saved_parts(state: pure.State) -> dict[str, Any]:
@@ -53,25 +54,28 @@ class Optimizer:
         x0: Any = None,
         start_bounds: Any = None,
         integrality: Any = None,
+        log_scale: Any = None,
         dtype: Any = None,
     ) -> None:
-        box, self._x64 = as_box("bounds", bounds), wants_x64(dtype)
-        max_evals = None if max_evals is None else check_count("max_evals", max_evals)
-        self._algorithm = bind(
-            default_algorithm(len(box), max_evals) if algorithm is None else algorithm, box
+        self._settings = Settings(wants_x64(dtype))
+        problem = pure._problem(
+            bounds, x0, start_bounds, integrality=integrality, log_scale=log_scale
         )
+        chosen = default_algorithm(problem) if algorithm is None else algorithm
+        self._algorithm = bind(chosen, problem, max_evals)
         options = {
-            "bounds": box,
             "max_evals": max_evals,
             "target": target,
             "tol": tol,
-            "x0": x0,
-            "start_bounds": None if start_bounds is None else as_box("start_bounds", start_bounds),
-            "integrality": integrality,
+            "x0": None if x0 is None else problem._layout.flatten("x0", x0, problem.dim),
+            "start_bounds": problem.start_bounds,
+            "integrality": problem.integrality,
+            "log_scale": problem.log_scale,
         }
-        with jax.enable_x64(self._x64):
-            self._state = pure.init(self._algorithm, seed=seed, **options)
-            options["dtype"] = current_float().name
+        with self._settings.applied():
+            shaped = bounds if problem._layout.structured else problem.bounds
+            self._state = pure.init(self._algorithm, shaped, seed=seed, **options)
+            options |= {"bounds": problem.bounds, "dtype": current_float().name}
         self._options = {name: np.asarray(value).tolist() for name, value in options.items()}
         self._awaited: int | None = None
 
@@ -83,36 +87,48 @@ class Optimizer:
     @property
     def result(self) -> Result:
         """The best so far."""
-        with jax.enable_x64(self._x64):
+        with self._settings.applied():
             return self._state.result
 
-    def ask(self) -> np.ndarray:
+    def ask(self) -> Any:
         """The points to evaluate, a row each; until `tell`, the same ones again.
 
+        With a dict of bounds they are a dict of columns.
         There are fewer as a population shrinks, and when the budget ends within a generation.
         """
         if self.done:
             raise RuntimeError("the run has ended: check `done` before asking, and read `result`.")
-        with jax.enable_x64(self._x64):
-            points, count = jax.device_get(_asked(self._state))
+        with self._settings.applied():
+            points, count = map(np.asarray, _asked(self._state))
         self._awaited = int(count)
-        return points[: self._awaited].copy()
+        return self._state._layout.unflatten(points[: self._awaited].copy())
 
-    def tell(self, values: Any) -> None:
-        """Give the value of each asked point, in order. NaN stands for a failed evaluation."""
+    def _padded(self, name: str, given: Any, most_axes: int) -> np.ndarray:
+        told = real_numbers(list(given) if isinstance(given, Iterator) else given)
+        if told is None or told.shape[:1] != (self._awaited,) or told.ndim > most_axes:
+            found = "not all numbers" if told is None else f"of shape {told.shape}"
+            raise ValueError(
+                f"{name} must be {self._awaited} numbers, one for each asked point, "
+                f"but they are {found}."
+            )
+        padding = [(0, self._algorithm.pop_size - len(told)), (0, 0)][: told.ndim]
+        return np.pad(told.astype(float), padding)
+
+    def tell(self, values: Any, violations: Any = None) -> None:
+        """Give the value of each asked point, in order. NaN stands for a failed evaluation.
+
+        `violations` has a number for each point, or a row with one for each constraint; a
+        constraint is met where its number is at most 0.
+        """
         if self._awaited is None:
             raise RuntimeError(
                 "tell needs an ask before it: call ask, and tell its points' values."
             )
-        told = np.asarray(values)
-        if told.shape != (self._awaited,) or told.dtype.kind not in "fiub":
-            raise ValueError(
-                f"values must be {self._awaited} numbers, one for each asked point, "
-                f"not {told.dtype} of shape {told.shape}."
-            )
-        with jax.enable_x64(self._x64):
-            padding = (0, self._algorithm.pop_size - len(told))
-            self._state = pure.tell(self._state, np.pad(told.astype(current_float()), padding))
+        values = self._padded("values", values, 1)
+        if violations is not None:
+            violations = self._padded("violations", violations, 2)
+        with self._settings.applied(), np.errstate(over="ignore"):
+            self._state = pure.tell(self._state, values, violations)
         self._awaited = None
 
     def save(self, path: storage.PathLike, *, overwrite: bool = False) -> None:
@@ -121,8 +137,9 @@ class Optimizer:
             "algorithm": describe(self._algorithm),
             "options": self._options,
             "awaited": self._awaited,
+            "variables": self._state._layout.describe(),
         }
-        with jax.enable_x64(self._x64):
+        with self._settings.applied():
             arrays = snapshots.to_arrays(_saved_parts(self._state))
         storage.write(path, "optimizer", header, arrays, overwrite)
 
@@ -131,7 +148,15 @@ class Optimizer:
         """Carry on from a saved state. An `algorithm` that holds functions must be given again."""
         header, arrays = storage.read(path, "optimizer")
         with storage.expecting_contents(path):
-            loaded = cls(algorithm or restore(header["algorithm"]), **header["options"])
+            options = dict(header["options"])
+            options["bounds"] = structured_bounds(
+                header.get("variables"), np.array(options["bounds"])
+            )
+            if header["version"] == 1 and options["integrality"] is not None:
+                options["integrality"] = np.array(options["integrality"]).astype(bool)
+            loaded = cls(
+                restore(header["algorithm"]) if algorithm is None else algorithm, **options
+            )
             now = describe(loaded._algorithm)
             if changed := [
                 name for name, value in header["algorithm"].items() if now.get(name) != value
@@ -140,7 +165,9 @@ class Optimizer:
                     f"algorithm differs from the one in {path}, in {', '.join(changed)}."
                 )
             state = loaded._state
-            with jax.enable_x64(loaded._x64):
+            with loaded._settings.applied():
+                if "state/run/outcome/values/violation" in arrays:
+                    state = dataclasses.replace(state, _run=snapshots.constrained(state._run))
                 saved = snapshots.from_arrays(_saved_parts(state), arrays)
             task = state._task._replace(key=saved["key"])
             loaded._state = dataclasses.replace(

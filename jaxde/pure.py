@@ -12,22 +12,28 @@ They compute in the caller's precision: use `jax.enable_x64` for float64.
 """
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+import functools
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxde._checks import check_flag
 from jaxde._precision import current_float
 from jaxde.algorithms import DE, Algorithm
 from jaxde.core import loop, snapshots, step
 from jaxde.core.recording import Recorder
 from jaxde.core.stopping import Status
-from jaxde.core.task import Task, bind, make_limits, make_space, numbers, seed_key
-from jaxde.objective.values import Values
-from jaxde.problems.bounds import as_box, start_box
+from jaxde.core.task import Task, bind, make_task, seed_key
+from jaxde.objective.caller import Settings
+from jaxde.objective.choice import Candidate
+from jaxde.objective.doubts import warn_if_unresolved
+from jaxde.objective.values import Values, real_numbers
+from jaxde.problems.bounds import for_each_variable
 from jaxde.problems.layout import Layout
 from jaxde.problems.problem import Problem
 from jaxde.result import Result, make_result
@@ -47,6 +53,7 @@ class State:
     _task: Task
     _run: step.Run
     _proposal: step.Proposal
+    _layout: Layout = dataclasses.field(metadata={"static": True})
 
     @property
     def done(self) -> Array:
@@ -61,15 +68,25 @@ class State:
     @property
     def result(self) -> Result:
         """The best so far."""
-        return make_result(self._run.outcome, self._task.limits.target, Layout(None))
+        return make_result(self._task, self._run, self._layout)
 
 
-@jax.jit
-def _first_state(task: Task) -> State:
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _first_state(task: Task, layout: Layout, constrained: bool) -> State:
     run, (keys, x) = snapshots.unevaluated(task), step.first_points(task)
     zero = jnp.zeros((), np.int32)
     run = run._replace(outcome=run.outcome._replace(nfev=zero, status=zero))
-    return State(task, run, step.Proposal(keys, step.propose(task, run).trials._replace(x=x)))
+    proposal = step.Proposal(keys, step.propose(task, run).trials._replace(x=x))
+    return State(task, snapshots.constrained(run) if constrained else run, proposal, layout)
+
+
+def _told(x: Any) -> Any:
+    raise TypeError("this problem's values come through tell.")
+
+
+def _problem(bounds: Any, x0: Any, start_bounds: Any, **options: Any) -> Problem:
+    bounds, start_bounds = (for_each_variable(one, x0) for one in (bounds, start_bounds))
+    return Problem(_told, bounds, f_opt=None, start_bounds=start_bounds, **options)
 
 
 def init(
@@ -83,42 +100,78 @@ def init(
     x0: Any = None,
     start_bounds: Any = None,
     integrality: Any = None,
+    log_scale: Any = None,
+    constrained: bool = False,
 ) -> State:
-    """A run whose first ask is its first population. The arguments are as in `minimize`, but the
-    bounds are flat, and there is no `tol` unless given."""
-    box = as_box("bounds", bounds)
-    algorithm, n = bind(algorithm, box), len(box)
-    space = make_space(box, start_box(box, start_bounds), x0, integrality)
-    limits = make_limits(algorithm.pop_size, n, max_evals, target=target, tol=tol)
-    return _first_state(numbers(Task(algorithm, seed_key(seed), space, limits, floor=0.0)))
+    """A run whose first ask is its first population. The arguments are as in `minimize`, but there
+    is no `tol` unless given. `constrained` gives the state its final form at once, as a `scan` that
+    tells violations needs."""
+    problem = _problem(bounds, x0, start_bounds, integrality=integrality, log_scale=log_scale)
+    algorithm = bind(algorithm, problem, max_evals)
+    if algorithm.immediate:
+        raise ValueError("ask gives a whole generation at once: use updating='deferred'.")
+    task = make_task(
+        problem, algorithm, seed_key(seed), x0, max_evals=max_evals, target=target, tol=tol
+    )
+    warn_if_unresolved(problem)
+    return _first_state(task, problem._layout, check_flag("constrained", constrained))
 
 
-def ask(state: State) -> Array:
-    """The points to evaluate, always of shape (pop_size, n). See `State.count`."""
-    return loop.decoded(state._task, state._proposal.trials.x)
+def ask(state: State) -> Any:
+    """The points to evaluate, always `pop_size` rows; see `State.count`. They have the structure of
+    the bounds, so a dict of bounds gives a dict of columns."""
+    return state._layout.unflatten(state._task.space.decode(state._proposal.trials.x))
+
+
+def _numbers(name: str, given: Any, shapes: list[tuple[Any, ...]], dtype: Any) -> Array:
+    array = real_numbers(given)
+    if array is None:
+        raise ValueError(f"{name} must be real numbers, not {given!r}.")
+    try:
+        chex.assert_shape(array, shapes[min(array.ndim, len(shapes)) - 1])
+    except AssertionError:
+        raise ValueError(
+            f"{name} must have shape {shapes[0]}, as asked, not {array.shape}."
+        ) from None
+    return array.astype(dtype)
 
 
 @jax.jit
-def tell(state: State, values: Array) -> State:
-    """The state after one value for each row of `ask(state)`."""
-    task, (keys, trials) = state._task, state._proposal
-    told = Values(jnp.asarray(values, trials.x.dtype))
-    if told.fun.shape != keys.shape:
-        raise ValueError(f"values must have shape {keys.shape}, as asked, not {told.fun.shape}.")
-    run = lax.cond(
-        state._run.outcome.nfev == 0,
+def _tell(state: State, values: Array, violations: Array | None) -> State:
+    task, run, (keys, trials) = state._task, state._run, state._proposal
+    told = Values(values)
+    if violations is not None:
+        missed = jnp.where(jnp.isnan(violations), jnp.inf, jnp.maximum(violations, 0))
+        missed, run = missed.reshape(len(values), -1), snapshots.constrained(run)
+        told = Values(values, missed.sum(axis=1), missed.max(axis=1, initial=0))
+    new = lax.cond(
+        run.outcome.nfev == 0,
         lambda: step.begin(task, keys, trials.x, told),
-        lambda: step.absorb(task, state._run, state._proposal, told),
+        lambda: step.choose(state.done, run, step.absorb(task, run, state._proposal, told)),
     )
-    return State(task, run, step.propose(task, run))
+    return State(task, new, step.propose(task, new), state._layout)
+
+
+def tell(state: State, values: Any, violations: Any = None) -> State:
+    """The state after one value for each row of `ask(state)`.
+
+    `violations` has a number for each row, or one for each of its constraints; a constraint is met
+    where its number is at most 0. Once given, they must be given every time.
+    """
+    rows, dtype = len(state._proposal.keys), state._proposal.trials.x.dtype
+    if violations is not None:
+        violations = _numbers("violations", violations, [(rows,), (rows, None)], dtype)
+    elif state._run.outcome.values.violation is not None:
+        raise ValueError("this run has constraints: give violations with every tell.")
+    return _tell(state, _numbers("values", values, [(rows,)], dtype), violations)
 
 
 def sweep(
-    problem: Problem | Mapping[Any, Problem],
-    algorithm: Algorithm | Mapping[Any, Algorithm] | None = None,
+    problem: Problem | Sequence[Problem] | Mapping[Any, Problem],
+    algorithm: Algorithm | Sequence[Algorithm] | Mapping[Any, Algorithm] | None = None,
     grid: Mapping[str, Iterable[Any]] | None = None,
     seeds: int | Iterable[int] = 30,
-    max_evals: int | None = None,
+    max_evals: int | Callable[[int], int] | None = None,
     target: float | None = None,
     *,
     max_generations: int | None = None,
@@ -129,14 +182,19 @@ def sweep(
     """A whole sweep as `(function, inputs)`: `jax.jit(function)(inputs)` is one device call.
 
     `inputs` is a flat dict of the sweep's numbers. The function returns a dict of arrays with a
-    row a run, in the order of `study.runs`: x, fun, error, nfev, nit, status, mutated, and
-    `record/...` for what was recorded. Call it in the precision in which it was made.
+    row a run, in the order of `study.runs`: x, fun, error, nfev, nit, status, mutated,
+    violation and maxcv under constraints, and `record/...` for what was recorded.
+    Call it in the precision in which it was made.
     """
     design = make_design(problem, DE() if algorithm is None else algorithm, grid, seeds)
     if any(one.host for one in design.problems.values()):
         raise ValueError("a problem with host=True cannot run in one device call: use jaxde.sweep.")
     limits = {"max_evals": max_evals, "max_generations": max_generations, "target": target}
     plan = Plan(design, Recorder.parse(record, record_points), **limits, min_variance=min_variance)
+    caller = Settings.current()
+    plan.with_objectives([Candidate(one, caller).in_place() for one in design.problems.values()])
+    for one in design.problems.values():
+        warn_if_unresolved(one)
     tasks = [group.task(group.rows, len(group.rows)) for group in plan.groups]
     structure: Any
     named, structure = jax.tree.flatten_with_path(tasks)
@@ -144,6 +202,8 @@ def sweep(
     names, precision = list(inputs), current_float()
     order = np.argsort(np.concatenate([group.rows for group in plan.groups])).astype(np.int32)
     widest = max(one.dim for one in design.problems.values())
+
+    constrained = any(one.constraints for one in design.problems.values())
 
     def function(inputs: dict[str, Any]) -> dict[str, Array]:
         if current_float() != precision:
@@ -153,12 +213,13 @@ def sweep(
         parts = []
         given = structure.unflatten(jnp.asarray(inputs[name]) for name in names)
         for group, task in zip(plan.groups, given, strict=True):
-            n, evaluations = (
+            n, stages = (
                 group.problem.dim,
-                len(group.rows) * int(group.stacked.limits.max_evals),
+                placement.stages(group.example, group.stacked, len(group.rows)),
             )
-            stages = placement.stages(group.example, group.objective, n, evaluations)
-            part = columns_of(loop.complete(task, stages), plan.recorder)
+            part = columns_of(loop.complete(task, stages, loop.BLOCK), plan.recorder)
+            for name in ("violation", "maxcv") if constrained else ():
+                part.setdefault(name, jnp.zeros_like(part["fun"]))
             part["x"] = jnp.pad(part["x"], ((0, 0), (0, widest - n)), constant_values=np.nan)
             part["error"], part["fun"] = part["fun"] - task.floor, part["fun"] + group.problem.bias
             parts.append(part)

@@ -2,6 +2,7 @@
 
 from jaxde.algorithms.classic import DE
 from jaxde.algorithms.competitive import CompetitiveDE, TwoRegimeDE
+from jaxde.algorithms.default import default_algorithm
 from jaxde.algorithms.islands import Islands
 from jaxde.algorithms.jde import JDE, SDE
 from jaxde.algorithms.lshade import JSO, LSHADE, LSHADEcom, LSHADEexp

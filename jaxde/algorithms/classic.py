@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxde import theory
-from jaxde.operators import CROSSOVERS, MUTATIONS, REPAIRS, draws, select, take
+from jaxde.operators import CROSSOVERS, MUTATIONS, REPAIRS, draws, take
 from jaxde.parts import (
     Algorithm,
     Context,
@@ -116,6 +116,10 @@ class DE(Algorithm):
         return jnp.asarray(F, context.lower.dtype)
 
     @property
+    def ties(self) -> bool:
+        return self.selection == "ties"
+
+    @property
     def immediate(self) -> bool:
         return self.updating == "immediate"
 
@@ -140,9 +144,3 @@ class DE(Algorithm):
             options = {"lam": self.lam} if named.takes_lam else {}
             mutant = named.function(key, state.population, i, F, **options)
         return breed(key, target, mutant, crossover, self.repair, context, F=F, CR=CR)
-
-    def tell(
-        self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
-    ) -> tuple[State, Array]:
-        population, accepted = select(state.population, trials.x, fitness, self.selection == "ties")
-        return State(population), accepted

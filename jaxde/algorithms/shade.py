@@ -1,7 +1,5 @@
 """JADE and SHADE."""
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -41,7 +39,9 @@ class JADE(PBest):
     archive_rate: float = number(1.0, traced=False)
     repair: str = choice("midpoint", REPAIRS)
 
-    ties: ClassVar[bool] = False
+    @property
+    def ties(self) -> bool:
+        return False
 
     def first_control(self) -> History:
         return History.filled(1, 0.5, 0.5)

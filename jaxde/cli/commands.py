@@ -8,10 +8,9 @@ import typer
 from typer import Option
 
 import jaxde
-from jaxde._precision import wants_x64
 from jaxde.cli import names, output, values
 from jaxde.core.recording import Recorder
-from jaxde.runtime.placement import Hardware
+from jaxde.runtime.hardware import Hardware
 
 app = typer.Typer(
     help="Differential Evolution in JAX, batched over seeds and settings.",
@@ -112,8 +111,7 @@ def sweep(
         False if record is None else record.lower() == "all" or values.items("--record", record)
     )
     if explaining:
-        with jax.enable_x64(wants_x64(dtype)):
-            output.print_plan(what, limits, Recorder.parse(recorded, record_points), hardware)
+        output.print_plan(what, limits, Recorder.parse(recorded, record_points), hardware, dtype)
         return
 
     if out is not None:

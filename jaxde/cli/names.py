@@ -98,7 +98,9 @@ class ProblemOptions:
 
     def _refuse(self, name: str, *options: str) -> None:
         for option in options:
-            if getattr(self, option) not in (None, False):
+            if getattr(self, option) not in (None, False) or (
+                option == "f_opt" and self.f_opt == 0
+            ):
                 raise ValueError(
                     f"--{option.replace('_', '-')} does not apply to {name}: leave it out."
                 )
@@ -121,7 +123,11 @@ class ProblemOptions:
         if self.bounds is None:
             raise ValueError(f"--bounds is needed for {name}, as in --bounds=-5:5.")
         return Problem(
-            fun, f_opt=self.f_opt, host=self.host, vectorized=self.vectorized, **self._boxes(dim)
+            fun,
+            f_opt=self.f_opt,
+            host=self.host or None,
+            vectorized=self.vectorized,
+            **self._boxes(dim),
         )
 
     def _built_in(self, name: str, dim: int | None) -> Problem:

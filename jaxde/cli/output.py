@@ -12,8 +12,10 @@ from jaxde._precision import wants_x64
 from jaxde._version import __version__
 from jaxde.cli import names
 from jaxde.core.recording import Recorder
-from jaxde.runtime import placement
-from jaxde.runtime.plan import Plan
+from jaxde.objective.caller import Settings
+from jaxde.objective.choice import Candidate
+from jaxde.runtime.hardware import Hardware, cores, format_bytes
+from jaxde.runtime.plan import choose_plan
 from jaxde.study import storage
 from jaxde.study.design import make_design
 
@@ -52,13 +54,13 @@ def write_results(study: "Study", out: Path, overwrite: bool) -> None:
     typer.echo(f"Wrote {', '.join(_FILES)} to {out}", err=True)
 
 
-def print_machine(hardware: placement.Hardware, dtype: str | None) -> None:
+def print_machine(hardware: Hardware, dtype: str | None) -> None:
     """The versions, devices and precision."""
     typer.echo(f"jaxde {__version__}, jax {jax.__version__}")
     for device in hardware.devices:
         typer.echo(f"device: {device} ({device.device_kind})")
-    typer.echo(f"cores: {placement.cores()}, processes: {jax.process_count()}")
-    typer.echo(f"memory for a sweep: {placement.format_bytes(hardware.memory)}")
+    typer.echo(f"cores: {cores()}, processes: {jax.process_count()}")
+    typer.echo(f"memory for a sweep: {format_bytes(hardware.memory)}")
     typer.echo(f"precision: {'float64' if wants_x64(dtype) else 'float32'}")
 
 
@@ -66,11 +68,15 @@ def print_plan(
     what: tuple[Any, ...],
     limits: dict[str, Any],
     recorder: Recorder | None,
-    hardware: placement.Hardware,
+    hardware: Hardware,
+    dtype: str | None,
 ) -> None:
     """How a sweep would be run."""
-    plan = Plan(make_design(*what), recorder, **limits)
-    placements, size = plan.placements(hardware), placement.format_bytes
+    design, size = make_design(*what), format_bytes
+    candidates = [Candidate(one, Settings.current()) for one in design.problems.values()]
+    plan, settings = choose_plan(design, candidates, dtype, recorder, **limits)
+    with settings.applied():
+        placements = plan.placements(plan.beside_the_results(hardware))
     typer.echo(f"plan: {plan.design.runs:,} runs, with {size(plan.result_bytes())} of results")
     for group, placed in zip(plan.groups, placements, strict=True):
         typer.echo(

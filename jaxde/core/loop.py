@@ -1,41 +1,47 @@
 """The loop over generations, as pure functions of a run or a batch of runs."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxde import _loops
 from jaxde._checks import MAX_COUNT
-from jaxde.core import step
+from jaxde.core import noise, step
 from jaxde.core.step import Run
 from jaxde.core.stopping import Status
-from jaxde.core.task import BATCH_AXES, Task
+from jaxde.core.task import Task, for_each_run
+
+# Generations between checks for an end. On an accelerator each check makes the host wait.
+BLOCK = 16
 
 
 def batched(function: Callable[..., Any], task: Task, *rows: Any) -> Any:
     """`function(task, *rows)` for each run of a batch, or for the task's only run."""
     if task.key.ndim == 1:
         return function(task, *rows)
-    return jax.vmap(function, (BATCH_AXES, *(0 for _ in rows)))(task, *rows)
+    return jax.vmap(function, (for_each_run(0, None), *(0 for _ in rows)))(task, *rows)
 
 
-def decoded(task: Task, x: Array) -> Array:
-    """The rows of x as the objective sees them."""
-    return jax.vmap(task.space.decode)(x)
+def in_tiles(function: Callable[..., Any], tile: int, task: Task, *rows: Any) -> Any:
+    """`function(task, *rows)` for `tile` runs of a batch at a time, each within a core's cache."""
+    if task.key.ndim == 1 or not 0 < tile < len(task.key):
+        return function(task, *rows)
+
+    def one(parts: Any) -> Any:
+        return function(task._replace(algorithm=parts[0], key=parts[1]), *parts[2:])
+
+    tiles = jax.tree.map(lambda a: a.reshape(-1, tile, *a.shape[1:]), (*task[:2], *rows))
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), lax.map(one, tiles))
 
 
 def _start_one(task: Task) -> Run:
     keys, x = step.first_points(task)
-    return step.begin(task, keys, x, task.objective(decoded(task, x)))
-
-
-def _generation(task: Task, run: Run, key_words: Any) -> tuple[Run, Any]:
-    # Keys ride in the loop's state, or XLA would compute them again wherever they are used.
-    proposal = step.propose(task, run, key_words)
-    run = step.absorb(task, run, proposal, task.objective(decoded(task, proposal.trials.x)))
-    return run, step.next_key_words(task, run)
+    return step.begin(task, keys, *step.evaluate(task, keys, x))
 
 
 def start(task: Task) -> Run:
@@ -43,24 +49,45 @@ def start(task: Task) -> Run:
     return batched(_start_one, task)
 
 
-def _unfinished(run: Run, fits: Any) -> Array:
-    running, size = run.outcome.status == Status.RUNNING.value, run.search.population.size
-    return running if size is None else running & (size > fits)
+def _generation(task: Task, run: Run, key_words: Any, frozen: bool) -> tuple[Run, Any]:
+    # Keys ride in the loop's state, or XLA would compute them again wherever they are used.
+    new = step.absorb(task, run, *step.evaluated_proposal(task, run, key_words))
+    if frozen:
+        new = step.choose(run.outcome.status == Status.RUNNING.value, new, run)
+    return new, step.next_key_words(task, new)
 
 
-def advance(task: Task, run: Run, generations: Any, fits: Any) -> Run:
-    """Run for up to `generations`, until every run has ended or has shrunk to `fits` members."""
+def rows_needed(task: Task, run: Run) -> Array:
+    """The most members that each run can still have; 0 once it has ended."""
 
-    def goes_on(carry: tuple[Array, Run, Any]) -> Array:
-        return (carry[0] < generations) & jnp.any(_unfinished(carry[1], fits))
+    def one(task: Task, run: Run) -> Array:
+        running = run.outcome.status == Status.RUNNING.value
+        return jnp.where(running, task.algorithm.rows_needed(run.search), 0).astype(np.int32)
 
-    def turn(carry: tuple[Array, Run, Any]) -> tuple[Array, Run, Any]:
-        run, key_words = batched(_generation, task, *carry[1:])
-        return carry[0] + 1, run, key_words
+    return batched(one, task, run)
 
-    return lax.while_loop(
-        goes_on, turn, (jnp.int32(0), run, batched(step.next_key_words, task, run))
-    )[1]
+
+def advance(task: Task, run: Run, generations: Any, fits: Any, few: Any, block: int) -> Run:
+    """Scan blocks of generations, until `generations` have passed, or every run has ended or has
+    shrunk to `fits` members, or no more than `few` runs go on."""
+    # The population of a run that has ended is kept only where it is read.
+    frozen = task.reserve is not None or (task.key.ndim == 1 and block > 1)
+
+    def generation(carry: tuple[Run, Any], _: None) -> tuple[tuple[Run, Any], None]:
+        return _loops.varying(
+            batched(functools.partial(_generation, frozen=frozen), task, *carry)
+        ), None
+
+    def goes_on(carry: tuple[Array, tuple[Run, Any]]) -> Array:
+        needed = rows_needed(task, carry[1][0])
+        crowded = jnp.sum(needed > 0, dtype=np.int32) > few
+        return (carry[0] < generations) & jnp.any(needed > fits) & crowded
+
+    def turn(carry: tuple[Array, tuple[Run, Any]]) -> tuple[Array, tuple[Run, Any]]:
+        return carry[0] + block, lax.scan(generation, carry[1], length=block)[0]
+
+    first = (jnp.int32(0), (run, batched(step.next_key_words, task, run)))
+    return _loops.while_loop(goes_on, turn, first)[1][0]
 
 
 def trim(task: Task, run: Run, capacity: int) -> Run:
@@ -69,11 +96,18 @@ def trim(task: Task, run: Run, capacity: int) -> Run:
     return run._replace(search=shorter)
 
 
-def complete(task: Task, capacities: tuple[int, ...]) -> Run:
+def finish(task: Task, run: Run) -> Run:
+    """Runs that have ended, with the answers to report."""
+    if task.reserve is None:
+        return run
+    return batched(lambda one, run: noise.settle(one, run, one.objective), task, run)
+
+
+def complete(task: Task, capacities: tuple[int, ...], block: int) -> Run:
     """Whole runs, from their seeds to their ends."""
     run = start(task)
     for fits in (*capacities[1:], 0):
-        run = advance(task, run, MAX_COUNT, fits)
+        run = advance(task, run, MAX_COUNT, fits, 0, block)
         if fits:
             run = trim(task, run, fits)
-    return run
+    return finish(task, run)

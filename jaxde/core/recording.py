@@ -1,7 +1,7 @@
 """A run's course, at a fixed number of points."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -45,7 +45,11 @@ def _moves(now: Any) -> Array:
 
 
 def _control(name: str, pick: Callable[[Array], Array]) -> Callable[[Any], Array]:
-    return lambda now: pick(now.trials.controls[name].reshape(len(now.trials.x), -1))
+    def values(now: Any) -> Array:
+        rows = len(now.trials.x)  # an algorithm that does not say what it used gets no value
+        return pick(now.trials.controls.get(name, jnp.full(rows, jnp.nan)).reshape(rows, -1))
+
+    return values
 
 
 # The state at a recorded point.
@@ -91,14 +95,15 @@ class Recorder:
     @classmethod
     def parse(cls, record: Any, points: int) -> "Recorder | None":
         """From True, False, a name or names."""
-        if record is None or record is False:
-            return None
-        names = QUANTITIES if record is True else [record] if isinstance(record, str) else record
-        if not isinstance(names, list | tuple | set):
+        points = check_count("record_points", points, 2)
+        if record is None or isinstance(record, bool | np.bool_):
+            record = QUANTITIES if record else ()
+        names = [record] if isinstance(record, str) else record
+        if not isinstance(names, Iterable) or isinstance(names, Mapping):
             raise ValueError(f"record must be True or names from {QUANTITIES}, not {record!r}.")
         chosen = {match_name("quantity to record", name, QUANTITIES) for name in names}
         ordered = tuple(name for name in QUANTITIES if name in chosen)
-        return cls(ordered, check_count("record_points", points, 2)) if ordered else None
+        return cls(ordered, points) if ordered else None
 
     @property
     def columns(self) -> list[str]:

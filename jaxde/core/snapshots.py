@@ -52,3 +52,16 @@ def blank(task: Task, rows: int) -> step.Run:
     """A batch in the shape that it has with `rows` rows."""
     run = loop.batched(unevaluated, task)
     return loop.trim(task, run, rows) if rows < task.algorithm.pop_size else run
+
+
+def constrained(run: step.Run) -> step.Run:
+    """The state in the form that it has under constraints, none of which was violated so far."""
+    values = run.outcome.values
+    if values.violation is None:
+        zero = (
+            values.fun
+            if isinstance(values.fun, jax.ShapeDtypeStruct)
+            else jnp.zeros_like(values.fun)
+        )
+        values = Values(values.fun, zero, zero)
+    return run._replace(outcome=run.outcome._replace(values=values))

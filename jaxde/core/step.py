@@ -5,16 +5,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxde import _loops
+from jaxde.core import border
 from jaxde.core.recording import Moment
-from jaxde.core.stopping import Status, collapsed, first_reason
+from jaxde.core.stopping import Status, first_reason
 from jaxde.core.task import Task
 from jaxde.objective.values import Values, fitness
 from jaxde.operators import draws
 from jaxde.operators.population import Population, best_index, take
 from jaxde.operators.sampling import STARTS
-from jaxde.parts import Context, State, Trials
+from jaxde.parts import Context, State, Trials, collapsed
 
 
 class Outcome(NamedTuple):
@@ -38,7 +40,7 @@ class Run(NamedTuple):
 
     search: State
     generation: Array
-    first_fitness: Array
+    first_fitness: Array  # the worst finite one of the first population
     outcome: Outcome
     record: Any
 
@@ -50,17 +52,27 @@ class Proposal(NamedTuple):
     trials: Trials
 
 
-def _key_words(task: Task, nfev: Any, rows: int) -> tuple[Array, Array]:
+def choose(condition: Array, if_true: Any, if_false: Any) -> Any:
+    """`jnp.where` on whole pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def key_words(task: Task, nfev: Any, rows: int) -> tuple[Array, Array]:
     """A key for each of the next evaluations, from the seed and the evaluation's number alone."""
     numbers = jnp.asarray(nfev, np.uint32) + jnp.arange(rows, dtype=np.uint32)
     return draws.fold_in_each(jnp.asarray(task.key), numbers)
 
 
-def _context(task: Task, run: Run) -> Context:
-    space = task.space
-    return Context(
-        space.lower, space.upper, run.outcome.nfev, task.limits.max_evals, run.generation
-    )
+def noise_keys(keys: Array) -> Array:
+    """The keys that a noisy function gets."""
+    return jax.vmap(lambda key: draws.subkey(key, "noise"))(keys)
+
+
+def context_of(task: Task, run: Run) -> Context:
+    """What the algorithm is told before the run's next generation."""
+    space, limits = task.space, task.limits
+    clock = (run.outcome.nfev, limits.max_evals, run.generation)
+    return Context(space.lower, space.upper, *clock, jnp.asarray(task.bias), limits.tol)
 
 
 def _best_of(task: Task, x: Array, values: Values, ranks: Array) -> tuple[Array, Values, Array]:
@@ -70,28 +82,42 @@ def _best_of(task: Task, x: Array, values: Values, ranks: Array) -> tuple[Array,
 
 
 def reached_target(task: Task, values: Values) -> Array:
-    """Whether a point is feasible and its error is at most the target."""
+    """Whether a point is feasible and its error is at most the target, but not far below 0."""
     feasible = True if values.violation is None else values.violation == 0
-    limits = task.limits
-    return feasible & (limits.target > -jnp.inf) & (values.fun - task.floor <= limits.target)
+    limits, error = task.limits, values.fun - task.floor
+    in_reach = (error <= limits.target) & (error >= limits.least_error)
+    return feasible & (limits.target > -jnp.inf) & in_reach
 
 
-def _status(task: Task, population: Population, outcome: Outcome, first_fitness: Array) -> Array:
-    limits, space = task.limits, task.space
-    converged = jnp.asarray(False)
+def _converged(task: Task, run: Run) -> tuple[Any, Any]:
+    """Whether the run has converged, and whether the function has looked flat so far."""
+    limits, space, population = task.limits, task.space, run.search.population
+    converged: Any = False
     if limits.min_variance is not None:
         converged |= population.variance.mean() < limits.min_variance
-    if limits.tol is not None:
-        decoded = population._replace(x=jax.vmap(space.decode)(population.x))
-        widths = space.start_upper - space.start_lower
-        converged |= collapsed(decoded, widths, limits.tol, outcome.fitness < first_fitness)
+    if limits.tol is None:
+        return converged, False
+    one_point = jnp.all(space.decode(space.start_lower) == space.decode(space.start_upper))
+    varied = one_point | (run.outcome.fitness < run.first_fitness)
+    if space.integer is not None:
+        population = population._replace(x=space.encode(space.decode(population.x)))
+    gathered = collapsed(population, space.start_upper - space.start_lower, limits.tol, varied)
+    over = task.algorithm.converged(run.search, gathered, context_of(task, run))
+    return converged | ((limits.tol > 0) & over), (limits.tol > 0) & ~varied
+
+
+def _status(task: Task, run: Run) -> Array:
+    limits, outcome = task.limits, run.outcome
+    converged, flat = _converged(task, run)
+    spent = outcome.nfev >= limits.max_evals
     status = first_reason(
         (reached_target(task, outcome.values), Status.TARGET),
+        (flat & (converged | spent) & (outcome.nit > 0), Status.FLAT),
         (converged, Status.CONVERGED),
         (outcome.nit >= limits.max_generations, Status.MAX_GENERATIONS),
-        (outcome.nfev >= limits.max_evals, Status.MAX_EVALS),
+        (spent, Status.MAX_EVALS),
     )
-    failed = (status != Status.RUNNING.value) & jnp.isnan(outcome.values.fun)
+    failed = (status != Status.RUNNING.value) & (outcome.fitness == jnp.inf)
     return jnp.where(failed, Status.ALL_NAN.value, status)
 
 
@@ -99,33 +125,43 @@ def _moment(task: Task, population: Population, outcome: Outcome) -> Moment:
     space = task.space
     width = space.upper - space.lower
     width = jnp.where(jnp.isfinite(width), width, space.start_upper - space.start_lower)
-    diagonal = jnp.linalg.norm(width)
-    return Moment(population, outcome.values.fun, task.floor, diagonal, outcome.nfev, outcome.nit)
+    diagonal, floor = jnp.linalg.norm(width), jnp.asarray(task.floor)
+    return Moment(population, outcome.values.fun, floor, diagonal, outcome.nfev, outcome.nit)
 
 
 def first_points(task: Task) -> tuple[Array, Array]:
     """The first population's keys and points."""
-    space, keys = task.space, draws.as_keys(_key_words(task, 0, task.algorithm.pop_size))
-    start, size = task.algorithm.start, task.algorithm.pop_size
+    space, start, size = task.space, task.algorithm.start, task.algorithm.pop_size
+    keys = draws.as_keys(key_words(task, 0, size))
     if isinstance(start, str):
         x = STARTS[start](keys[0], size, space.start_lower, space.start_upper)
     else:
-        x = jnp.asarray(start, space.lower.dtype)
+        x = space.encode(jnp.asarray(start, space.lower.dtype))
     if space.x0 is not None:
         x = x.at[0].set(space.x0)
     # Given points can round past a bound.
     return keys, jnp.clip(x, space.lower[None], space.upper[None])
 
 
+def evaluate(task: Task, keys: Array, x: Array) -> tuple[Array, Values]:
+    """Points of the search, moved onto any equalities, and their values."""
+    objective = task.objective
+    if objective.band is not None and objective.band.has_equalities:
+        x = objective.project(task.space, x)
+    return x, objective(task.space.decode(x), noise_keys(keys) if objective.noisy else None)
+
+
 def begin(task: Task, keys: Array, x: Array, values: Values) -> Run:
     """The run once its first population has been evaluated."""
     ranks, zero = fitness(values), jnp.zeros((), np.int32)
-    search = task.algorithm.init(keys, Population(x, ranks))
+    search = border.init(task.algorithm, keys, Population(x, ranks))
     best = _best_of(task, x, values, ranks)
     outcome = Outcome(*best, zero + len(x), zero, jnp.zeros((), x.dtype), zero)
-    outcome = outcome._replace(status=_status(task, search.population, outcome, outcome.fitness))
+    finite = ranks < jnp.finfo(ranks.dtype).max
+    worst = jnp.max(jnp.where(finite, ranks, outcome.fitness))
     record = task.recorder and task.recorder.begin(_moment(task, search.population, outcome))
-    return Run(search, zero, outcome.fitness, outcome, record)
+    run = Run(search, zero, worst, outcome, record)
+    return run._replace(outcome=outcome._replace(status=_status(task, run)))
 
 
 def trial_count(task: Task, run: Run) -> Array:
@@ -135,13 +171,42 @@ def trial_count(task: Task, run: Run) -> Array:
 
 def next_key_words(task: Task, run: Run) -> tuple[Array, Array]:
     """The keys of the next generation's trials."""
-    return _key_words(task, run.outcome.nfev, len(run.search.population.x))
+    return key_words(task, run.outcome.nfev, len(run.search.population.x))
 
 
-def propose(task: Task, run: Run, key_words: tuple[Array, Array] | None = None) -> Proposal:
-    """The next generation's trials."""
-    keys = draws.as_keys(key_words or next_key_words(task, run))
-    return Proposal(keys, task.algorithm.ask(keys, run.search, _context(task, run)))
+def propose(task: Task, run: Run, words: tuple[Array, Array] | None = None) -> Proposal:
+    """The next generation's trials, all from the present population."""
+    keys = draws.as_keys(words or next_key_words(task, run))
+    return Proposal(keys, border.ask(task.algorithm, keys, run.search, context_of(task, run)))
+
+
+def _in_turn(task: Task, run: Run, keys: Array) -> tuple[Trials, Values]:
+    """Trials that each see the winners before them. `absorb` then makes the same selection."""
+    algorithm, context = task.algorithm, context_of(task, run)
+
+    def turn(population: Population, row: tuple[Array, Array]) -> tuple[Population, Any]:
+        key, i = row
+        trial = border.trial(algorithm, key, i, run.search._replace(population=population), context)
+        (x,), values = evaluate(task, key[None], trial.x[None])
+        rank, held = fitness(values)[0], take(population.fitness, i)
+        wins = rank <= held if algorithm.ties else rank < held
+        new = (jnp.where(wins, x, take(population.x, i)), jnp.where(wins, rank, held))
+        rows = (lax.dynamic_update_index_in_dim(*pair, i, 0) for pair in zip(population, new))  # noqa: B905
+        made = (trial._replace(x=x), jax.tree.map(lambda column: column[0], values))
+        return _loops.varying(Population(*rows)), made
+
+    members = jnp.arange(len(keys), dtype=np.int32)
+    return lax.scan(turn, _loops.varying(run.search.population), (keys, members))[1]
+
+
+def evaluated_proposal(task: Task, run: Run, words: tuple[Array, Array]) -> tuple[Proposal, Values]:
+    """The next generation's trials, and their values."""
+    if task.algorithm.immediate:
+        trials, values = _in_turn(task, run, keys := draws.as_keys(words))
+        return Proposal(keys, trials), values
+    keys, trials = propose(task, run, words)
+    x, values = evaluate(task, keys, trials.x)
+    return Proposal(keys, trials._replace(x=x)), values
 
 
 def absorb(task: Task, run: Run, proposal: Proposal, values: Values) -> Run:
@@ -150,8 +215,8 @@ def absorb(task: Task, run: Run, proposal: Proposal, values: Values) -> Run:
     old, count, rows = run.outcome, trial_count(task, run), len(trials.x)
     evaluated = jnp.arange(rows, dtype=np.int32) < count
     ranks = jnp.where(evaluated, fitness(values), jnp.nan)
-    context = _context(task, run)._replace(nfev=old.nfev + count)
-    search, accepted = task.algorithm.tell(keys, run.search, trials, ranks, context)
+    context = context_of(task, run)._replace(nfev=old.nfev + count)
+    search, accepted = border.tell(task.algorithm, keys, run.search, trials, ranks, context)
 
     challenger = _best_of(task, trials.x, values, ranks)
     x, best, rank = choose(
@@ -162,16 +227,12 @@ def absorb(task: Task, run: Run, proposal: Proposal, values: Values) -> Run:
     trials_so_far = jnp.maximum(context.nfev - task.algorithm.pop_size, 1).astype(surplus.dtype)
     mutated = old.mutated + surplus / trials_so_far
     new = Outcome(x, best, rank, context.nfev, old.nit + 1, mutated, old.status)
-    new = new._replace(status=_status(task, search.population, new, run.first_fitness))
+    after = Run(search, run.generation + 1, run.first_fitness, new, None)
+    new = new._replace(status=_status(task, after))
 
     running, record = old.status == Status.RUNNING.value, None
     if task.recorder:
         now = _moment(task, search.population, new)
         now = now._replace(trials=trials, evaluated=evaluated, accepted=accepted)
         record = task.recorder.update(run.record, now, context.progress, running)
-    return Run(search, run.generation + 1, run.first_fitness, choose(running, new, old), record)
-
-
-def choose(condition: Array, if_true: Any, if_false: Any) -> Any:
-    """`jnp.where` on whole pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return after._replace(outcome=choose(running, new, old), record=record)

@@ -1,13 +1,13 @@
 """When a run ends, and why."""
 
+import dataclasses
 import enum
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-
-from jaxde.operators.population import Population
 
 
 class Status(enum.IntEnum):
@@ -21,6 +21,9 @@ class Status(enum.IntEnum):
     MAX_TIME = 5
     CALLBACK = 6
     ALL_NAN = 7
+    FLAT = 8
+    STALLED = 9
+    INTERRUPTED = 10
 
 
 class Limits(NamedTuple):
@@ -29,25 +32,28 @@ class Limits(NamedTuple):
     max_evals: Any
     max_generations: Any
     target: Any  # for the error; -inf for none
+    least_error: Any  # a lower one shows that f_opt is wrong, and is no success
     min_variance: Any = None
     tol: Any = None
 
 
-def collapsed(population: Population, widths: Array, tol: Array, improved: Array) -> Array:
-    """Whether the members have gathered to within `tol`, or all tie after some progress.
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Reserve:
+    """The evaluations that a noisy run keeps back, to choose and to measure its answer."""
 
-    `tol` is a share of max(|x|, 1), or of the start range if that is smaller, so that generous
-    bounds cost no accuracy. Neither test depends on the objective's offset or scale. The second is
-    for where rounding, or a variable with no effect, hides further progress.
-    """
-    x, fitness, live = population.x, population.fitness, population.live
-    highest = jnp.max(x, axis=0, where=live[:, None], initial=-jnp.inf)
-    lowest = jnp.min(x, axis=0, where=live[:, None], initial=jnp.inf)
-    eps = float(jnp.finfo(x.dtype).eps)
-    scale = jnp.minimum(widths, jnp.maximum(abs(highest), 1))
-    gathered = jnp.all(highest - lowest <= jnp.maximum(tol * scale, 2 * eps * abs(highest)))
-    best, worst = fitness.min(), jnp.max(fitness, where=live, initial=-jnp.inf)
-    return (tol > 0) & (gathered | (improved & (worst - best <= 2 * eps * abs(best))))
+    evaluations: int
+
+    FEWEST: ClassVar[int] = 8
+    MOST: ClassVar[int] = 512
+
+    @classmethod
+    def within(cls, budget: int, pop_size: int) -> "Reserve":
+        """A power of two near a tenth of the budget, so that most budgets share a program."""
+        if budget < pop_size + cls.FEWEST:
+            raise ValueError(f"noisy=True needs max_evals of at least {pop_size + cls.FEWEST}.")
+        room = min(max(budget // 8, cls.FEWEST), cls.MOST, budget - pop_size)
+        return cls(1 << room.bit_length() - 1)
 
 
 def first_reason(*reasons: tuple[Any, Status]) -> Array:

@@ -5,48 +5,37 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax.typing import ArrayLike
 
 from jaxde._checks import MAX_COUNT, check_count, check_number
 from jaxde._precision import current_float, is_traced
-from jaxde.algorithms import Algorithm
-from jaxde.core.stopping import Limits
-from jaxde.problems.layout import Layout
+from jaxde.core.recording import Recorder
+from jaxde.core.stopping import Limits, Reserve
+from jaxde.objective.compiled import CompiledObjective
+from jaxde.objective.space import Space, check_inside, make_space
+from jaxde.parts import Algorithm
+from jaxde.problems.problem import Problem
 
 EVALS_PER_VARIABLE = 10_000
-
-
-class Space(NamedTuple):
-    """Where the search goes. An integer variable owns half a unit either side of its values."""
-
-    lower: Any
-    upper: Any
-    start_lower: Any
-    start_upper: Any
-    x0: Any = None
-    integer: Any = None
-
-    def decode(self, x: Array) -> Array:
-        """The points that the objective sees."""
-        if self.integer is None:
-            return x
-        whole = jnp.clip(jnp.round(x), self.lower + 0.5, self.upper - 0.5) + 0.0
-        return jnp.where(self.integer, whole, x)
 
 
 class Task(NamedTuple):
     """One run or, with a leading axis on `algorithm` and `key`, a batch of runs."""
 
-    algorithm: Any
+    algorithm: Algorithm
     key: Any  # the two words of a threefry key
-    space: Any
-    limits: Any
-    floor: Any  # the least value of the objective, from which errors are measured
-    objective: Any = None
-    recorder: Any = None
+    space: Space
+    limits: Limits
+    floor: ArrayLike  # the least value of the objective, from which errors are measured
+    bias: ArrayLike
+    objective: CompiledObjective = None  # type: ignore[assignment]  # None: evaluated outside
+    recorder: Recorder | None = None
+    reserve: Reserve | None = None
 
 
-BATCH_AXES = Task(algorithm=0, key=0, space=None, limits=None, floor=None)
+def for_each_run(own: Any, shared: Any) -> Any:
+    """A task's fields, marked as a run's own or as shared by its batch."""
+    return Task(own, own, *[shared] * (len(Task._fields) - 2))
 
 
 def numbers(tree: Any) -> Any:
@@ -63,78 +52,44 @@ def numbers(tree: Any) -> Any:
 
 
 def seed_key(seed: Any) -> Any:
-    """The key words of an integer seed, as `jax.random.key` makes them, or of a JAX key."""
+    """The key words for a whole number, as `jax.random.key` makes them, or for any other seed."""
+    if isinstance(seed, np.random.RandomState):
+        return seed.randint(2**32, size=2, dtype=np.uint32)
+    if isinstance(
+        seed, np.random.Generator | np.random.SeedSequence | np.random.BitGenerator | None
+    ):
+        return np.random.default_rng(seed).integers(2**32, size=2, dtype=np.uint32)
     if isinstance(seed, jax.Array):
-        if jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
-            seed = jax.random.key_data(seed)
+        if jnp.issubdtype(seed.dtype, jax.dtypes.prng_key) and not seed.shape:
+            words = jax.random.key_data(seed)
+            return words if words.shape == (2,) else jax.random.bits(seed, (2,), np.uint32)
         if seed.shape == (2,) and seed.dtype == np.uint32:
             return seed
-        if is_traced(seed):
+        if is_traced(seed) and not seed.shape and jnp.issubdtype(seed.dtype, np.integer):
             return jnp.array([0, 1], np.uint32) * seed.astype(np.uint32)
+        if is_traced(seed) or seed.shape:
+            raise ValueError(f"seed must be one whole number or key, not {jax.typeof(seed)}.")
     return np.array([0, check_count("seed", seed, 0, 2**32 - 1)], np.uint32)
 
 
-def _inward(name: str, box: Any) -> tuple[Any, Any]:
-    """The ends at the present precision, rounded so as to stay inside the given ones."""
-    low, high = numbers(box).T
-    if is_traced(box):
-        return low, high
-    with np.errstate(over="ignore", invalid="ignore"):
-        if (np.isfinite(box[:, 1] - box[:, 0]) & ~np.isfinite(high - low)).any():
-            raise ValueError(f"{name} are too wide for {low.dtype}: use dtype='float64'.")
-    inner_low = np.where(low < box[:, 0], np.nextafter(low, np.inf), low)
-    inner_high = np.where(high > box[:, 1], np.nextafter(high, -np.inf), high)
-    fits = inner_low <= inner_high
-    return np.where(fits, inner_low, low), np.where(fits, inner_high, high)
+def _budget(max_evals: Any, n: int) -> int | None:
+    given = max_evals(n) if callable(max_evals) else max_evals
+    return None if max_evals is None else check_count("max_evals", given)
 
 
-def _widen(box: Any, integer: np.ndarray) -> Any:
-    xp: Any = jnp if is_traced(box) else np
-    whole = xp.stack([xp.ceil(box[:, 0]) - 0.5, xp.floor(box[:, 1]) + 0.5], axis=1)
-    if xp is np and (empty := integer & (whole[:, 0] >= whole[:, 1])).any():
-        raise ValueError(
-            f"bounds[{empty.argmax()}] holds no integer: widen it, or fix integrality."
-        )
-    return xp.where(integer[:, None], whole, box)
-
-
-def check_inside(name: str, points: Any, box: Any) -> None:
-    """Refuse given points that lie outside the bounds."""
-    if points is not None and not isinstance(points, str) and not is_traced((points, box)):
-        outside = ~np.atleast_2d((points >= box[:, 0]) & (points <= box[:, 1])).all(axis=0)
-        if outside.any():
-            raise ValueError(
-                f"{name} must lie inside the bounds; variable {outside.argmax()} does not."
-            )
-
-
-def make_space(
-    box: Any, start: Any, x0: Any = None, integer: Any = None, layout: Layout | None = None
-) -> Space:
-    """The space for checked bounds and start bounds. `x0` and `integer` are in the layout."""
-    layout = layout or Layout(None)
-    if x0 is not None:
-        x0 = layout.flatten("x0", x0, len(box))
-        check_inside("x0", x0, box)
-        x0 = x0.astype(current_float())
-    if integer is not None:
-        integer = layout.flatten("integrality", integer, len(box)).astype(bool)
-        box, start = _widen(box, integer), _widen(start, integer)
-    return Space(*_inward("bounds", box), *_inward("start_bounds", start), x0, integer)
-
-
-def bind(algorithm: Any, box: Any) -> Algorithm:
-    """The algorithm with its defaults filled in for these bounds."""
+def bind(algorithm: Any, problem: Problem, max_evals: Any) -> Algorithm:
+    """The algorithm with its defaults filled in for this problem and budget."""
     if not isinstance(algorithm, Algorithm):
         raise ValueError(f"algorithm must be a value such as jaxde.DE(), not {algorithm!r}.")
-    bound = algorithm.for_problem(len(box), 1)
-    check_inside("start", bound.start, box)
+    n = problem.dim
+    bound = algorithm.for_problem(n, _budget(max_evals, n) or EVALS_PER_VARIABLE * n)
+    check_inside("start", bound.start, problem.bounds)
     return bound
 
 
-def make_limits(
+def _limits(
     pop_size: int,
-    n: int,
+    problem: Problem,
     max_evals: Any = None,
     max_generations: Any = None,
     target: Any = None,
@@ -146,21 +101,43 @@ def make_limits(
     def optional(name: str, value: Any, low: float) -> Any:
         return value if value is None or is_traced(value) else check_number(name, value, low)
 
-    generations = MAX_COUNT
+    generations, needed = MAX_COUNT, EVALS_PER_VARIABLE * problem.dim
     if max_generations is not None:
         generations = check_count("max_generations", max_generations, 0)
-    if max_evals is None:
-        needed = EVALS_PER_VARIABLE * n if max_generations is None else pop_size * (generations + 1)
-        max_evals = min(needed, MAX_COUNT)
-    if check_count("max_evals", max_evals) < pop_size:
+        needed = pop_size * (generations + 1) + problem.noisy * Reserve.MOST
+    budget = _budget(max_evals, problem.dim) or min(needed, MAX_COUNT)
+    if budget < pop_size:
         raise ValueError(
-            f"max_evals = {int(max_evals)} is below one population of {pop_size}: "
+            f"max_evals = {budget} is below one population of {pop_size}: "
             "raise max_evals or lower pop_size."
         )
+    if problem.noisy and target is not None:
+        raise ValueError("one lucky draw would reach a target: with noisy=True, leave it out.")
+    target = -np.inf if target is None else optional("target", target, -np.inf)
+    # Under a negative target, the caller reads errors as values and expects them below 0.
+    known = problem.f_opt is not None and (is_traced(target) or not -np.inf < target < 0)
     return Limits(
-        max_evals=int(max_evals),
+        max_evals=budget,
         max_generations=generations,
-        target=-np.inf if target is None else optional("target", target, -np.inf),
+        target=target,
+        least_error=-1e-4 - 1e-3 * abs(problem.f_opt or 0.0) if known else -np.inf,
         min_variance=optional("min_variance", min_variance, 0),
         tol=optional("tol", tol, 0),
     )
+
+
+def make_task(
+    problem: Problem,
+    algorithm: Algorithm,
+    key: Any,
+    x0: Any = None,
+    recorder: Recorder | None = None,
+    **stops: Any,
+) -> Task:
+    """A checked task at the present precision, for an algorithm that `bind` returned."""
+    limits, reserve = _limits(algorithm.pop_size, problem, **stops), None
+    if problem.noisy:
+        reserve = Reserve.within(limits.max_evals, algorithm.pop_size)
+        limits = limits._replace(max_evals=limits.max_evals - reserve.evaluations)
+    fixed = (make_space(problem, x0), limits, problem._floor, problem.bias)
+    return numbers(Task(algorithm, key, *fixed, recorder=recorder, reserve=reserve))

@@ -1,186 +1,157 @@
-"""A problem's function in the form that the loop evaluates."""
+"""A problem's function and constraints in the form that a compiled loop evaluates."""
 
 import dataclasses
 import functools
-import hashlib
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxde._precision import current_float, under_transformation
-from jaxde.objective import sines
-from jaxde.objective.constraints import Constraints
-from jaxde.objective.values import Values
+from jaxde import _loops
+from jaxde._precision import current_float
+from jaxde.objective import arguments, projection
+from jaxde.objective.constraints import Band, Constraint
+from jaxde.objective.space import Space
+from jaxde.objective.tracing import Traced, trace
+from jaxde.objective.values import Values, many_values, one_value
+from jaxde.problems.functions import rotate
 from jaxde.problems.problem import Problem
 
-_UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
-_HOST_ADVICE = (
-    "Write it with jax.numpy (and jnp.where for `if`), or pass host=True (--host on the command "
-    "line) to have it called from Python."
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["value", "rows", "band"],
+    meta_fields=["noisy", "smooth_rows"],
 )
-_UNKNOWN_COST = 100_000
-
-
-def _check_values(values: Any, rows: int | None) -> Any:
-    """The function's answer as an array: one real number, or one for each of `rows` points."""
-    if not isinstance(values, jax.Array):
-        listed = isinstance(values, list | tuple) and any(isinstance(v, jax.Array) for v in values)
-        values = jnp.asarray(values) if listed else np.asarray(values)
-    if values.dtype.kind not in "fiub" or values.size != (rows or 1):
-        wanted = "a real scalar" if rows is None else "a real value for each row of x"
-        found = f"{values.dtype} of shape {values.shape}" if values.dtype != object else values
-        raise ValueError(
-            f"fun must return {wanted}, but it returned {found}: reduce it, for example with a sum."
-        )
-    return values.reshape(() if rows is None else rows)
-
-
-def _elements(jaxpr: Any) -> tuple[int, int]:
-    """How many numbers a program computes in all, and in its largest array."""
-    total = largest = 0
-    for equation in jaxpr.eqns:
-        sizes = [math.prod(getattr(var.aval, "shape", ())) for var in equation.outvars]
-        inner = [_elements(sub) for sub in jax.extend.core.jaxprs_in_params(equation.params)]
-        turns = equation.params.get("length", 1) if equation.primitive.name == "scan" else 1
-        total += sum(sizes) + turns * sum(count for count, _ in inner)
-        if equation.primitive.name == "while" or "callback" in equation.primitive.name:
-            total += _UNKNOWN_COST
-        largest = max([largest, *sizes, *(size for _, size in inner)])
-    return total, largest
-
-
-@dataclasses.dataclass(frozen=True)
-class _Code:
-    """A traced function, equal to any other that compiles to the same program."""
-
-    identity: Any
-    jaxpr: Any = dataclasses.field(compare=False)
-    results: Any = dataclasses.field(compare=False)
-
-
-@functools.partial(jax.tree_util.register_dataclass, data_fields=["data"], meta_fields=["code"])
 @dataclasses.dataclass(frozen=True)
 class CompiledObjective:
-    """A traced function, with its arguments and captured arrays as data.
+    """The traced function and, with constraints, their traced rows."""
 
-    It is traced anew for every call of an entry point. So a changed global is seen, and neither a
-    new lambda nor new data compiles again.
-    """
+    value: Traced
+    rows: Traced | None
+    band: Band | None
+    noisy: bool
+    smooth_rows: bool  # whether JAX can differentiate them
 
-    code: _Code
-    data: tuple[Any, ...]
+    @property
+    def parts(self) -> list[Traced]:
+        """Every traced function."""
+        return [self.value] if self.rows is None else [self.value, self.rows]
 
-    def at(self, x: Array) -> Values:
-        """The values at one point."""
-        count = len(self.code.jaxpr.constvars)
-        flat = jax.core.eval_jaxpr(self.code.jaxpr, self.data[:count], x, *self.data[count:])
-        return self.code.results.unflatten(flat)
+    @property
+    def work(self) -> int:
+        """How many numbers are computed for one point."""
+        return sum(part.code.work for part in self.parts)
 
-    def __call__(self, points: Array) -> Values:
-        code = dataclasses.replace(self.code, jaxpr=sines.vectorise(self.code.jaxpr))
-        return jax.vmap(dataclasses.replace(self, code=code).at)(points)
+    def measure(self, x: Array, key: Array | None) -> Array:
+        """The value at one point, followed by the constraints' rows."""
+        value = self.value(x, *[key] * self.noisy)[None]
+        return value if self.rows is None else jnp.concatenate([value, self.rows(x)])
 
-    def size(self) -> tuple[int, int]:
-        """The numbers computed for one point: in all, and in the largest array."""
-        return _elements(self.code.jaxpr)
+    def rows_at(self, points: Array) -> Array:
+        """The constraints' rows at each point."""
+        assert self.rows is not None
+        return jax.vmap(self.rows)(points)
 
+    def judged(self, points: Array, fun: Array) -> Values:
+        """The function's values at these points, with their violations."""
+        if self.band is None:
+            return Values(fun)
+        rows = self.rows_at(points)
+        fun = jnp.where(self.band.allows(rows, jnp), fun, jnp.nan)
+        return Values(fun, *self.band.violations(rows, jnp))
 
-def _is_data(leaf: Any, with_integers: bool) -> bool:
-    if isinstance(leaf, np.ndarray | np.generic | jax.Array):
-        return isinstance(leaf, jax.Array) or leaf.dtype.kind in "fiubc"
-    return isinstance(leaf, float) or (with_integers and type(leaf) is int and abs(leaf) < 2**31)
+    def __call__(self, points: Array, keys: Array | None = None) -> Values:
+        value = jax.vmap(functools.partial(self.value, fast_sines=True))
+        return self.judged(points, value(points, *[keys] * self.noisy))
 
-
-def _trace(problem: Problem, constraints: Constraints, with_integers: bool) -> CompiledObjective:
-    structure: Any
-    leaves, structure = jax.tree.flatten(problem.args)
-    # A pandas column is an array too.
-    leaves = [np.asarray(leaf) if hasattr(leaf, "to_frame") else leaf for leaf in leaves]
-    is_data = [_is_data(leaf, with_integers) for leaf in leaves]
-    data = [leaf for leaf, traced in zip(leaves, is_data, strict=True) if traced]
-
-    def evaluate(x: Array, *data: Array) -> Values:
-        given = iter(data)
-        args = structure.unflatten(
-            next(given) if traced else leaf for leaf, traced in zip(leaves, is_data, strict=True)
+    def linearised(self, space: Space, x: Array) -> tuple[Array, Array]:
+        """The rows at points of the search, and their Jacobians there."""
+        assert self.rows is not None
+        rows = self.rows_at(space.decode(x))
+        if self.smooth_rows:
+            jacobian = jax.vmap(jax.jacrev(self.rows))(space.decode(x))
+            return rows, jacobian * space.stretch(x)[:, None]
+        return rows, projection.differences(
+            lambda x: self.rows_at(space.decode(x)), space, x, rows, jnp
         )
-        rows = 1 if problem.vectorized else None
-        value = _check_values(problem.fun(x[None] if rows else x, *args), rows)
-        extras = constraints.violations(x, jnp) if constraints.each else ()
-        return Values(*(jnp.asarray(part, x.dtype).reshape(()) for part in (value, *extras)))
 
-    point = jax.ShapeDtypeStruct((problem.dim,), current_float())
-    closed, shapes = jax.make_jaxpr(evaluate, return_shape=True)(point, *data)
-    code = _Code(object(), closed.jaxpr, jax.tree.structure(shapes))
-    constants = (c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts)
-    objective = CompiledObjective(code, (*constants, *data))
-    if under_transformation():
-        return objective
-    text = jax.jit(CompiledObjective.at, keep_unused=True).lower(objective, point).as_text()
-    if "callback" in text:  # the text does not say which Python function is called back
-        return objective
-    identity = hashlib.sha256(text.encode()).digest()
-    return CompiledObjective(dataclasses.replace(code, identity=identity), objective.data)
+    def project(self, space: Space, x: Array) -> Array:
+        """Points of the search, moved onto the constraints as far as that succeeds."""
+        band = self.band
+        assert band is not None
+
+        def infeasible(x: Array) -> Array:
+            return band.violations(self.rows_at(space.decode(x)), jnp)[0] > 0
+
+        def turn(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            count, x, open_ = carry
+            moved = projection.newton_step(band, space, x, *self.linearised(space, x), jnp)
+            x = lax.select(jnp.broadcast_to(open_[:, None], x.shape), moved, x)
+            return count + 1, x, infeasible(x)
+
+        return _loops.while_loop(
+            lambda carry: (carry[0] < projection.NEWTON_STEPS) & carry[2].any(),
+            turn,
+            (jnp.int32(0), x, infeasible(x)),
+        )[1]
 
 
-def compile_objective(problem: Problem, constraints: Constraints) -> CompiledObjective:
+def _trace(
+    call: Callable[..., Any], inputs: tuple[Any, ...], args: tuple[Any, ...], as_data: bool
+) -> Traced:
+    """`call(*inputs, args)`. Arrays in `args` are traced, or else are seen as they were given."""
+    if not as_data:
+        return trace(lambda *inputs: call(*inputs, arguments.as_given(args)), inputs, [])
+    data, rebuild = arguments.split(args)
+    count = len(inputs)
+    return trace(lambda *given: call(*given[:count], rebuild(given[count:])), inputs, data)
+
+
+def compile_objective(
+    problem: Problem, each: list[Constraint], as_data: bool = True, columns: bool = False
+) -> CompiledObjective:
     """Trace the function and its constraints at the present precision."""
-    try:
-        try:
-            return _trace(problem, constraints, with_integers=True)
-        except (TypeError, IndexError):
-            # An integer argument may be a shape or a loop's length.
-            if not any(type(leaf) is int for leaf in jax.tree.leaves(problem.args)):
-                raise
-            return _trace(problem, constraints, with_integers=False)
-    except _UNTRACEABLE as error:
-        cause = str(error).splitlines()[0]
-        raise TypeError(f"JAX cannot trace the function ({cause}). {_HOST_ADVICE}") from error
-    except Exception as error:
-        if not str(error).startswith(("fun must", "constraints[")):
-            error.add_note(f"This arose while JAX traced the function. {_HOST_ADVICE}")
-        raise
+    layout, dtype = problem._layout, current_float()
+    adapt: Any = arguments.with_jax_columns if columns else tuple
+    sizes: list[int] = []
 
-
-def _call(fun: Callable[..., Any], args: tuple[Any, ...], x: np.ndarray) -> Any:
-    return fun(x, *args)
-
-
-@dataclasses.dataclass(frozen=True)
-class HostObjective:
-    """A function that is called from Python, once for each point that counts."""
-
-    problem: Problem
-    constraints: Constraints
-
-    def __call__(self, points: np.ndarray) -> Values:
-        problem, copies = self.problem, np.array(points)
+    def value(x: Array, *rest: Any) -> Array:
+        *key, args = rest
         if problem.vectorized:
-            values = _check_values(problem.fun(copies, *problem.args), len(points))
-        else:
-            call = functools.partial(_call, problem.fun, problem.args)
-            # Not the builtin map, which would take a StopIteration for the end of the points.
-            answers = problem.map(call, list(copies)) if problem.map else [call(x) for x in copies]
-            values = [_check_values(answer, None) for answer in answers]
-            if len(values) != len(points):
-                raise ValueError(f"map returned {len(values)} values for {len(points)} points.")
-        extras: Any = ()
-        if self.constraints.each:
-            with np.errstate(invalid="ignore"):
-                extras = np.transpose([self.constraints.violations(x, np) for x in points])
-        return Values(*(np.asarray(part, points.dtype) for part in (values, *extras)))
+            answer = problem.fun(layout.unflatten(x[None]), *(k[None] for k in key), *args)
+            return jnp.asarray(many_values(answer, (1, len(x)))[0], dtype)
+        return jnp.asarray(one_value(problem.fun(layout.unflatten(x), *key, *args)), dtype)
+
+    def rows(x: Array, all_args: tuple[Any, ...]) -> Array:
+        parts = [
+            one.rows(
+                one.fun(layout.unflatten(x), *args)
+                if one.fun
+                else rotate(x, jnp.asarray(one.matrix.T, dtype))
+            )
+            for one, args in zip(each, all_args, strict=True)
+        ]
+        sizes[:] = map(len, parts)
+        return jnp.concatenate([jnp.asarray(part, dtype) for part in parts])
+
+    point = jax.ShapeDtypeStruct((problem.dim,), dtype)
+    key = [jax.eval_shape(_a_key)] if problem.noisy else []
+    traced = _trace(value, (point, *key), adapt(problem.args), as_data)
+    if not each:
+        return CompiledObjective(traced, None, None, problem.noisy, False)
+    traced_rows = _trace(rows, (point,), adapt(tuple(one.args for one in each)), as_data)
+    band = Band.of(each, sizes, problem.equality_tol, dtype)
+    if band.kept is not None and any(
+        name == "while" or "callback" in name for name in traced.code.primitives
+    ):
+        raise TypeError("keep_feasible cannot hold back a compiled loop or callback")
+    smooth = traced_rows.gradient(point) is not None
+    return CompiledObjective(traced, traced_rows, band, problem.noisy, smooth)
 
 
-def make_objective(problem: Problem, constraints: Constraints) -> CompiledObjective | HostObjective:
-    """The form that the problem asks for."""
-    return (
-        HostObjective(problem, constraints)
-        if problem.host
-        else compile_objective(problem, constraints)
-    )
+def _a_key() -> Array:
+    return jax.random.wrap_key_data(np.zeros(2, np.uint32), impl="threefry2x32")

@@ -2,9 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from jaxde import _loops
 from jaxde.operators import draws
 
 
@@ -23,4 +24,9 @@ def migrate(key: Array, size: int, probability: ArrayLike, due: ArrayLike = True
         return order.at[place].set(order[partner]).at[partner].set(order[place])
 
     # A loop of no turns, because a batched `cond` would run the swaps in every generation.
-    return lax.fori_loop(np.int32(0), jnp.where(due, size, 0).astype(np.int32), swap, places)
+    turns = jnp.where(due, size, 0).astype(np.int32)
+    return _loops.while_loop(
+        lambda carry: carry[0] < turns,
+        lambda carry: (carry[0] + 1, swap(*carry)),
+        (jnp.int32(0), places),
+    )[1]

@@ -53,9 +53,18 @@ def best_index(fitness: Array) -> Array:
 def ranking(fitness: Array) -> Array:
     """The indices from best to worst, with ties in their present order and NaN last."""
     fitness = jnp.where(jnp.isnan(fitness), jnp.inf, fitness)
-    index = jnp.arange(len(fitness), dtype=np.int32)
     if fitness.dtype != np.float64:
-        return lax.sort((fitness, index), num_keys=1)[1]
+        return _by_stable_sort(fitness)
+    # A TPU cannot read a float64's bits.
+    return lax.platform_dependent(fitness, cpu=_by_packed_keys, default=_by_stable_sort)
+
+
+def _by_stable_sort(fitness: Array) -> Array:
+    return lax.sort((fitness, jnp.arange(len(fitness), dtype=np.int32)), num_keys=1)[1]
+
+
+def _by_packed_keys(fitness: Array) -> Array:
+    index = jnp.arange(len(fitness), dtype=np.int32)
     # Sorting one array of integers is 5 times faster than argsort, so the index rides in the low
     # bits of the key. The key is the distance from the best in units of the last place, as a
     # float: exact near the best, and far from it good to 52 bits less the index's.

@@ -130,12 +130,17 @@ class Algorithm:
         Lower fitness is better, and constraints are folded into it. It is infinite where the
         function was NaN, and NaN for a trial that was not evaluated.
         """
-        population, accepted = select(state.population, trials.x, fitness)
+        population, accepted = select(state.population, trials.x, fitness, self.ties)
         return state._replace(population=population), accepted
 
     @property
+    def ties(self) -> bool:
+        """Whether a trial that equals its target replaces it."""
+        return False
+
+    @property
     def immediate(self) -> bool:
-        """Whether each `trial` sees the population as `tell` has left it after those before."""
+        """Whether each `trial` sees the winners before it. That needs the default `tell`'s rule."""
         return False
 
     def converged(self, state: State, collapsed: Array, context: Context) -> Array:

@@ -1,7 +1,7 @@
 """The frame of JADE and its descendants: current-to-pbest/1 with an archive."""
 
 import math
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -42,10 +42,12 @@ class PBest(Algorithm):
 
     Polakova 2016, eq. 2. A subclass says how F and CR are learned, in `first_control` and `learn`.
     It may declare the settings `p`, `archive_rate` (not traced) and `repair`; otherwise they are
-    0.11, 1 and "midpoint". With `ties`, a trial that equals its target replaces it.
+    0.11, 1 and "midpoint".
     """
 
-    ties: ClassVar[bool] = True
+    @property
+    def ties(self) -> bool:
+        return True
 
     def first_control(self) -> Any:
         """What is learned about F and CR, at the start: any pytree, such as a `History`."""

@@ -51,3 +51,17 @@ def start_box(box: Any, start_bounds: Any) -> Any:
     if outside.any():
         raise ValueError(f"start_bounds[{outside.argmax()}] must lie inside the bounds.")
     return start
+
+
+def for_each_variable(bounds: Any, x0: Any) -> Any:
+    """The bounds, with a single range repeated for each entry of a vector `x0`."""
+    if bounds is None or not isinstance(x0, list | tuple) and getattr(x0, "ndim", 0) != 1:
+        return bounds
+    ends = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
+    if isinstance(ends, list | tuple) and len(ends) == 1:
+        ends = ends[0]
+    if not isinstance(ends, list | tuple | np.ndarray) or len(ends) != 2:
+        return bounds
+    if any(isinstance(end, list | tuple | dict) or np.size(end) != 1 for end in ends):
+        return bounds
+    return [tuple(end[0] if np.ndim(end) else end for end in ends)] * len(x0)

@@ -1,15 +1,18 @@
 """Structured variables: a dict, or any other pytree, of bounds."""
 
-import functools
-from collections.abc import Callable
+import math
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxde import _trees
 from jaxde._precision import is_traced
 from jaxde.problems.bounds import as_box
+
+_ABSENT = object()
 
 
 def _is_scalar(end: Any) -> bool:
@@ -23,83 +26,191 @@ def _is_range(node: Any) -> bool:
     return hasattr(node, "shape") or hasattr(node, "lb")
 
 
+def _is_row(node: Any) -> bool:
+    if type(node) in (tuple, list):
+        return all(map(_is_scalar, node))
+    return _is_scalar(node) or getattr(node, "ndim", None) == 1
+
+
 def _is_flat(bounds: Any) -> bool:
     """Whether the bounds mean a plain vector, however malformed."""
-
-    def is_row(node: Any) -> bool:
-        if type(node) in (tuple, list):
-            return all(map(_is_scalar, node))
-        return _is_scalar(node) or getattr(node, "ndim", None) == 1
-
     if type(bounds) in (tuple, list):
-        return all(map(is_row, bounds))
+        return all(map(_is_row, bounds))
     return bounds is None or jax.tree_util.all_leaves([bounds])
+
+
+def _pairs(leaf: Any) -> Any:
+    xp: Any = jnp if is_traced(leaf) else np
+    ends = (leaf.lb, leaf.ub) if hasattr(leaf, "lb") else leaf
+    if isinstance(ends, tuple | list) and len(ends) == 2:
+        return xp.stack(xp.broadcast_arrays(*(xp.asarray(end, float) for end in ends)), -1)
+    if np.shape(ends)[-1:] != (2,):
+        raise ValueError(f"each entry of the bounds must be (low, high), not {leaf!r}.")
+    return ends
+
+
+def _children(node: Any) -> dict[Any, Any]:
+    if isinstance(node, Mapping):
+        return dict(node)
+    return dict(enumerate(jax.tree.leaves(node, is_leaf=lambda child: child is not node)))
+
+
+def _follow(name: str, places: Any, given: Any, partial: bool) -> Iterator[tuple[int, Any]]:
+    """What `given` holds at each leaf of `places`. Dicts are matched by key, in any order."""
+    if isinstance(places, int):
+        yield places, given
+        return
+    wanted = _children(places)
+    found = dict.fromkeys(wanted, _ABSENT) if given is _ABSENT else _children(given)
+    if found.keys() - wanted.keys() or (
+        wanted.keys() - found.keys() and not (partial and isinstance(given, Mapping))
+    ):
+        raise ValueError(
+            f"{name} must have the structure of the bounds: {list(wanted)}, not {list(found)}."
+        )
+    for key, child in wanted.items():
+        yield from _follow(name, child, found.get(key, _ABSENT), partial)
 
 
 class Layout:
     """How a user's structured point maps to the flat vector that DE works on.
 
     A leaf of a pytree of bounds is (low, high), whose ends may be arrays, or an array whose last
-    axis is (low, high).
+    axis is (low, high). The variables follow the order in which the bounds were written.
     """
 
-    def __init__(self, bounds: Any) -> None:
-        self._structure: Any = None
+    def __init__(self, bounds: Any = None) -> None:
+        self._places: Any = None  # the user's structure, with each leaf's number
         self._shapes: list[tuple[int, ...]] = []
+        if isinstance(bounds, Mapping) and jax.tree_util.all_leaves([bounds]):
+            bounds = dict(bounds)
         if not _is_flat(bounds):
-            leaves, self._structure = jax.tree.flatten(bounds, is_leaf=_is_range)
-            self._shapes = [self._pairs(leaf).shape[:-1] for leaf in leaves]
+            leaves, structure = _trees.flatten(bounds, _is_range)
+            self._places = structure.unflatten(range(len(leaves)))
+            self._shapes = [_pairs(leaf).shape[:-1] for leaf in leaves]
 
-    @staticmethod
-    def _pairs(leaf: Any) -> Any:
-        xp: Any = jnp if is_traced(leaf) else np
-        ends = (leaf.lb, leaf.ub) if hasattr(leaf, "lb") else leaf
-        if isinstance(ends, tuple | list):
-            return xp.stack(xp.broadcast_arrays(*(xp.asarray(end, float) for end in ends)), -1)
-        if np.shape(ends)[-1:] != (2,):
-            raise ValueError(f"each entry of the bounds must be (low, high), not {leaf!r}.")
-        return ends
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Layout) and repr(vars(self)) == repr(vars(other))
 
-    def _leaves(self, name: str, tree: Any) -> list[Any]:
-        try:
-            return self._structure.flatten_up_to(tree)
-        except (TypeError, ValueError):
-            raise ValueError(f"{name} must have the structure of the bounds.") from None
+    def __hash__(self) -> int:
+        return hash(tuple(self._shapes))
+
+    @property
+    def structured(self) -> bool:
+        """Whether a point is anything but a vector."""
+        return bool(self._shapes)
+
+    @property
+    def size(self) -> int:
+        """The number of variables in a structured point."""
+        return sum(map(math.prod, self._shapes))
+
+    def names(self) -> list[str] | None:
+        """A name for each variable of a structured point."""
+        if not self.structured:
+            return None
+        paths = {
+            place: jax.tree_util.keystr(path, simple=True, separator=".")
+            for path, place in jax.tree.leaves_with_path(self._places)
+        }
+        return [
+            paths[place] + (str(list(index)) if index else "")
+            for place, shape in enumerate(self._shapes)
+            for index in np.ndindex(shape)
+        ]
+
+    def _parts(self, name: str, tree: Any, partial: bool = False) -> list[tuple[Any, Any]]:
+        found = dict(_follow(name, self._places, tree, partial))
+        return [(found[place], shape) for place, shape in enumerate(self._shapes)]
 
     def box(self, name: str, bounds: Any) -> Any:
-        """Bounds of this structure as an (n, 2) array."""
-        if self._structure is not None and self._shapes:
+        """Bounds of this structure, or flat ones in its order, as an (n, 2) array."""
+        if self.structured and (isinstance(bounds, Mapping) or not _is_flat(bounds)):
             xp: Any = jnp if is_traced(bounds) else np
-            pairs = zip(self._leaves(name, bounds), self._shapes, strict=True)
+            parts = self._parts(name, bounds)
             bounds = xp.concatenate(
-                [xp.broadcast_to(self._pairs(p), (*shape, 2)).reshape(-1, 2) for p, shape in pairs]
+                [xp.broadcast_to(_pairs(p), (*shape, 2)).reshape(-1, 2) for p, shape in parts]
             )
         return as_box(name, bounds)
 
-    def flatten(self, name: str, point: Any, n: int) -> Any:
+    def flatten(self, name: str, point: Any, n: int, default: Any = None) -> Any:
         """A value for each variable, as a vector. A single value stands for a whole leaf."""
+        if hasattr(point, "to_dict") and isinstance(self._places, Mapping):  # a labelled Series
+            point = point.to_dict()
+        if isinstance(point, Mapping) and not self.structured:
+            raise ValueError(f"{name} is a dict, but the bounds are not: give a list of {n}.")
         xp: Any = jnp if is_traced(point) else np
-        parts: list[tuple[Any, tuple[int, ...]]] = [(point, (n,))]
-        if self._structure is not None:
-            parts = list(zip(self._leaves(name, point), self._shapes, strict=True))
+        parts = [(point, (n,))]
+        if self.structured and not (_is_row(point) and np.shape(point) in ((), (n,))):
+            parts = self._parts(name, point, partial=default is not None)
+        arrays = []
         for part, shape in parts:
-            if xp.asarray(part).shape not in ((), shape):
-                raise ValueError(f"{name} must have shape {shape}, not {xp.asarray(part).shape}.")
-        return xp.concatenate([xp.broadcast_to(xp.asarray(p), s).ravel() for p, s in parts])
+            array = xp.asarray(default if part is _ABSENT else part)
+            if array.shape not in ((), shape):
+                raise ValueError(f"{name} must have shape {shape}, not {array.shape}.")
+            if array.dtype.kind not in "biuf" or np.ma.is_masked(part):
+                raise ValueError(f"{name} must hold numbers, not {part!r}.")
+            arrays.append(xp.broadcast_to(array, shape).ravel())
+        return xp.concatenate(arrays)
+
+    def flags(self, name: str, given: Any, n: int) -> np.ndarray | None:
+        """True or False for each variable; None if none is True."""
+        if given is None or given is False:
+            return None
+        if isinstance(given, list | tuple | set | str) and isinstance(self._places, Mapping):
+            listed = [given] if isinstance(given, str) else given
+            if all(isinstance(item, str) for item in listed):
+                given = dict.fromkeys(listed, True)
+        elif _is_row(given) and np.shape(given) == (1,) and np.asarray(given).dtype == bool:
+            given = np.asarray(given)[0]
+        wanted = f"{name} must be True or False for each of the {n} variables, not their indices"
+        try:
+            flags = np.asarray(self.flatten(name, given, n, default=False))
+        except ValueError as error:
+            raise ValueError(f"{error} ({wanted}.)") from None
+        if not np.isin(flags, (0, 1)).all():
+            raise ValueError(f"{wanted}; it is {given!r}.")
+        return flags.astype(bool) if flags.any() else None
 
     def unflatten(self, x: Any) -> Any:
         """The user's structure for a vector, or for each row of a matrix."""
-        if self._structure is None:
+        if not self.structured:
             return x
-        ends = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in self._shapes)])
-        return self._structure.unflatten(
+        ends = np.cumsum([0, *map(math.prod, self._shapes)])
+        return _trees.flatten(self._places)[1].unflatten(
             x[..., start:stop].reshape(x.shape[:-1] + shape)[()]
             for start, stop, shape in zip(ends[:-1], ends[1:], self._shapes, strict=True)
         )
 
-    def adapt(self, fun: Callable[..., Any]) -> Callable[..., Any]:
-        """`fun` as a function of the flat vector; a partial, so that a pool can pickle it."""
-        return fun if self._structure is None else functools.partial(self._call, fun)
+    def describe(self) -> Any:
+        """The structure as JSON values, if it is made of dicts, lists and tuples."""
 
-    def _call(self, fun: Callable[..., Any], x: Any, *args: Any) -> Any:
-        return fun(self.unflatten(x), *args)
+        def described(node: Any) -> Any:
+            if isinstance(node, int):
+                return {"shape": self._shapes[node]}
+            children = _children(node)
+            if type(node) not in (dict, list, tuple) or {*map(type, children)} - {str, int}:
+                raise ValueError(
+                    f"a file cannot hold bounds that are a {type(node).__name__} with the keys "
+                    f"{list(children)}: use dicts with text for keys, lists and tuples."
+                )
+            return {type(node).__name__: [[key, described(v)] for key, v in children.items()]}
+
+        return described(self._places) if self.structured else None
+
+
+def structured_bounds(description: Any, box: np.ndarray) -> Any:
+    """The bounds in the structure that `Layout.describe` recorded."""
+    rows = iter(box)
+
+    def build(node: dict[str, Any]) -> Any:
+        ((kind, content),) = node.items()
+        if kind == "shape":
+            pairs = np.reshape([next(rows) for _ in range(math.prod(content))], (*content, 2))
+            return pairs[..., 0], pairs[..., 1]
+        children = {key: build(child) for key, child in content}
+        return (
+            children if kind == "dict" else {"list": list, "tuple": tuple}[kind](children.values())
+        )
+
+    return box if description is None else build(description)

@@ -1,25 +1,28 @@
 """A folder of finished runs and unfinished states, from which a sweep carries on."""
 
 import contextlib
+import errno
+import functools
 import hashlib
+import itertools
 import json
+import os
+import sys
+import tempfile
 import uuid
-import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import filelock
+import jax
 import numpy as np
 
+from jaxde._warnings import CheckpointWarning, warn
 from jaxde.runtime import fingerprint
 from jaxde.study import storage
 
 Arrays = dict[str, np.ndarray]
-
-
-class CheckpointWarning(UserWarning):
-    """A piece of a checkpoint is damaged, and its runs are computed again."""
 
 
 class Checkpoint:
@@ -53,15 +56,15 @@ class Checkpoint:
 
     def report_damage(self, path: Path, fault: object) -> None:
         """Warn, and set the piece aside."""
-        warnings.warn(f"{fault} Its runs are computed again.", CheckpointWarning, stacklevel=2)
+        warn(f"{fault} Its runs are computed again.", CheckpointWarning)
         with contextlib.suppress(FileNotFoundError):  # another process of the same sweep was first
             path.replace(path.with_suffix(".damaged"))
 
     def _load(
-        self, path: Path, kind: str
+        self, path: Path, kind: str, only: tuple[str, ...] | None = None
     ) -> tuple[np.ndarray, np.ndarray, dict[str, Any], Arrays] | None:
         try:
-            header, arrays = storage.read(path, kind)
+            header, arrays = storage.read(path, kind, only)
             with storage.expecting_contents(path):
                 places, rows = np.array(self._rows(header, arrays), int).reshape(-1, 2).T
         except FileNotFoundError:
@@ -87,12 +90,9 @@ class Checkpoint:
         storage.write(path, "checkpoint runs", header, names | columns, overwrite=False)
 
     def states(self) -> Iterator[tuple[Path, np.ndarray]]:
-        """Unfinished batches, with each lane's row of this sweep, or -1.
-
-        Each is read whole, to find damage now, but is not kept: together they may not fit.
-        """
+        """Unfinished batches, with each lane's row of this sweep, or -1. Only their names are read."""
         for path in sorted(self._folder.glob("state-*.npz")):
-            if piece := self._load(path, "checkpoint state"):
+            if piece := self._load(path, "checkpoint state", ("setting", "seed")):
                 places, rows, header, _ = piece
                 lanes = np.full(header["runs"], -1)
                 lanes[places] = rows
@@ -121,7 +121,65 @@ class Checkpoint:
         self._state_path(rows).unlink(missing_ok=True)
 
 
-def _reconcile(folder: Path, manifest: dict[str, Any], writes: bool) -> None:
+def _witnesses(folder: Path, label: str) -> Iterator[tuple[np.ndarray, float]]:
+    """Points of a problem that the folder holds, with their values."""
+    kinds = {"state": ("state/outcome/x", "state/outcome/values/fun"), "runs": ("x", "fun")}
+    for kind, (x, fun) in kinds.items():
+        for path in folder.glob(f"{kind}-*.npz"):
+            with contextlib.suppress(ValueError, KeyError, OSError):  # reported when it is needed
+                header, arrays = storage.read(path, f"checkpoint {kind}", ("setting", x, fun))
+                for setting, *seen in zip(arrays["setting"], arrays[x], arrays[fun], strict=True):
+                    if header["settings"][setting]["problem"] == label:
+                        yield seen[0][~np.isnan(seen[0])], seen[1]
+
+
+def _still_fits(folder: Path, objectives: Mapping[str, Any], label: str) -> bool:
+    """Whether a function that is called from Python still gives the folder's values."""
+    objective = objectives[label]
+    for x, fun in itertools.islice(_witnesses(folder, label), 2):
+        close = functools.partial(
+            np.isclose, rtol=1e3 * np.finfo(x.dtype).eps, atol=0, equal_nan=True
+        )
+        if objective.noisy or not close(now := objective.uncounted(x), fun):
+            if not objective.noisy and close(objective.uncounted(x), now):
+                return False
+            warn(
+                f"what the function uses has changed since {folder} was written, and its noise "
+                "hides whether that matters. The saved runs are kept.",
+                CheckpointWarning,
+            )
+            break
+    return True
+
+
+def _lock(folder: Path) -> contextlib.AbstractContextManager[Any]:
+    """This process's lock on the folder. The system frees a dead process's lock."""
+    path = folder / f"process-{jax.process_index()}.lock"
+    if sys.platform != "win32":
+        import fcntl
+
+        # filelock would take a file system without locks for a folder in use.
+        try:
+            with tempfile.TemporaryFile(dir=folder) as probe:
+                fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+                raise
+            warn(
+                f"{folder} is on a file system without locks, so nothing stops a second sweep "
+                "from using it at the same time.",
+                CheckpointWarning,
+            )
+            return contextlib.nullcontext()
+    try:
+        return filelock.FileLock(path).acquire(timeout=0)
+    except filelock.Timeout:
+        raise BlockingIOError(
+            f"checkpoint {folder} is in use by another sweep: let it finish, or use another folder."
+        ) from None
+
+
+def _reconcile(folder: Path, manifest: dict[str, Any], objectives: Any, writes: bool) -> None:
     path = folder / "manifest.npz"
     old = None
     if path.exists():
@@ -135,7 +193,12 @@ def _reconcile(folder: Path, manifest: dict[str, Any], writes: bool) -> None:
         fault = f"{path} is missing, so nothing says what the folder was written for."
     if old is not None:
         with storage.expecting_contents(path):
-            found = fingerprint.differences(old, manifest)
+            old = {name: old[name] for name in manifest} | {
+                "run": {"precision": old["run"]["precision"]} | old["run"]
+            }
+        found = fingerprint.differences(
+            old, manifest, functools.partial(_still_fits, folder, objectives)
+        )
         if found:
             raise ValueError(
                 f"checkpoint {folder} was written for another sweep: {'; '.join(found)}. "
@@ -145,7 +208,7 @@ def _reconcile(folder: Path, manifest: dict[str, Any], writes: bool) -> None:
     elif writes:
         pieces = [*folder.glob("runs-*.npz"), *folder.glob("state-*.npz")]
         if pieces or path.exists():
-            warnings.warn(f"{fault} Its runs are computed again.", CheckpointWarning, stacklevel=2)
+            warn(f"{fault} Its runs are computed again.", CheckpointWarning)
         for piece in [*pieces, *folder.glob(path.name)]:
             piece.replace(piece.with_suffix(".damaged"))
     if writes and manifest != old:
@@ -156,23 +219,19 @@ def _reconcile(folder: Path, manifest: dict[str, Any], writes: bool) -> None:
 def open_checkpoint(
     folder: storage.PathLike,
     manifest: dict[str, Any],
+    objectives: Mapping[str, Any],
     settings: list[Any],
     seeds: np.ndarray,
-    process: int,
 ) -> Iterator[Checkpoint]:
-    """Lock the folder and check that it is this sweep's. The system frees a dead process's lock."""
-    folder = Path(folder)
+    """Lock the folder and check that it is this sweep's."""
+    if not isinstance(folder, str | os.PathLike):
+        raise ValueError(f"checkpoint must be the path of a folder, not {folder!r}.")
+    folder, process = Path(folder), jax.process_index()
     if folder.is_file():
         raise ValueError(f"checkpoint must be a folder, but {folder} is a file.")
     folder.mkdir(parents=True, exist_ok=True)
-    try:
-        held = filelock.FileLock(folder / f"process-{process}.lock").acquire(timeout=0)
-    except filelock.Timeout:
-        raise BlockingIOError(
-            f"checkpoint {folder} is in use by another sweep: let it finish, or use another folder."
-        ) from None
-    with held:
-        _reconcile(folder, json.loads(json.dumps(manifest)), writes=process == 0)
+    with _lock(folder):
+        _reconcile(folder, json.loads(json.dumps(manifest)), objectives, writes=process == 0)
         for leftover in folder.glob("*" + storage.TEMPORARY_SUFFIX) if process == 0 else ():
             leftover.unlink()
         yield Checkpoint(folder, settings, seeds)

@@ -7,7 +7,6 @@ import numpy as np
 from jaxde._precision import current_float
 from jaxde.core.recording import Recorder
 from jaxde.core.step import Run
-from jaxde.runtime.drivers import on_host
 from jaxde.runtime.plan import Plan
 
 Columns = dict[str, Any]
@@ -21,6 +20,8 @@ def empty_columns(plan: Plan) -> Columns:
     }
     columns |= {name: np.zeros(runs) for name in ("fun", "mutated")}
     columns |= {name: np.zeros(runs, np.int32) for name in ("nfev", "nit", "status")}
+    if any(problem.constraints for problem in plan.design.problems.values()):
+        columns |= {name: np.zeros(runs) for name in ("violation", "maxcv")}
     if recorder := plan.recorder:
         for name in ("nfev", "nit", *recorder.columns):
             kind = np.int32 if name in ("nfev", "nit") else dtype
@@ -33,13 +34,9 @@ def columns_of(run: Run, recorder: Recorder | None) -> Columns:
     outcome = run.outcome
     columns = {name: getattr(outcome, name) for name in ("x", "mutated", "nfev", "nit", "status")}
     recorded = recorder.read(run.record) if recorder else {}
+    if outcome.values.violation is not None:
+        columns |= {"violation": outcome.values.violation, "maxcv": outcome.values.maxcv}
     return columns | {"fun": outcome.values.fun} | {f"record/{k}": v for k, v in recorded.items()}
-
-
-def finished_columns(run: Run, recorder: Recorder | None) -> Columns:
-    """The same on the host, leaving the populations where they are."""
-    outcome, record = on_host((run.outcome, run.record))
-    return columns_of(run._replace(outcome=outcome, record=record), recorder)
 
 
 def fill(columns: Columns, rows: np.ndarray, values: Columns) -> None:
@@ -48,5 +45,5 @@ def fill(columns: Columns, rows: np.ndarray, values: Columns) -> None:
     for name, column in columns.items():
         if name == "x":
             column[rows, :width] = values[name][: len(rows), :width]
-        else:
+        elif name in values:  # a problem without constraints has no violation
             column[rows] = values[name][: len(rows)]

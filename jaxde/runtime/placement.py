@@ -1,166 +1,114 @@
-"""How many runs go in a batch, and how many batches run at once."""
+"""How many runs go in a batch, and how many batches run at once.
+
+These are first guesses, made before anything compiles. A driver then holds each program to the
+memory that XLA says it needs.
+"""
 
 import dataclasses
 import math
-import os
-import re
-from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import psutil
 from jax import Array
 
-from jaxde._checks import check_count, match_name
 from jaxde._precision import current_float
-from jaxde.algorithms import Algorithm
-from jaxde.objective.compiled import CompiledObjective
-from jaxde.operators.population import Population
-from jaxde.parts import State
+from jaxde.core import border, loop
+from jaxde.core.task import Task
+from jaxde.parts import Algorithm, Population, State
+from jaxde.runtime.hardware import Hardware, cores, format_bytes
 
 # Work is counted in elementwise operations, each about a tenth of a nanosecond on one core.
 _TILE_WORK = 800_000  # for one generation: enough to hide the overhead, little enough for a cache
 _WIDEST_TILE = 16
+_BATCH_BYTES = 8e6  # tiles are stacked up to this, so that Python's work for a batch is shared
 _STAGING_WORK = (
     2e10  # below this, compiling a shrinking population's stages costs more than it saves
 )
-
-_UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
-_UNITS |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
-
-
-def format_bytes(size: float) -> str:
-    """A size for people to read."""
-    power = min(int(math.log10(max(size, 1))) // 3, 5)
-    return f"{size / 1000**power:.3g} {' kMGTP'[power].strip()}B"
-
-
-def _parse_bytes(given: Any) -> int:
-    match = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d+)?)\s*([kmgt]i?)?b?", str(given).strip().lower())
-    if not match or float(match[1]) <= 0:
-        raise ValueError(f"max_memory must be bytes or a size such as '2GB', not {given!r}.")
-    return int(float(match[1]) * _UNITS[match[2] or ""])
-
-
-def host_memory() -> int:
-    """The memory that this process may use, within any container's limit."""
-    limit = Path("/sys/fs/cgroup/memory.max")
-    capped = limit.read_text().strip() if limit.exists() else ""
-    total = psutil.virtual_memory().total
-    return min(total, int(capped)) if capped.isdigit() else total
-
-
-def cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@dataclasses.dataclass(frozen=True)
-class Hardware:
-    """What a sweep may use."""
-
-    devices: tuple[Any, ...]
-    memory: int  # for all devices together
-    wide: bool
-
-    @classmethod
-    def choose(
-        cls, devices: Any = None, max_memory: Any = None, batching: str = "auto"
-    ) -> "Hardware":
-        """All local devices and most of their memory, unless told otherwise."""
-        local = jax.local_devices()
-        if devices is None or not isinstance(devices, list | tuple):
-            wanted = len(local) if devices is None else devices
-            devices = local[: check_count("devices", wanted, high=len(local))]
-        if not devices or not all(device in local for device in devices):
-            raise ValueError(f"devices must be a count, or some of {local}.")
-        on_cpu = devices[0].platform == "cpu"
-        limit = None if on_cpu else (devices[0].memory_stats() or {}).get("bytes_limit")
-        memory = int(0.75 * (limit * len(devices) if limit else host_memory()))
-        batching = match_name("batching", batching, ("auto", "tiles", "wide"))
-        wide = batching == "wide" or (batching == "auto" and not on_cpu)
-        return cls(tuple(devices), memory if max_memory is None else _parse_bytes(max_memory), wide)
+_NARROWING_WORK = 4e9  # the same for the narrower sizes of a wide batch, on a CPU
+_DEVICE_SPEED = 30  # a rough guess at how much more work it takes to pay on an accelerator
+_NARROWER = (0.8, 0.62, 0.48, 0.36, 0.26, 0.18, 0.11, 0.06, 0.02)
 
 
 @dataclasses.dataclass(frozen=True)
 class Placement:
     """How runs of one shape are run."""
 
-    width: int  # runs in a batch, over all devices
-    threads: int
-    capacities: tuple[int, ...]
+    capacities: tuple[int, ...]  # the rows that a population passes through
     bytes_per_run: int
+    width: int = 1  # runs in a batch, over all devices
+    tile: int = 0  # runs that are vectorised together; 0 for all of a device's
+    narrower: tuple[int, ...] = ()  # the widths that a batch falls to as its runs end
+    threads: int = 1
+    block: int = 1
 
 
-def _work_per_evaluation(objective: Any, n: int) -> int:
-    return 600 + 100 * n + (objective.size()[0] if isinstance(objective, CompiledObjective) else 0)
+def _work_per_evaluation(task: Task) -> int:
+    return 600 + 100 * len(task.space.lower) + (task.objective.work if task.objective else 0)
 
 
-def stages(algorithm: Algorithm, objective: Any, n: int, evaluations: int) -> tuple[int, ...]:
+def stages(algorithm: Algorithm, task: Task, runs: int) -> tuple[int, ...]:
     """The rows that a run passes through: just the first, if the work is too little to pay."""
-    pays = evaluations * _work_per_evaluation(objective, n) > _STAGING_WORK
-    return algorithm.capacities() if pays else (algorithm.pop_size,)
+    work = runs * int(task.limits.max_evals) * _work_per_evaluation(task)
+    return algorithm.capacities() if work > _STAGING_WORK else (algorithm.pop_size,)
 
 
 @jax.jit
 def _first_state(algorithm: Algorithm, x: Array) -> State:
     keys = jax.random.wrap_key_data(jnp.zeros((len(x), 2), jnp.uint32), impl="threefry2x32")
-    return algorithm.init(keys, Population(x, x[:, 0]))
+    return border.init(algorithm, keys, Population(x, x[:, 0]))
 
 
-def bytes_per_run(algorithm: Algorithm, objective: Any, n: int, record_numbers: int) -> int:
-    """An upper estimate of a run's working memory."""
-    rows, dtype = algorithm.pop_size, current_float()
+def too_large(algorithm: Algorithm, n: int, size: int, memory: int) -> ValueError:
+    """The error for a run that cannot fit even alone."""
+    return ValueError(
+        f"one run with pop_size = {algorithm.pop_size:,} and n = {n:,} needs about "
+        f"{format_bytes(size)}, but there is {format_bytes(memory)} for it: "
+        "lower pop_size, use dtype='float32', or raise max_memory."
+    )
+
+
+def _bytes_per_run(algorithm: Algorithm, task: Task, memory: int) -> int:
+    """A run's state and trials. What the objective needs is known only once it is compiled."""
+    rows, n, dtype, recorder = (
+        algorithm.pop_size,
+        len(task.space.lower),
+        current_float(),
+        task.recorder,
+    )
     state = _first_state.eval_shape(algorithm, jax.ShapeDtypeStruct((rows, n), dtype))
-    kept = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(state)) + record_numbers
-    largest = objective.size()[1] if isinstance(objective, CompiledObjective) else 0
-    # The state exists going in, coming out, in the loop, and as the last one reported.
-    return (4 * kept + rows * (4 * n + 3 * largest + 32)) * dtype.itemsize
-
-
-def check_fits(
-    algorithm: Algorithm, objective: Any, n: int, record_numbers: int, memory: int
-) -> int:
-    """A run's working memory, if there is that much."""
-    size = bytes_per_run(algorithm, objective, n, record_numbers)
-    if size > memory:
-        raise ValueError(
-            f"one run with pop_size = {algorithm.pop_size:,} and n = {n:,} needs about "
-            f"{format_bytes(size)}, but there is {format_bytes(memory)} for it: "
-            "lower pop_size, use dtype='float32', or in a sweep raise max_memory."
-        )
-    return size
+    kept = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(state))
+    kept += recorder.points * (2 * len(recorder.quantities) + 2) if recorder else 0
+    if (least := (kept + rows * n) * dtype.itemsize) > memory:
+        raise too_large(algorithm, n, least, memory)
+    return (3 * kept + rows * (3 * n + 32)) * dtype.itemsize
 
 
 def place(
-    algorithm: Algorithm,
-    objective: Any,
-    n: int,
-    *,
-    runs: int,
-    seeds: int,
-    max_evals: int,
-    record_numbers: int,
-    hardware: Hardware,
-    all_runs: int,
+    algorithm: Algorithm, task: Task, hardware: Hardware, runs: int, seeds: int, all_runs: int
 ) -> Placement:
     """Size the batches for `runs` of a sweep's `all_runs`, or refuse a run that cannot fit."""
-    compiled = isinstance(objective, CompiledObjective)
-    devices = len(hardware.devices) if compiled else 1
-    size = check_fits(algorithm, objective, n, record_numbers, hardware.memory // devices)
-    fitting = hardware.memory // devices // size
-    if not compiled:
-        return Placement(1, 1, (algorithm.pop_size,), size)
+    devices = len(hardware.devices) if task.objective else 1
+    size = _bytes_per_run(algorithm, task, hardware.memory // devices)
+    if not task.objective:
+        return Placement((algorithm.pop_size,), size)
+    fitting = max(hardware.memory // devices // size, 1)
     threads = 1 if hardware.wide or devices > 1 else min(cores(), all_runs, fitting)
     width = min(fitting // threads, math.ceil(runs / (threads * devices)))
+    placed = Placement(stages(algorithm, task, runs * jax.process_count()), size, threads=threads)
+    if not hardware.on_cpu or (hardware.wide and runs > 1):
+        placed = dataclasses.replace(placed, block=loop.BLOCK)
     if hardware.wide:
         width = math.ceil(runs / devices / math.ceil(runs / devices / width))  # even batches
-    else:
-        work = algorithm.pop_size * _work_per_evaluation(objective, n)
-        width = max(1, min(width, _WIDEST_TILE, _TILE_WORK // work))
-        # A batch runs until its slowest run ends, so keep it to the seeds of one setting.
-        width = next((w for w in range(width, width // 2, -1) if seeds % w == 0), width)
-    return Placement(
-        width * devices, threads, stages(algorithm, objective, n, runs * max_evals), size
-    )
+        work = width * int(task.limits.max_evals) * _work_per_evaluation(task)
+        pays = not task.reserve and work > _NARROWING_WORK * (
+            1 if hardware.on_cpu else _DEVICE_SPEED
+        )
+        sizes = {math.ceil(share * width) * devices for share in _NARROWER if pays}
+        narrower = tuple(sorted(sizes - {width * devices}, reverse=True))
+        return dataclasses.replace(placed, width=width * devices, narrower=narrower)
+    work = algorithm.pop_size * _work_per_evaluation(task)
+    tile = max(1, min(width, _WIDEST_TILE, _TILE_WORK // work))
+    # A tile runs until its slowest run ends, so keep it to the seeds of one setting.
+    tile = next((w for w in range(tile, tile // 2, -1) if seeds % w == 0), tile)
+    stack = max(1, min(width // (8 * tile), int(_BATCH_BYTES / (size * tile))))
+    return dataclasses.replace(placed, width=tile * stack * devices, tile=tile)

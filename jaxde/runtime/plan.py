@@ -4,27 +4,26 @@ import dataclasses
 import functools
 import importlib.metadata
 import platform
-import warnings
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Self
 
 import jax
 import numpy as np
 
-from jaxde._precision import current_float
+from jaxde._precision import current_float, wants_x64
 from jaxde._version import __version__
+from jaxde._warnings import CriticalFWarning, warn
 from jaxde.algorithms import Algorithm
 from jaxde.core.recording import Recorder
-from jaxde.core.task import Task, bind, make_limits, make_space, numbers
-from jaxde.objective.compiled import CompiledObjective, HostObjective, make_objective
-from jaxde.objective.constraints import Constraints
+from jaxde.core.task import Task, bind, make_task, numbers
+from jaxde.objective.caller import Settings
+from jaxde.objective.choice import Candidate, Objective, choose
+from jaxde.objective.compiled import CompiledObjective
 from jaxde.problems.problem import Problem
-from jaxde.runtime import placement
+from jaxde.runtime import fingerprint, placement
+from jaxde.runtime.hardware import Hardware, format_bytes, host_memory
 from jaxde.study.description import describe
 from jaxde.study.design import Design
-
-
-class CriticalFWarning(UserWarning):
-    """F is so small that the population loses its variance even without selection."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +31,7 @@ class Group:
     """Settings on one problem that differ only in numbers."""
 
     problem: Problem
-    objective: CompiledObjective | HostObjective
+    objective: Objective
     settings: np.ndarray  # their places in the design, ascending
     seeds: np.ndarray
     example: Algorithm
@@ -52,67 +51,70 @@ class Group:
             key=np.stack([np.zeros(width), self.seeds[seeds]], axis=1).astype(np.uint32),
         )
 
-    def place(self, hardware: placement.Hardware, all_runs: int) -> placement.Placement:
+    def place(self, hardware: Hardware, all_runs: int) -> placement.Placement:
         """How one process runs its share of the group."""
-        recorder, processes = self.stacked.recorder, jax.process_count()
-        return placement.place(
-            self.example,
-            self.objective,
-            self.problem.dim,
-            runs=-(-len(self.rows) // processes),
-            seeds=-(-len(self.seeds) // processes),
-            max_evals=int(self.stacked.limits.max_evals) * processes,
-            record_numbers=recorder.points * (2 * len(recorder.quantities) + 2) if recorder else 0,
-            hardware=hardware,
-            all_runs=all_runs,
-        )
+        runs, seeds = (-(-len(some) // jax.process_count()) for some in (self.rows, self.seeds))
+        return placement.place(self.example, self.stacked, hardware, runs, seeds, all_runs)
 
 
 class Plan:
-    """A checked sweep, at the present precision. Making one compiles nothing."""
+    """A checked sweep, at the present precision. Making one neither calls nor compiles anything."""
 
     def __init__(self, design: Design, recorder: Recorder | None, **limits: Any) -> None:
         self.design, self.recorder, self._limits = design, recorder, limits
+        self.budget_varies = callable(limits.get("max_evals"))
         self.algorithms = [
-            bind(setting.algorithm, design.problems[setting.problem].bounds)
+            bind(setting.algorithm, design.problems[setting.problem], limits.get("max_evals"))
             for setting in design.settings
         ]
         self.controls = [
             algorithm.fixed_controls(design.problems[setting.problem].dim)
             for setting, algorithm in zip(design.settings, self.algorithms, strict=True)
         ]
-        shapes: dict[Any, list[int]] = {}
+        self._shapes: dict[Any, list[int]] = {}
         for place, (setting, algorithm) in enumerate(
             zip(design.settings, self.algorithms, strict=True)
         ):
-            shapes.setdefault((setting.problem, jax.tree.structure(algorithm)), []).append(place)
-        self.objectives = {
-            label: make_objective(problem, Constraints())
-            for label, problem in design.problems.items()
-        }
-        self.groups = [self._group(label, places) for (label, _), places in shapes.items()]
+            self._shapes.setdefault((setting.problem, jax.tree.structure(algorithm)), []).append(
+                place
+            )
+        self._tasks = [self._stacked(label, places) for (label, _), places in self._shapes.items()]
+        self.objectives: dict[Any, Objective] = {}
+        self.groups: list[Group] = []
 
-    def _group(self, label: Any, places: list[int]) -> Group:
-        problem, objective = self.design.problems[label], self.objectives[label]
-        algorithms = [self.algorithms[place] for place in places]
-        stacked = Task(
-            algorithm=jax.tree.map(lambda *leaves: np.stack(leaves), *algorithms),
-            key=None,
-            space=make_space(problem.bounds, problem.start_bounds),
-            limits=make_limits(algorithms[0].pop_size, problem.dim, **self._limits),
-            floor=problem._floor,
-            recorder=self.recorder,
+    def _stacked(self, label: Any, places: list[int]) -> Task:
+        algorithms, problem = (
+            [self.algorithms[place] for place in places],
+            self.design.problems[label],
         )
-        stacked = numbers(stacked)._replace(objective=None if problem.host else objective)
-        return Group(
-            problem, objective, np.array(places), self.design.seeds, algorithms[0], stacked
-        )
+        task = make_task(problem, algorithms[0], None, recorder=self.recorder, **self._limits)
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *algorithms)
+        return task._replace(algorithm=numbers(stacked))
+
+    def with_objectives(self, objectives: Sequence[Objective]) -> Self:
+        """Take the form of each problem's function, and make the groups."""
+        self.objectives = dict(zip(self.design.problems, objectives, strict=True))
+        self.groups = []
+        for ((label, _), places), task in zip(self._shapes.items(), self._tasks, strict=True):
+            objective, example = self.objectives[label], self.algorithms[places[0]]
+            if isinstance(objective, CompiledObjective):
+                task = task._replace(objective=objective)
+            members = (np.array(places), self.design.seeds)
+            self.groups.append(
+                Group(self.design.problems[label], objective, *members, example, task)
+            )
+        return self
+
+    def budget(self, problem: Problem) -> int | None:
+        """The budget that was given, for this problem."""
+        given: Any = self._limits.get("max_evals")
+        return given and int(given(problem.dim) if self.budget_varies else given)
 
     @property
     def limits(self) -> dict[str, Any]:
         """The stopping rules as they were given."""
         return {
-            name: None if value is None else np.asarray(value).item()
+            name: "by dimension" if callable(value) else np.asarray(value).item()
             for name, value in self._limits.items()
         }
 
@@ -123,13 +125,12 @@ class Plan:
         ]
         if low:
             F, critical, p_m = (low[0][name] for name in ("F", "critical_F", "p_m"))
-            warnings.warn(
+            warn(
                 f"in {len(low)} of {len(self.controls)} settings F is below its critical value, so "
                 "the population will probably converge too early (Zaharie 2009, eq. 16): for "
                 f"example F = {F:.3g} against {critical:.3g} at p_m = {p_m:.3g}. "
                 "Raise F or pop_size.",
                 CriticalFWarning,
-                stacklevel=3,
             )
 
     def result_bytes(self) -> int:
@@ -140,20 +141,23 @@ class Plan:
         widest = max(problem.dim for problem in self.design.problems.values())
         return self.design.runs * 8 * (widest + recorded + 40)
 
-    def placements(self, hardware: placement.Hardware) -> list[placement.Placement]:
-        """How each group is run in the memory that the results leave, or an error."""
-        results, on_cpu = self.result_bytes(), hardware.devices[0].platform == "cpu"
-        room = hardware.memory if on_cpu else placement.host_memory()
+    def placements(self, hardware: Hardware) -> list[placement.Placement]:
+        """How each group is run."""
+        return [group.place(hardware, self.design.runs) for group in self.groups]
+
+    def beside_the_results(self, hardware: Hardware) -> Hardware:
+        """The hardware with the memory that the results leave, or an error."""
+        results, on_cpu = self.result_bytes(), hardware.on_cpu
+        room = hardware.memory if on_cpu else host_memory()
         if results >= room:
             raise ValueError(
                 f"the results of {self.design.runs:,} runs need about "
-                f"{placement.format_bytes(results)}, but there is {placement.format_bytes(room)}: "
+                f"{format_bytes(results)}, but there is {format_bytes(room)}: "
                 "use fewer runs or record_points, or raise max_memory."
             )
-        left = dataclasses.replace(hardware, memory=hardware.memory - results * on_cpu)
-        return [group.place(left, self.design.runs) for group in self.groups]
+        return dataclasses.replace(hardware, memory=hardware.memory - results * on_cpu)
 
-    def info(self, hardware: placement.Hardware) -> dict[str, Any]:
+    def info(self, hardware: Hardware) -> dict[str, Any]:
         """Everything about the sweep but its results, as JSON values."""
         design, devices = self.design, hardware.devices
         places = {label: place for place, label in enumerate(design.problems)}
@@ -170,6 +174,8 @@ class Plan:
                 {"label": label, "name": problem.name, "dim": problem.dim}
                 | {"f_opt": problem.f_opt, "bias": problem.bias}
                 | {"bounds": problem.bounds.tolist(), "start_bounds": problem.start_bounds.tolist()}
+                | {"variables": problem._layout.names(), "max_evals": self.budget(problem)}
+                | {"identity": fingerprint.identity(problem, self.objectives[label])}
                 for label, problem in design.problems.items()
             ],
             "algorithms": [
@@ -190,3 +196,21 @@ class Plan:
                 )
             ],
         }
+
+
+def choose_plan(
+    design: Design,
+    candidates: list[Candidate],
+    dtype: Any,
+    recorder: Recorder | None,
+    **limits: Any,
+) -> tuple[Plan, Settings]:
+    """A plan, and the JAX settings that it is for. Bad input is refused before any function is called."""
+    usual = Settings(wants_x64(dtype))
+    with usual.applied():
+        plan = Plan(design, recorder, **limits)
+    choice = choose(candidates, dtype)
+    if choice.settings != usual:
+        with choice.settings.applied():
+            plan = Plan(design, recorder, **limits)
+    return plan.with_objectives(choice.objectives), choice.settings

@@ -3,6 +3,8 @@
 import functools
 import hashlib
 import inspect
+import re
+import types
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +13,7 @@ import numpy as np
 
 from jaxde._checks import match_name
 from jaxde.algorithms import ALGORITHMS, Algorithm, Islands
+from jaxde.objective import captured
 
 _SAMPLED_GENERATIONS = (0, 1, 2, 5, 10, 30, 100, 300, 1_000, 3_000, 10_000, 100_000)
 
@@ -46,20 +49,66 @@ def _describe_value(name: str, value: Any) -> Any:
         # Schedules share their names, so their values tell them apart.
         samples = (value(jnp.asarray(step, np.int32)) for step in _SAMPLED_GENERATIONS)
         described["samples"] = [float(f"{float(sample):.6g}") for sample in samples]
-    elif not getattr(value, "func", value).__module__.startswith("jaxde."):
+    elif not getattr(getattr(value, "func", value), "__module__", "").startswith("jaxde."):
         described["source"] = source_digest(value)
     return described
+
+
+def is_users_own(algorithm: Algorithm) -> bool:
+    """Whether its class is not one of jaxde's."""
+    return not type(algorithm).__module__.startswith("jaxde.")
+
+
+def _class_digest(kind: type) -> str:
+    methods = [
+        captured.digest(getattr(member, "fget", member))
+        for base in kind.__mro__
+        if not base.__module__.startswith("jaxde.")
+        for name, member in vars(base).items()
+        if isinstance(member, types.FunctionType | property) and not name.startswith("__")
+    ]
+    return captured.digest(methods)
+
+
+def function_difference(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
+    """Where two fingerprints of a function differ, or None.
+
+    Equal programs with equal constants are the same function, however the source was edited.
+    Programs cannot be compared across releases of JAX; then what the function reaches decides.
+    """
+    before, now = old.get("program"), new.get("program")
+    if before and now and before["code"] and now["code"] and before["jax"] == now["jax"]:
+        if before == now:
+            return None
+        if before["code"] != now["code"]:
+            return "what it computes"
+    if "captured" not in old or "captured" not in new:
+        return None
+    first, second = old["captured"], new["captured"]
+    for path in sorted(first.keys() | second.keys()):
+        one, other = first.get(path), second.get(path)
+        # A list that has grown, or a limit that is set in one call only, is scratch.
+        scratch = not (one and other) and (path.endswith("]") or (one or other).startswith("#"))
+        if one != other and not scratch:
+            return re.sub(r"^(\[\d+\])+\.?", "", path) or "its code or data"
+    return None
 
 
 def describe(algorithm: Algorithm) -> dict[str, Any]:
     """The class and every setting. A function is recorded by name only."""
     settings = {name: _describe_value(name, value) for name, value in algorithm._settings().items()}
-    return {"class": type(algorithm).__name__, **settings}
+    own = {"source": _class_digest(type(algorithm))} if is_users_own(algorithm) else {}
+    return {"class": type(algorithm).__name__, **settings, **own}
 
 
 def restore(description: Mapping[str, Any]) -> Algorithm:
     """The algorithm that `describe` recorded."""
     settings = dict(description)
+    if "source" in settings:
+        raise ValueError(
+            f"the saved algorithm is your own {settings['class']}, and files hold no code: "
+            "pass the same algorithm as algorithm=."
+        )
     family = ALGORITHMS[match_name("algorithm", settings.pop("class"), ALGORITHMS)]
     for name, value in settings.items():
         if isinstance(value, dict) and "function" in value:

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,7 +53,39 @@ def _label(value: Any) -> Any:
     return function_name(value) if callable(value) else str(value)
 
 
+def own_name(value: Algorithm | Problem) -> str:
+    """A problem's name, or an algorithm's class."""
+    if isinstance(value, Problem):
+        return value.name
+    inner = getattr(value, "algorithm", None)
+    return type(value).__name__ + (f":{own_name(inner)}" if isinstance(inner, Algorithm) else "")
+
+
+def _by_own_names(values: Sequence[Any]) -> dict[str, Any]:
+    """Entries that share a name are told apart by the settings, or the size, in which they differ."""
+
+    def traits(value: Any) -> dict[str, Any]:
+        found = {"n": value.dim} if isinstance(value, Problem) else value._settings()
+        return {name: _label(trait) for name, trait in found.items()}
+
+    named = {}
+    for value in values:
+        name = own_name(value)
+        if len(twins := [traits(one) for one in values if own_name(one) == name]) > 1:
+            own = traits(value).items()
+            differing = (f"{k}={v}" for k, v in own if any(twin.get(k) != v for twin in twins))
+            name += f"({', '.join(differing)})"
+        if name in named:
+            raise ValueError(
+                f"{own_name(value)} is listed twice: give it once, or name each in a dict."
+            )
+        named[name] = value
+    return named
+
+
 def _named(what: str, given: Any, kind: type, example: str) -> dict[Any, Any]:
+    if isinstance(given, list | tuple) and all(isinstance(value, kind) for value in given):
+        given = _by_own_names(given)
     named = (
         {_label(key): value for key, value in given.items()}
         if isinstance(given, Mapping)
@@ -61,7 +93,7 @@ def _named(what: str, given: Any, kind: type, example: str) -> dict[Any, Any]:
     )
     if not named or not all(isinstance(value, kind) for value in named.values()):
         raise ValueError(
-            f"{what} must be a value such as {example}, or a dict of them; not {given!r}."
+            f"{what} must be a value such as {example}, or a list or dict of them; not {given!r}."
         )
     return named
 
@@ -134,7 +166,7 @@ def make_design(problem: Any, algorithm: Any, grid: Any, seeds: Any) -> Design:
     columns = [
         name
         for name, given in (("problem", problem), ("algorithm", algorithm))
-        if isinstance(given, Mapping)
+        if isinstance(given, Mapping | list | tuple)
     ]
     variants = [
         (

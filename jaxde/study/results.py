@@ -194,6 +194,10 @@ def assemble(info: dict[str, Any], columns: Mapping[str, np.ndarray], statuses: 
     status = np.array(statuses)[columns["status"]]
     runs["success"], runs["status"] = status == "target", status
     runs["mutated"] = np.where(columns["nit"] > 0, columns["mutated"], np.nan)
+    if "maxcv" in columns:
+        runs["feasible"], runs["maxcv"] = columns["violation"] == 0, columns["maxcv"]
+        # A value that breaks the constraints must not win a table or a test.
+        runs["error"] = runs["error"].where(runs["feasible"], np.inf)
     if any("(seeded instance" in problem["name"] for problem in problems):
         runs["instance"] = np.array([problem["name"] for problem in problems])[of_setting]
     record = {k.removeprefix("record/"): v for k, v in columns.items() if k.startswith("record/")}

@@ -10,9 +10,10 @@ from typing import IO, Any
 
 import numpy as np
 
+from jaxde._checks import check_flag
 from jaxde._version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 TEMPORARY_SUFFIX = ".jaxde-tmp"
 
 PathLike = str | os.PathLike[str]
@@ -24,7 +25,7 @@ class NewerFormatError(ValueError):
 
 def refuse_existing(path: Path, overwrite: bool) -> None:
     """Keep existing output unless asked."""
-    if path.exists() and not overwrite:
+    if not check_flag("overwrite", overwrite) and path.exists():
         raise FileExistsError(
             f"{path} exists: choose another name, or pass overwrite=True (--overwrite)."
         )
@@ -55,19 +56,37 @@ def write(
     """Save a header and arrays."""
     stamped = {"format": f"jaxde {kind}", "version": FORMAT_VERSION, "written_by": __version__}
     text = np.frombuffer(json.dumps(stamped | dict(header)).encode(), np.uint8)
+    if objects := [name for name, array in arrays.items() if np.asarray(array).dtype == object]:
+        raise ValueError(f"{objects[0]} holds Python objects, which a file cannot.")
     with atomic(path, overwrite) as file:
-        np.savez(file, allow_pickle=False, header=text, **arrays)
+        np.savez(file, header=text, **arrays)
 
 
-def read(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """Load a header and arrays, with every checksum verified and no code run."""
+def _from_version_1(node: Any) -> Any:
+    """A header with the settings that version 2 added, at the values that they stood for."""
+    if isinstance(node, list):
+        return [_from_version_1(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    added: dict[str, Any] = {"updating": "deferred"} if node.get("class") == "DE" else {}
+    if {"dimension", "function", "data"} <= node.keys():  # a problem's fingerprint
+        added = {"options": None}
+    return {name: _from_version_1(value) for name, value in node.items()} | added
+
+
+def read(
+    path: PathLike, kind: str, only: tuple[str, ...] | None = None
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Load a header and all or `only` some arrays, with their checksums verified and no code run."""
     with Path(path).open("rb") as file:
         if file.read(2) != b"PK":
             raise ValueError(f"{path} is not a jaxde {kind}: it is empty, or no .npz file.")
         file.seek(0)
         try:
             with np.load(file, allow_pickle=False) as archive:
-                arrays = dict(archive) if "header" in archive else {}
+                # NumPy 2.0 and 2.1 stored an option of version 1 as if it were an array.
+                names = [name for name in only or archive if name not in ("header", "allow_pickle")]
+                arrays = {name: archive[name] for name in ("header", *names) if "header" in archive}
             header = dict(json.loads(arrays.pop("header").tobytes())) if arrays else {}
         except Exception as error:  # zipfile, zlib and NumPy each have their own kinds
             raise ValueError(f"{path} is cut off or damaged ({error}).") from None
@@ -79,7 +98,7 @@ def read(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarra
             f"{path} has format version {version}, from a newer jaxde "
             f"({header.get('written_by')}); this one reads up to {FORMAT_VERSION}: upgrade jaxde."
         )
-    return header, arrays
+    return _from_version_1(header) if version == 1 else header, arrays
 
 
 @contextlib.contextmanager

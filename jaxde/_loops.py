@@ -1,0 +1,28 @@
+"""Loops that also work inside the caller's `shard_map`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+
+Carry = TypeVar("Carry")
+
+
+def varying(tree: Carry) -> Carry:
+    """The tree as one that differs between devices, as a loop's state must from its first turn."""
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+
+    def cast(leaf: Any) -> Any:
+        already = jax.typeof(leaf).manual_axis_type.varying
+        missing = tuple(axis for axis in axes if axis not in already)
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def while_loop(
+    goes_on: Callable[[Carry], Any], turn: Callable[[Carry], Carry], first: Carry
+) -> Carry:
+    """`lax.while_loop`."""
+    return lax.while_loop(goes_on, lambda carry: varying(turn(carry)), varying(first))

@@ -1,0 +1,31 @@
+"""jaxde's warnings, each of which points at the user's own line."""
+
+import inspect
+import warnings
+from pathlib import Path
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class FallbackWarning(UserWarning):
+    """The work was done in a slower or coarser way than the usual one."""
+
+
+class AccuracyWarning(UserWarning):
+    """The problem as it was given cannot be answered as exactly as it seems to ask."""
+
+
+class CheckpointWarning(UserWarning):
+    """A piece of a checkpoint is damaged, or cannot be checked."""
+
+
+class CriticalFWarning(UserWarning):
+    """F is so small that the population loses its variance even without selection."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn from the nearest frame outside the package."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
