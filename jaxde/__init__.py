@@ -12,12 +12,14 @@ from jaxde._sweep import sweep
 from jaxde._version import __version__
 from jaxde._warnings import AccuracyWarning, CheckpointWarning, CriticalFWarning, FallbackWarning
 from jaxde.algorithms import (
+    ARRDE,
     DE,
     JADE,
     JDE,
     JSO,
     LSHADE,
     LSRTDE,
+    RDE26,
     SDE,
     SHADE,
     Algorithm,
@@ -25,6 +27,7 @@ from jaxde.algorithms import (
     Islands,
     LSHADEcom,
     LSHADEexp,
+    RDEx,
     SaDE,
     SelfAdaptiveDE,
     TwoRegimeDE,
@@ -40,12 +43,14 @@ if TYPE_CHECKING:
     from jaxde.study.results import Study, load
 
 __all__ = [
+    "ARRDE",
     "DE",
     "JADE",
     "JDE",
     "JSO",
     "LSHADE",
     "LSRTDE",
+    "RDE26",
     "SDE",
     "SHADE",
     "AccuracyWarning",
@@ -59,6 +64,7 @@ __all__ = [
     "LSHADEexp",
     "Optimizer",
     "Problem",
+    "RDEx",
     "Result",
     "SaDE",
     "SelfAdaptiveDE",

@@ -33,6 +33,7 @@ from jaxde.objective.caller import Settings
 from jaxde.objective.choice import Candidate
 from jaxde.objective.doubts import warn_if_unresolved
 from jaxde.objective.values import Values, real_numbers
+from jaxde.parts import choose
 from jaxde.problems.bounds import for_each_variable
 from jaxde.problems.layout import Layout
 from jaxde.problems.problem import Problem
@@ -147,7 +148,7 @@ def _tell(state: State, values: Array, violations: Array | None) -> State:
     new = lax.cond(
         run.outcome.nfev == 0,
         lambda: step.begin(task, keys, trials.x, told),
-        lambda: step.choose(state.done, run, step.absorb(task, run, state._proposal, told)),
+        lambda: choose(state.done, run, step.absorb(task, run, state._proposal, told)),
     )
     return State(task, new, step.propose(task, new), state._layout)
 

@@ -1,12 +1,13 @@
 """The algorithms, a file a family."""
 
+from jaxde.algorithms.arrde import ARRDE
 from jaxde.algorithms.classic import DE
 from jaxde.algorithms.competitive import CompetitiveDE, TwoRegimeDE
 from jaxde.algorithms.default import default_algorithm
 from jaxde.algorithms.islands import Islands
 from jaxde.algorithms.jde import JDE, SDE
 from jaxde.algorithms.lshade import JSO, LSHADE, LSHADEcom, LSHADEexp
-from jaxde.algorithms.lsrtde import LSRTDE
+from jaxde.algorithms.lsrtde import LSRTDE, RDE26, RDEx
 from jaxde.algorithms.sade import SaDE
 from jaxde.algorithms.shade import JADE, SHADE
 from jaxde.algorithms.variance import SelfAdaptiveDE, VarianceDE
@@ -30,6 +31,9 @@ ALGORITHMS: dict[str, type[Algorithm]] = {
         LSHADEcom,
         JSO,
         LSRTDE,
+        RDEx,
+        RDE26,
+        ARRDE,
         TwoRegimeDE,
     )
 }

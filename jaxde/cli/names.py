@@ -19,14 +19,10 @@ from jaxde.operators.repair import REPAIRS
 from jaxde.operators.sampling import STARTS
 from jaxde.problems.classic import CLASSIC
 from jaxde.problems.problem import Problem
-from jaxde.problems.suites import cec_2005, cec_2008, cec_2015
+from jaxde.problems.suites.catalogue import SUITES, member
 from jaxde.study.description import setting_names, with_settings
 
-_SUITES = {
-    "cec2005": cec_2005.FUNCTIONS,
-    "cec2008": cec_2008.FUNCTIONS,
-    "cec2015": cec_2015.FUNCTIONS,
-}
+_SUITES = {name: entry.functions for name, entry in SUITES.items()}
 _SUITE_MEMBERS: dict[str, tuple[str, int, dict[str, bool]]] = {
     f"{suite}-f{number}": (suite, number, {})
     for suite, numbers in _SUITES.items()
@@ -140,7 +136,10 @@ class ProblemOptions:
         else:
             self._refuse(name, "shift", "rotate")
             suite, number, options = _SUITE_MEMBERS[name]
-            problem = getattr(problems, suite)(number, dim, self.data_dir, self.instance, **options)
+            if options:
+                problem = problems.cec2008(number, dim, self.data_dir, self.instance, **options)
+            else:
+                problem = member(suite, number, dim, self.data_dir, self.instance or None)
         return dataclasses.replace(problem, **self._boxes(dim))
 
     def build(self, names: str, dims: str | None) -> dict[str, Problem]:

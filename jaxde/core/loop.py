@@ -15,6 +15,7 @@ from jaxde.core import noise, step
 from jaxde.core.step import Run
 from jaxde.core.stopping import Status
 from jaxde.core.task import Task, for_each_run
+from jaxde.parts import choose
 
 # Generations between checks for an end. On an accelerator each check makes the host wait.
 BLOCK = 16
@@ -53,7 +54,7 @@ def _generation(task: Task, run: Run, key_words: Any, frozen: bool) -> tuple[Run
     # Keys ride in the loop's state, or XLA would compute them again wherever they are used.
     new = step.absorb(task, run, *step.evaluated_proposal(task, run, key_words))
     if frozen:
-        new = step.choose(run.outcome.status == Status.RUNNING.value, new, run)
+        new = choose(run.outcome.status == Status.RUNNING.value, new, run)
     return new, step.next_key_words(task, new)
 
 

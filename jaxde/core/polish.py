@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxde import _loops
-from jaxde.core.step import Outcome, choose, reached_target
+from jaxde.core.step import Outcome, reached_target
 from jaxde.core.stopping import Status
 from jaxde.core.task import Task
 from jaxde.objective import projection
 from jaxde.objective.constraints import Band
 from jaxde.objective.values import Values, fitness
+from jaxde.parts import choose
 
 _MOST_FAILURES = 12  # in a row; each shortens the step fourfold
 _FAR = 1e-3  # of the start range: a descent that moves this much began at no optimum

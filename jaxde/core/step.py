@@ -16,7 +16,7 @@ from jaxde.objective.values import Values, fitness
 from jaxde.operators import draws
 from jaxde.operators.population import Population, best_index, take
 from jaxde.operators.sampling import STARTS
-from jaxde.parts import Context, State, Trials, collapsed
+from jaxde.parts import Context, State, Trials, choose, collapsed
 
 
 class Outcome(NamedTuple):
@@ -50,11 +50,6 @@ class Proposal(NamedTuple):
 
     keys: Array
     trials: Trials
-
-
-def choose(condition: Array, if_true: Any, if_false: Any) -> Any:
-    """`jnp.where` on whole pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
 def key_words(task: Task, nfev: Any, rows: int) -> tuple[Array, Array]:

@@ -16,10 +16,11 @@ from jax.typing import ArrayLike
 from jaxde._precision import current_float
 from jaxde.operators.series import polynomial, running_sum
 
-__all__ = ["below", "category", "chance", "normal", "positive_cauchy", "subkey", "unit"]
+__all__ = ["below", "category", "cauchy", "chance", "normal", "positive_cauchy", "subkey", "unit"]
 
 Shape = tuple[int, ...]
 
+_SINE = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(6)]
 _GOLDEN = np.uint32(0x9E3779B9)
 
 
@@ -102,6 +103,14 @@ def positive_cauchy(key: Array, stream: str, location: Array, scale: float) -> A
     # An angle that rounds past a right angle would flip the tangent's sign.
     angle = jnp.minimum(lowest + unit(key, stream) * (math.pi / 2 - lowest), 1.570796)
     return jnp.maximum(location + scale * jnp.tan(angle), 1e-12)
+
+
+def cauchy(key: Array, stream: str, shape: Shape = ()) -> Array:
+    """Standard Cauchy numbers, to float32's accuracy."""
+    # tan(pi (u - 1/2)) as a ratio of two sines, whose series vectorises where XLA's tan does not.
+    half_turns = unit(key, stream, shape, np.dtype("float32")) - 0.5
+    top, bottom = (r * polynomial(_SINE, r * r) for r in (half_turns, 0.5 - abs(half_turns)))
+    return (top / bottom).astype(current_float())
 
 
 def category(key: Array, stream: str, probabilities: Array) -> Array:

@@ -19,6 +19,7 @@ from typing import TYPE_CHECKING, Any
 from jaxde.operators.population import Population
 from jaxde.parts.archive import Archive
 from jaxde.parts.base import Algorithm
+from jaxde.parts.branching import choose, rarely
 from jaxde.parts.breeding import breed, for_each_member, inherit
 from jaxde.parts.control import (
     History,
@@ -54,6 +55,7 @@ __all__ = [
     "breed",
     "check",
     "choice",
+    "choose",
     "collapsed",
     "compete",
     "count",
@@ -64,6 +66,7 @@ __all__ = [
     "lehmer_mean",
     "linear_size",
     "number",
+    "rarely",
     "ratio",
     "resize",
     "setting",

@@ -1,5 +1,6 @@
 """The archive of defeated parents (Zhang and Sanderson 2009)."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxde.operators import draws
-from jaxde.operators.population import take
+from jaxde.operators.picking import other_than
+from jaxde.operators.population import Population, take
 from jaxde.operators.series import running_sum
 
 
@@ -42,6 +44,16 @@ class Archive(NamedTuple):
         owner = jnp.full(len(self.x), -1, np.int32).at[slot].max(members, mode="drop")
         x = jnp.where((owner >= 0)[:, None], take(points, jnp.maximum(owner, 0)), self.x)
         return Archive(x, jnp.minimum(self.filled + arrivals[-1], limit))
+
+    def pick_beside(self, key: Array, population: Population, taken: Sequence[Array]) -> Array:
+        """A uniform point of the population and the archive together, but for the members `taken`."""
+        x, members = population.x, population.members
+        index = other_than(key, "r2", members + self.filled, taken)
+        return jnp.where(
+            index < members,
+            take(x, jnp.minimum(index, len(x) - 1)),
+            take(self.x, jnp.maximum(index - members, 0)),
+        )
 
     def cut(self, limit: Array | int) -> "Archive":
         """Drop the entries past `limit`."""

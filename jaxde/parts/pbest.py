@@ -122,12 +122,7 @@ class PBest(Algorithm):
             controls = self.draw(key, state.memory.control, context)
             i = jnp.minimum(i, members - 1)
             r1 = other_than(key, "r1", members, [i])
-            r2 = other_than(key, "r2", members + archive.filled, [i, r1])
-            subtracted = jnp.where(
-                r2 < members,
-                take(x, jnp.minimum(r2, len(x) - 1)),
-                take(archive.x, jnp.maximum(r2 - members, 0)),
-            )
+            subtracted = archive.pick_beside(key, population, [i, r1])
             towards_elite = take(x, self.pbest(key, i, state, context)) - target
             step = self.pull(context) * towards_elite + (take(x, r1) - subtracted)
             mutant, crossover = target + controls["F"] * step, self.cross(controls)

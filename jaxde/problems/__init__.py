@@ -1,4 +1,4 @@
-"""Test problems: the usual functions and the CEC suites. Each function returns a `Problem`."""
+"""Test problems: the usual functions and the CEC and BBOB suites, each as a `Problem`."""
 
 from jaxde.problems.classic import (
     ackley,
@@ -21,15 +21,22 @@ from jaxde.problems.classic import (
     weierstrass,
     zakharov,
 )
+from jaxde.problems.suites.catalogue import suite
 from jaxde.problems.suites.cec_2005 import cec2005
 from jaxde.problems.suites.cec_2008 import cec2008
 from jaxde.problems.suites.cec_2015 import cec2015
+from jaxde.problems.suites.cec_2017 import cec2017
+from jaxde.problems.suites.cec_2022 import cec2022
+from jaxde.problems.suites.coco import bbob
 
 __all__ = [
     "ackley",
+    "bbob",
     "cec2005",
     "cec2008",
     "cec2015",
+    "cec2017",
+    "cec2022",
     "cigar",
     "discus",
     "elliptic",
@@ -46,6 +53,7 @@ __all__ = [
     "schwefel_2_22",
     "sphere",
     "step",
+    "suite",
     "weierstrass",
     "zakharov",
 ]

@@ -178,3 +178,20 @@ def hgbat(z: Array) -> Array:
     """|A^2 - B^2|^(1/2) + (A/2 + B)/n + 1/2, A = sum (z_i - 1)^2, B = sum (z_i - 1)"""
     squares, total, n = sphere(z), jnp.sum(z), len(z)
     return jnp.sqrt(abs((squares - total) * (squares - 3 * total + 2 * n))) + squares / (2 * n)
+
+
+def schaffer_7(z: Array) -> Array:
+    """(mean sqrt(q_i) (1 + sin^2(50 q_i^0.2)))^2, q_i = sqrt(z_i^2 + z_(i+1)^2)"""
+    squares = z[:-1] ** 2 + z[1:] ** 2
+    ripple = sin_pi_unsigned(50 / math.pi * squares**0.1)
+    return jnp.mean(jnp.sqrt(jnp.sqrt(squares)) * (1 + ripple**2)) ** 2
+
+
+def lunacek(t: Array, z: Array) -> Array:
+    """min(sum t_i^2, n + a sum (t_i + m)^2) + 10 sum (1 - cos(2 pi z_i))
+
+    a = 1 - 1 / (2 sqrt(n + 20) - 8.2), and m = 2.5 + sqrt(5.25 / a).
+    """
+    a = 1 - 1 / (2 * math.sqrt(len(t) + 20) - 8.2)
+    funnels = jnp.minimum(sphere(t), len(t) + a * sphere(t + (2.5 + math.sqrt(5.25 / a))))
+    return funnels + 10 * jnp.sum(versine_2pi(z))

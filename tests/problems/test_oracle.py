@@ -11,6 +11,8 @@ CASES = [
     *(("cec2008", function) for function in range(1, 8)),
     ("cec2008_f7_symmetric", 7),
     *(("cec2015", function) for function in range(1, 16)),
+    *(("cec2017", function) for function in (1, *range(3, 31))),
+    *(("cec2022", function) for function in range(1, 13)),
 ]
 
 
@@ -25,6 +27,7 @@ def point(name, problem):
     return {
         "opt": problem.x_opt,
         "near": problem.x_opt + 1e-3 * (high - low) * (u(0) - 0.5),
+        "shift": problem.args[0][0],
         "zero": np.zeros(problem.dim),
         "lo": np.full(problem.dim, low),
         "hi": np.full(problem.dim, high),

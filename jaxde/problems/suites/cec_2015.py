@@ -1,23 +1,78 @@
-"""The CEC 2015 learning-based suite (Liang, Qu, Suganthan and Chen 2014): its data."""
-
-from typing import NamedTuple
+"""The CEC 2015 learning-based suite (Liang, Qu, Suganthan and Chen 2014)."""
 
 import numpy as np
 
-from jaxde.problems.instances import conditioned, generator
-from jaxde.problems.problem import Compiled, Problem
-from jaxde.problems.suites.constructions import COMPONENTS, Hybrid, evaluate
-from jaxde.problems.suites.data import DataFolder, Folder, check_member, official_data, problem_name
+from jaxde.problems import functions as f
+from jaxde.problems.instances import generator
+from jaxde.problems.problem import Problem
+from jaxde.problems.suites import assembly
+from jaxde.problems.suites.constructions import Hybrid, components
+from jaxde.problems.suites.data import Folder, check_member, official_data, problem_name
 
-FUNCTIONS = tuple(COMPONENTS)
+_H1 = Hybrid((f.schwefel, f.rastrigin, f.elliptic), (3, 3, 4))
+_H2 = Hybrid((f.griewank, f.weierstrass, f.rosenbrock, f.schaffer), (2, 2, 3, 3))
+_H3 = Hybrid((f.schaffer, f.hgbat, f.rosenbrock, f.schwefel, f.elliptic), (1, 2, 2, 2, 3))
 
-# Variables mix only within blocks of these sizes, as in the official matrices.
-_BLOCKS = {
-    10: [3, 3, 4],
-    30: [2, 3, 4, 5, 7, 9],
-    50: [3, 4, 5, 6, 6, 8, 8, 10],
-    100: [6, 6, 8, 8, 10, 10, 12, 12, 14, 14],
-}
+COMPONENTS = components(
+    {
+        1: [(f.elliptic,)],
+        2: [(f.cigar,)],
+        3: [(f.ackley,)],
+        4: [(f.rastrigin,)],
+        5: [(f.schwefel,)],
+        6: [(_H1,)],
+        7: [(_H2,)],
+        8: [(_H3,)],
+        9: [(f.schwefel, 20), (f.rastrigin, 20), (f.hgbat, 20)],
+        10: [(_H1, 10), (_H2, 30), (_H3, 50)],
+        11: [
+            (f.hgbat, 10, 10),
+            (f.rastrigin, 10, 10),
+            (f.schwefel, 10, 2.5),
+            (f.weierstrass, 20, 25),
+            (f.elliptic, 20, 1e-6),
+        ],
+        12: [
+            (f.schwefel, 10, 2.5),
+            (f.rastrigin, 20, 10),
+            (f.elliptic, 20, 1e-6),
+            (f.schaffer, 30, 10),
+            (f.happycat, 30, 10),
+        ],
+        13: [
+            (_H3, 10),
+            (f.rastrigin, 10, 10),
+            (_H1, 10),
+            (f.schwefel, 20, 2.5),
+            (f.schaffer, 20, 10),
+        ],
+        14: [
+            (f.happycat, 10, 10),
+            (f.griewank_rosenbrock, 20, 2.5),
+            (f.schwefel, 30, 2.5),
+            (f.schaffer, 40, 10),
+            (f.elliptic, 50, 1e-6),
+            (f.cigar, 50, 1e-6),
+            (f.rastrigin, 50, 10),
+        ],
+        15: [
+            (f.rastrigin, 10, 0.1),
+            (f.weierstrass, 10, 0.25),
+            (f.happycat, 20, 0.1),
+            (f.schwefel, 20, 0.025),
+            (f.rosenbrock, 30, 1e-3),
+            (f.hgbat, 30, 0.1),
+            (f.katsuura, 40, 1e-5),
+            (f.schaffer, 40, 10),
+            (f.griewank_rosenbrock, 50, 0.025),
+            (f.ackley, 50, 1e-3),
+        ],
+    }
+)
+
+
+FUNCTIONS, DIMENSIONS = tuple(COMPONENTS), tuple(assembly.BLOCKS)
+
 _BIAS_HUNDREDS = {
     9: [0, 1, 2],
     10: [0, 1, 2],
@@ -29,54 +84,18 @@ _BIAS_HUNDREDS = {
 }
 
 
-class _Data(NamedTuple):
-    """A row for each component."""
-
-    shifts: np.ndarray
-    matrices: np.ndarray
-    shuffles: np.ndarray
-    biases: np.ndarray
-
-
-def _read(data: DataFolder, function: int, dim: int) -> _Data:
-    count = len(COMPONENTS[function])
-    shuffles, biases = np.tile(np.arange(dim), (count, 1)), np.zeros(1)
-    if any(isinstance(component.base, Hybrid) for component in COMPONENTS[function]):
-        stem = f"shuffle_data_{function}_D{dim}"
-        shuffles = data.rows(stem, count, dim) - 1
-        if (np.sort(shuffles) != np.arange(dim)).any():
-            raise data.damaged(stem, f"it does not hold permutations of 1 to {dim}")
-    if count > 1:
-        biases = data.rows(f"bias_{function}", count, 1)[:, 0]
-        if biases.min() != 0:
-            raise data.damaged(f"bias_{function}", "its least bias is not 0")
-    shifts = data.rows(f"shift_data_{function}", count, 100)[:, :dim]
-    matrices = data.rows(f"M_{function}_D{dim}", count, dim * dim).reshape(count, dim, dim)
-    return _Data(shifts, matrices, shuffles.astype(int), biases)
-
-
-def _generate(function: int, dim: int, instance: int) -> _Data:
-    components, random = COMPONENTS[function], generator(f"cec2015 {function}", instance)
-    if len(components) == 1:
-        shifts, biases = random.uniform(-80, 80, (1, 100)), np.zeros(1)
-    else:
-        intervals = np.argsort(random.uniform(size=(10, 100)), axis=0)
-        shifts = -80 + 16 * (intervals + random.uniform(size=(10, 100)))
+def _seeded(function: int, dim: int, instance: int) -> tuple[assembly.Data, np.ndarray]:
+    parts, random = COMPONENTS[function], generator(f"cec2015 {function}", instance)
+    shifts, biases = assembly.seeded_shifts(random, len(parts), dim), np.zeros(1)
+    if len(parts) > 1:
         biases = 100.0 * np.array(_BIAS_HUNDREDS[function])
         random.shuffle(biases[1:] if function in (9, 11, 14) else biases)
-
-    random, first = generator(f"cec2015 {function} {dim}", instance), components[0].base
-    sizes = first.lengths(dim) if isinstance(first, Hybrid) and function < 9 else _BLOCKS[dim]
-    matrices, shuffles = [], []
-    for _ in components:
-        blocks = np.zeros((dim, dim))
-        for k, (size, end) in enumerate(zip(sizes, np.cumsum(sizes), strict=True)):
-            condition = 1 if function == 6 else 1 + k % 2
-            blocks[end - size : end, end - size : end] = conditioned(random, size, condition)
-        order = random.permutation(dim)
-        matrices.append(blocks[order][:, order])
-        shuffles.append(np.argsort(order))
-    return _Data(shifts[: len(components), :dim], np.array(matrices), np.array(shuffles), biases)
+    first = parts[0].base
+    sizes = (
+        first.lengths(dim) if isinstance(first, Hybrid) and function < 9 else assembly.BLOCKS[dim]
+    )
+    blocks = [(size, 1) for size in sizes] if function == 6 else assembly.alternating(sizes)
+    return assembly.seeded(generator(f"cec2015 {function} {dim}", instance), shifts, blocks), biases
 
 
 def cec2015(function: int, dim: int = 30, data_dir: Folder = None, instance: int = 0) -> Problem:
@@ -87,23 +106,16 @@ def cec2015(function: int, dim: int = 30, data_dir: Folder = None, instance: int
     problem's name says so.
     """
     function = check_member(2015, "function", function, FUNCTIONS)
-    dim = check_member(2015, "dim", dim, tuple(_BLOCKS))
-    folder = official_data(2015, data_dir, instance)
-    data = _read(folder, function, dim) if folder else _generate(function, dim, instance)
-    matrices: list[np.ndarray | None] = [
-        (matrix[shuffle] if isinstance(component.base, Hybrid) else matrix).T.copy()
-        for component, matrix, shuffle in zip(
-            COMPONENTS[function], data.matrices, data.shuffles, strict=True
-        )
-    ]
-    if function == 9:
-        matrices[0] = None  # the organisers' program does not rotate this component
-    return Problem(
-        Compiled(evaluate, function),
-        [(-100, 100)] * dim,
-        (data.shifts, tuple(matrices), data.biases),
-        f_opt=100.0 * function,
-        x_opt=data.shifts[data.biases.argmin()],
-        name=problem_name(2015, function, folder, instance),
-        bias=100.0 * function,
+    dim, parts = check_member(2015, "dim", dim, DIMENSIONS), COMPONENTS[function]
+    if folder := official_data(2015, data_dir, instance):
+        data, biases = assembly.read(folder, function, dim, parts), np.zeros(1)
+        if len(parts) > 1:
+            biases = folder.rows(f"bias_{function}", len(parts), 1)[:, 0]
+            if biases.min() != 0:
+                raise folder.damaged(f"bias_{function}", "its least bias is not 0")
+    else:
+        data, biases = _seeded(function, dim, instance)
+    name = problem_name(2015, function, folder, instance)
+    return assembly.problem(
+        name, parts, data, biases, 100.0 * function, 0 if function == 9 else None
     )

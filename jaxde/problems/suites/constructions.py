@@ -1,7 +1,8 @@
-"""What each CEC 2015 learning-based function is made of, following the organisers' program."""
+"""How the CEC suites of 2015, 2017 and 2022 build their functions, as the organisers' programs do."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,95 +28,66 @@ def _scaled(base: Base, z: Array) -> Array:
     return base(_SCALES[base] * z if base in _SCALES else z)
 
 
+def _lunacek(y: Array, signs_from: Array, matrix: Array | None) -> Array:
+    t = jnp.where(signs_from < 0, -0.2, 0.2).astype(y.dtype) * y
+    return f.lunacek(t, t if matrix is None else f.rotate(t, matrix))
+
+
 class Hybrid(NamedTuple):
     """Base functions of consecutive pieces of z."""
 
-    bases: tuple[Base, ...]
+    bases: tuple[Callable[..., Array], ...]
     tenths: tuple[int, ...]
 
     def lengths(self, dim: int) -> list[int]:
         """Each piece's length."""
         return [dim * tenth // 10 for tenth in self.tenths]
 
-    def __call__(self, z: Array) -> Array:
-        ends = np.cumsum([0, *self.lengths(len(z))])
-        values = [_scaled(g, z[ends[k] : ends[k + 1]]) for k, g in enumerate(self.bases)]
+    def __call__(self, z: Array, shift: Array) -> Array:
+        ends, values = np.cumsum([0, *self.lengths(len(z))]), []
+        for base, start, stop in zip(self.bases, ends[:-1], ends[1:], strict=True):
+            # Both of these read the first entries in place of their own: slips that results rest on.
+            if base is f.lunacek:
+                values.append(_lunacek(z[start:stop], shift[: stop - start], None))
+            else:
+                values.append(
+                    _scaled(base, z[: stop - start] if base is f.schaffer_7 else z[start:stop])
+                )
         return sum(values[1:], values[0])
 
 
 class Component(NamedTuple):
     """One term of a composition: its function, its reach sigma and its factor lambda."""
 
-    base: Base
+    base: Callable[..., Array]
     sigma: float = 1.0
     factor: float = 1.0
 
 
-_H1 = Hybrid((f.schwefel, f.rastrigin, f.elliptic), (3, 3, 4))
-_H2 = Hybrid((f.griewank, f.weierstrass, f.rosenbrock, f.schaffer), (2, 2, 3, 3))
-_H3 = Hybrid((f.schaffer, f.hgbat, f.rosenbrock, f.schwefel, f.elliptic), (1, 2, 2, 2, 3))
+def components(terms: Mapping[int, list[tuple[Any, ...]]]) -> dict[int, tuple[Component, ...]]:
+    """A suite's table of (base, sigma, lambda) as components."""
+    return {number: tuple(Component(*term) for term in listed) for number, listed in terms.items()}
 
-_TERMS: dict[int, list[tuple]] = {
-    1: [(f.elliptic,)],
-    2: [(f.cigar,)],
-    3: [(f.ackley,)],
-    4: [(f.rastrigin,)],
-    5: [(f.schwefel,)],
-    6: [(_H1,)],
-    7: [(_H2,)],
-    8: [(_H3,)],
-    9: [(f.schwefel, 20), (f.rastrigin, 20), (f.hgbat, 20)],
-    10: [(_H1, 10), (_H2, 30), (_H3, 50)],
-    11: [
-        (f.hgbat, 10, 10),
-        (f.rastrigin, 10, 10),
-        (f.schwefel, 10, 2.5),
-        (f.weierstrass, 20, 25),
-        (f.elliptic, 20, 1e-6),
-    ],
-    12: [
-        (f.schwefel, 10, 2.5),
-        (f.rastrigin, 20, 10),
-        (f.elliptic, 20, 1e-6),
-        (f.schaffer, 30, 10),
-        (f.happycat, 30, 10),
-    ],
-    13: [(_H3, 10), (f.rastrigin, 10, 10), (_H1, 10), (f.schwefel, 20, 2.5), (f.schaffer, 20, 10)],
-    14: [
-        (f.happycat, 10, 10),
-        (f.griewank_rosenbrock, 20, 2.5),
-        (f.schwefel, 30, 2.5),
-        (f.schaffer, 40, 10),
-        (f.elliptic, 50, 1e-6),
-        (f.cigar, 50, 1e-6),
-        (f.rastrigin, 50, 10),
-    ],
-    15: [
-        (f.rastrigin, 10, 0.1),
-        (f.weierstrass, 10, 0.25),
-        (f.happycat, 20, 0.1),
-        (f.schwefel, 20, 0.025),
-        (f.rosenbrock, 30, 1e-3),
-        (f.hgbat, 30, 0.1),
-        (f.katsuura, 40, 1e-5),
-        (f.schaffer, 40, 10),
-        (f.griewank_rosenbrock, 50, 0.025),
-        (f.ackley, 50, 1e-3),
-    ],
-}
-COMPONENTS = {number: [Component(*term) for term in terms] for number, terms in _TERMS.items()}
+
+def _value(base: Any, y: Array, shift: Array, matrix: Array | None) -> Array:
+    if base is f.lunacek:
+        return _lunacek(y, shift, matrix)
+    z = y if matrix is None else f.rotate(y, matrix)
+    return base(z, shift) if isinstance(base, Hybrid) else _scaled(base, z)
 
 
 def evaluate(
-    function: int, x: Array, shifts: Array, matrices: tuple[Array | None, ...], biases: Array
+    parts: tuple[Component, ...],
+    x: Array,
+    shifts: Array,
+    matrices: tuple[Array | None, ...],
+    biases: Array,
 ) -> Array:
-    """The value less 100 * function. A matrix acts on a row vector, and includes any shuffle."""
+    """The value less the function's bias. A matrix acts on a row vector, and includes any shuffle."""
     values, logs = [], []
-    for k, (base, sigma, factor) in enumerate(COMPONENTS[function]):
-        y, matrix = x - shifts[k], matrices[k]
-        values.append(
-            factor * _scaled(base, y if matrix is None else f.rotate(y, matrix)) + biases[k]
-        )
+    for k, (base, sigma, factor) in enumerate(parts):
+        y = x - shifts[k]
+        values.append(factor * _value(base, y, shifts[k], matrices[k]) + biases[k])
         distance = f.sphere(y)
         log = (
             -distance / (2 * len(x) * sigma**2) - jnp.log(jnp.where(distance > 0, distance, 1)) / 2

@@ -1,0 +1,80 @@
+"""The suites by name."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxde._checks import match_name
+from jaxde.problems.problem import Problem
+from jaxde.problems.suites import cec_2005, cec_2008, cec_2015, cec_2017, cec_2022, coco
+from jaxde.problems.suites.data import Folder
+
+
+class Suite(NamedTuple):
+    """How to make a suite's problems, their numbers, and its usual dimension."""
+
+    make: Callable[..., Problem]
+    functions: tuple[int, ...]
+    dim: int
+
+
+SUITES = {
+    "cec2005": Suite(cec_2005.cec2005, cec_2005.FUNCTIONS, 30),
+    "cec2008": Suite(cec_2008.cec2008, cec_2008.FUNCTIONS, 100),
+    "cec2015": Suite(cec_2015.cec2015, cec_2015.FUNCTIONS, 30),
+    "cec2017": Suite(cec_2017.cec2017, cec_2017.FUNCTIONS, 30),
+    "cec2022": Suite(cec_2022.cec2022, cec_2022.FUNCTIONS, 10),
+    "bbob": Suite(coco.bbob, coco.FUNCTIONS, 10),
+}
+
+
+def member(name: str, function: int, dim: int, data_dir: Folder, instance: int | None) -> Problem:
+    """One problem of a suite. Without an instance, it is the official or the first one."""
+    options: dict[str, Any] = {} if instance is None else {"instance": instance}
+    if data_dir is not None:
+        if name == "bbob":
+            raise ValueError("BBOB has no data files: leave data_dir out.")
+        options["data_dir"] = data_dir
+    return SUITES[name].make(function, dim, **options)
+
+
+def _listed(what: str, given: Any) -> list[Any]:
+    listed = list(given) if isinstance(given, Iterable) and np.ndim(given) else [given]
+    if not listed or len(set(listed)) < len(listed):
+        raise ValueError(f"{what} must be a number, or a list of different ones; not {given!r}.")
+    return listed
+
+
+def suite(
+    name: str,
+    dim: int | Iterable[int] | None = None,
+    data_dir: Folder = None,
+    instance: int | Iterable[int] | None = None,
+    *,
+    functions: Iterable[int] | None = None,
+) -> dict[str, Problem]:
+    """A whole suite as a dict of named problems, for `sweep`.
+
+    Args:
+        name: "cec2005", "cec2008", "cec2015", "cec2017", "cec2022" or "bbob".
+        dim: One dimension or several. Default: the suite's usual one.
+        data_dir: The CEC organisers' files; see `cec2015`.
+        instance: One instance or several. Default: the official data, or BBOB's first instance.
+        functions: The numbers of the functions to keep. Default: all.
+
+    >>> list(suite("bbob", dim=[2, 5], functions=[8]))
+    ['bbob-f8 n=2', 'bbob-f8 n=5']
+    """
+    name = match_name("suite", str(name).replace("-", "").replace(" ", ""), SUITES)
+    dims = _listed("dim", SUITES[name].dim if dim is None else dim)
+    instances = _listed("instance", instance)
+    numbers = SUITES[name].functions if functions is None else _listed("functions", functions)
+    return {
+        f"{name}-f{number}"
+        + f" i={i}" * (len(instances) > 1)
+        + f" n={n}" * (len(dims) > 1): member(name, number, n, data_dir, i)
+        for n in dims
+        for number in numbers
+        for i in instances
+    }

@@ -1,0 +1,199 @@
+"""The 24 noiseless BBOB functions (Hansen, Finck, Ros and Auger 2009), with COCO's instances.
+
+Each takes x, the optimum, and the matrices R and Q of the definitions, which act on row vectors.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde._checks import check_count
+from jaxde.problems import functions as f
+from jaxde.problems.functions import rotate
+from jaxde.problems.problem import Compiled, Problem
+from jaxde.problems.suites import coco_instances as drawn
+from jaxde.problems.trig import sin_pi, versine_2pi
+
+_SCHWEFEL = 4.2096874637
+
+
+def _ramp(z: Array) -> np.ndarray:
+    return np.linspace(0, 1, len(z), dtype=z.dtype)
+
+
+def _stretched(z: Array, condition: float) -> Array:
+    """The definitions' Lambda."""
+    return z * condition ** (_ramp(z) / 2)
+
+
+def _oscillated(z: Array) -> Array:
+    """The definitions' T_osz."""
+    turns = jnp.log(jnp.where(z == 0, 1, abs(z))) / math.pi
+    first, second = jnp.where(z > 0, 10, 5.5) * turns, jnp.where(z > 0, 7.9, 3.1) * turns
+    return z * jnp.exp(0.049 * (sin_pi(first) + sin_pi(second)))
+
+
+def _skewed(z: Array, beta: float) -> Array:
+    """The definitions' T_asy."""
+    positive = jnp.where(z > 0, z, 1)
+    return jnp.where(z > 0, positive ** (1 + beta * _ramp(z) * jnp.sqrt(positive)), z)
+
+
+def _penalty(x: Array, reach: float = 5) -> Array:
+    return f.sphere(jnp.maximum(abs(x) - reach, 0))
+
+
+def _both(y: Array, R: Array, Q: Array, condition: float) -> Array:
+    return rotate(_stretched(rotate(y, Q), condition), R)
+
+
+def _zoom(x: Array) -> float:
+    return max(1, math.sqrt(len(x)) / 8)
+
+
+def _bueche(x: Array, o: Array, R: Array, Q: Array) -> Array:
+    z = _stretched(_oscillated(x - o), 10)
+    odd = np.arange(len(x)) % 2 == 0
+    return f.rastrigin(jnp.where(odd & (z > 0), 10 * z, z)) + 100 * _penalty(x)
+
+
+def _slope(x: Array, o: Array, R: Array, Q: Array) -> Array:
+    return jnp.sum(10 ** _ramp(x) * jnp.maximum(5 - jnp.sign(o) * x, 0))
+
+
+def _sector(x: Array, o: Array, R: Array, Q: Array) -> Array:
+    z = _both(x - o, R, Q, 10)
+    return _oscillated(f.sphere(jnp.where(z * o > 0, 100 * z, z))) ** 0.9
+
+
+def _steps(x: Array, o: Array, R: Array, Q: Array) -> Array:
+    z = _stretched(rotate(x - o, Q), 10)
+    rounded = jnp.where(abs(z) > 0.5, jnp.floor(z + 0.5), jnp.floor(10 * z + 0.5) / 10)
+    bowl = f.sphere(_stretched(rotate(rounded, R), 100))
+    return 0.1 * jnp.maximum(abs(z[0]) / 1e4, bowl) + _penalty(x)
+
+
+def _ridge(x: Array, o: Array, R: Array, Q: Array) -> Array:
+    z = _both(x - o, R, Q, 10)
+    return z[0] ** 2 + 100 * jnp.sqrt(f.sphere(z[1:]))
+
+
+def _weierstrass(x: Array, o: Array, R: Array, Q: Array) -> Array:
+    z = _both(_oscillated(rotate(x - o, R)), R, Q, 0.01)
+    waves = sum(0.5**k * versine_2pi(3.0**k * z) for k in range(12))
+    return 10 * jnp.mean(jnp.asarray(waves)) ** 3 + 10 / len(x) * _penalty(x)
+
+
+def _schaffer(x: Array, o: Array, R: Array, Q: Array, condition: float) -> Array:
+    z = _stretched(rotate(_skewed(rotate(x - o, R), 0.5), Q), condition)
+    return f.schaffer_7(z) + 10 * _penalty(x)
+
+
+def _griewank_rosenbrock(x: Array, o: Array, R: Array, Q: Array) -> Array:
+    z = _zoom(x) * rotate(x, Q) + 0.5
+    s = 100 * (z[:-1] ** 2 - z[1:]) ** 2 + (z[:-1] - 1) ** 2
+    return 10 * jnp.mean(s / 4000 + versine_2pi(s / (2 * math.pi)))
+
+
+def _schwefel(x: Array, o: Array, R: Array, Q: Array) -> Array:
+    y = 2 * jnp.sign(o) * x - _SCHWEFEL
+    z = 100 * (_stretched(y + 0.25 * jnp.pad(y[:-1], (1, 0)), 10) + _SCHWEFEL)
+    waves = jnp.mean(z * sin_pi(jnp.sqrt(abs(z)) / math.pi))
+    return (_penalty(z, 500) + 418.9828872724339 - waves) / 100
+
+
+def _gallagher(x: Array, peaks: Array, scales: Array, Q: Array) -> Array:
+    heights = np.append(10, np.linspace(1.1, 9.1, len(peaks) - 1)).astype(x.dtype)
+    distances = jnp.sum(scales * (rotate(x, Q)[None] - peaks) ** 2, axis=1)
+    return _oscillated(10 - jnp.max(heights * jnp.exp(-distances / (2 * len(x))))) ** 2 + _penalty(
+        x
+    )
+
+
+def _lunacek(x: Array, o: Array, R: Array, Q: Array) -> Array:
+    t = 2 * jnp.sign(o) * x - 2.5
+    return f.lunacek(t, _both(t, R, Q, 100)) + 1e4 * _penalty(x)
+
+
+_DEFINITIONS: dict[int, Callable[[Array, Array, Array, Array], Array]] = {
+    1: lambda x, o, R, Q: f.sphere(x - o),
+    2: lambda x, o, R, Q: f.elliptic(_oscillated(x - o)),
+    3: lambda x, o, R, Q: f.rastrigin(_stretched(_skewed(_oscillated(x - o), 0.2), 10)),
+    4: _bueche,
+    5: _slope,
+    6: _sector,
+    7: _steps,
+    8: lambda x, o, R, Q: f.rosenbrock(_zoom(x) * (x - o)),
+    9: lambda x, o, R, Q: f.rosenbrock(_zoom(x) * rotate(x, Q) - 0.5),
+    10: lambda x, o, R, Q: f.elliptic(_oscillated(rotate(x - o, R))),
+    11: lambda x, o, R, Q: f.discus(_oscillated(rotate(x - o, R))),
+    12: lambda x, o, R, Q: f.cigar(rotate(_skewed(rotate(x - o, R), 0.5), R)),
+    13: _ridge,
+    14: lambda x, o, R, Q: jnp.sqrt(jnp.sum(abs(rotate(x - o, R)) ** (2 + 4 * _ramp(x)))),
+    15: lambda x, o, R, Q: f.rastrigin(
+        _both(_skewed(_oscillated(rotate(x - o, R)), 0.2), R, Q, 10)
+    ),
+    16: _weierstrass,
+    17: lambda x, o, R, Q: _schaffer(x, o, R, Q, 10),
+    18: lambda x, o, R, Q: _schaffer(x, o, R, Q, 1000),
+    19: _griewank_rosenbrock,
+    20: _schwefel,
+    21: _gallagher,
+    22: _gallagher,
+    23: lambda x, o, R, Q: f.katsuura(_both(x - o, R, Q, 100)) + _penalty(x),
+    24: _lunacek,
+}
+FUNCTIONS = tuple(_DEFINITIONS)
+
+
+def _evaluate(function: int, *arguments: Any) -> Array:
+    return _DEFINITIONS[function](*arguments)
+
+
+def _optimum(function: int, dim: int, seed: int, Q: np.ndarray) -> np.ndarray:
+    o = drawn.optimum(dim, seed + 1_000_000 * (function == 12))
+    if function == 4:
+        o[::2] = abs(o[::2])
+    special = {
+        5: lambda: 5 * np.sign(o),
+        8: lambda: 0.75 * o,
+        9: lambda: Q.sum(axis=1) / (2 * max(1, math.sqrt(dim) / 8)),
+        20: lambda: np.where(drawn.uniform(dim, seed) < 0.5, -0.5, 0.5) * _SCHWEFEL,
+        24: lambda: np.where(drawn.normal(dim, seed) < 0, -1.25, 1.25),
+    }
+    return special.get(9 if function == 19 else function, lambda: o)()
+
+
+def _peaks(function: int, dim: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Where Gallagher's peaks lie, the highest first, and each one's scale on each axis."""
+    count, reach, first = (101, 5, math.sqrt(1000)) if function == 21 else (21, 4.9, 1000)
+    others = 1000 ** (np.argsort(drawn.uniform(count - 1, seed)) / (count - 2))
+    orders = np.array([np.argsort(drawn.uniform(dim, seed + 1000 * k)) for k in range(count)])
+    places = 2 * reach * drawn.uniform(count * dim, seed).reshape(count, dim) - reach
+    places[0] *= 0.8
+    return places, np.append(first, others)[:, None] ** (orders / (dim - 1) - 0.5)
+
+
+def bbob(function: int, dim: int = 10, instance: int = 1) -> Problem:
+    """Function 1 to 24 of COCO's noiseless suite on [-5, 5]^dim, for any dim from 2.
+
+    The instances are COCO's own, so they need no data files.
+    """
+    function, dim = check_count("function", function, high=24), check_count("dim", dim, 2)
+    instance = check_count("instance", instance, 0, 200_000)  # its seed must fit the generator
+    seed = {4: 3, 18: 17}.get(function, function) + 10_000 * instance
+    rotated = function not in (1, 2, 3, 4, 5, 8, 20)
+    R, Q = (drawn.rotation(dim, seed + step) if rotated else None for step in (1_000_000, 0))
+    if function in (21, 22):
+        places, scales = _peaks(function, dim, seed)
+        x_opt, args = places[0], (places @ Q, scales, Q)
+    else:
+        x_opt = _optimum(function, dim, seed, Q)  # type: ignore[arg-type]
+        args = (x_opt, R, Q)  # type: ignore[assignment]
+    least, name = drawn.least_value(seed), f"bbob-f{function}-i{instance}"
+    fun = Compiled(_evaluate, function)
+    return Problem(fun, [(-5, 5)] * dim, args, least, x_opt=x_opt, name=name, bias=least)
