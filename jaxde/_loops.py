@@ -26,3 +26,12 @@ def while_loop(
 ) -> Carry:
     """`lax.while_loop`."""
     return lax.while_loop(goes_on, lambda carry: varying(turn(carry)), varying(first))
+
+
+def stored(tree: Carry) -> Carry:
+    """The same values, written to memory once.
+
+    XLA would otherwise compute them anew in each kernel that reads them. Those kernels would then
+    still read the arrays behind them, which could not be updated in place.
+    """
+    return lax.optimization_barrier(tree)

@@ -40,8 +40,11 @@ class Picks(NamedTuple):
     r2: Array
 
 
-def _inverse(order: Array) -> Array:
-    return jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
+def _origins(places: Array, blank: int = -1) -> Array:
+    """For each place the index that names it, or `blank`. Equal blanks would share a buffer, which
+    XLA then copies."""
+    indices = jnp.arange(len(places), dtype=places.dtype)
+    return jnp.full_like(places, blank).at[places].set(indices, mode="drop")
 
 
 def _weighted_rank(key: Array, size: Array, pressure: Array, avoided: Array) -> Array:
@@ -75,15 +78,28 @@ def _linear_rank(u: Array, size: Array, among: Array, *avoided: Array) -> Array:
     return jnp.minimum(rank.astype(np.int32), among - 1)
 
 
-def _drop_worst(recent: Population, size: Array) -> tuple[Array, Array]:
-    """The positions of the best `size` members in their present order, followed by the others;
-    and the new positions, best first."""
-    order = ranking(recent.fitness)
-    kept = _inverse(order) < size
+def _write_round(recent: Population, new: Population, slots: Array, size: Array) -> tuple[Population, Array]:
+    """The ring with each new point in its slot, less all but the best `size`, who keep their order;
+    and their positions, best first."""
+    writer = _origins(slots)
+    written, source = writer >= 0, jnp.maximum(writer, 0)
+    fitness = jnp.where(written, take(new.fitness, source), recent.fitness)
+    x = parts.stored(jnp.where(written[:, None], take(new.x, source), recent.x))
+    order = ranking(fitness)
+    kept = _origins(order, -2) < size
     kept_so_far = running_sum(kept.astype(np.int32))
     dropped_before = jnp.arange(len(order), dtype=np.int32) - kept_so_far
     position = jnp.where(kept, kept_so_far - 1, size + dropped_before)
-    return _inverse(position), take(position, order)
+    source = _origins(position, -3)
+    return parts.resize(Population(take(x, source), take(fitness, source)), size), take(position, order)
+
+
+def _best_of_both(top: Population, new: Population) -> Population:
+    rows, fitness = len(top.x), jnp.concatenate([top.fitness, new.fitness])
+    order = ranking(fitness)[:rows]
+    staying = parts.stored(take(top.x, jnp.minimum(order, rows - 1)))
+    x = jnp.where((order < rows)[:, None], staying, take(new.x, jnp.maximum(order - rows, 0)))
+    return Population(x, take(fitness, order))
 
 
 @parts.algorithm
@@ -154,7 +170,7 @@ class LSRTDE(parts.Algorithm):
         )
 
     def ask(self, keys: Array, state: State[Memory], context: Context) -> Trials:
-        ranks = _inverse(state.memory.order)
+        ranks = _origins(state.memory.order, 0)
         return parts.for_each_member(lambda key, _: self._trial(key, state, ranks, context), keys)
 
     def _learn(self, memory: Memory, trials: Trials, weights: Array, won: Array) -> Memory:
@@ -169,29 +185,20 @@ class LSRTDE(parts.Algorithm):
         rows, size, accepted = len(fitness), jnp.asarray(memory.recent.size), fitness <= rival
         arrivals = running_sum(accepted.astype(np.int32))
         successes, gains = arrivals[-1], parts.improvement(rival, fitness)
-        weights = parts.success_weights(rival, fitness, gains > 0)
+        weights = jnp.minimum(gains, jnp.finfo(gains.dtype).max / (8 * rows))  # so that sums are finite
         planned = parts.linear_size(self.pop_size, self.final_size, context)
         next_size = jnp.minimum(planned.astype(np.int32), size)
 
         slots = jnp.where(accepted, (memory.pointer + arrivals - 1) % size, rows)
-        written = Population(
-            memory.recent.x.at[slots].set(trials.x, mode="drop"),
-            memory.recent.fitness.at[slots].set(fitness, mode="drop"),
-        )
-        source, order = _drop_worst(written, next_size)
-        recent = Population(take(written.x, source), take(written.fitness, source))
-
-        pooled = Population(
-            jnp.concatenate([top.x, trials.x]),
-            jnp.concatenate([top.fitness, jnp.where(accepted, fitness, jnp.inf)]),
-        )
+        new = Population(trials.x, jnp.where(accepted, fitness, jnp.inf))
+        recent, order = _write_round(memory.recent, new, slots, next_size)
         memory = self._learn(memory, trials, weights, successes > 0)._replace(
-            recent=parts.resize(recent, next_size),
+            recent=recent,
             order=order,
             pointer=(memory.pointer + successes) % size % next_size,
             success_rate=successes.astype(fitness.dtype) / size.astype(fitness.dtype),
         )
-        top = parts.resize(parts.best_first(pooled, rows), next_size)
+        top = parts.resize(_best_of_both(top, new), next_size)
         return State(top, memory=memory), accepted
 
     def trim(self, state: State[Memory], capacity: int) -> State[Memory]:

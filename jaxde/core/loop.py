@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxde import _loops
 from jaxde._checks import MAX_COUNT
 from jaxde.core import noise, step
+from jaxde.core.launches import Packing, hoisted
 from jaxde.core.step import Run
 from jaxde.core.stopping import Status
 from jaxde.core.task import Task, for_each_run
@@ -50,12 +51,9 @@ def start(task: Task) -> Run:
     return batched(_start_one, task)
 
 
-def _generation(task: Task, run: Run, key_words: Any, frozen: bool) -> tuple[Run, Any]:
-    # Keys ride in the loop's state, or XLA would compute them again wherever they are used.
+def _generation(task: Task, run: Run, key_words: Any, frozen: bool) -> Run:
     new = step.absorb(task, run, *step.evaluated_proposal(task, run, key_words))
-    if frozen:
-        new = choose(run.outcome.status == Status.RUNNING.value, new, run)
-    return new, step.next_key_words(task, new)
+    return choose(run.outcome.status == Status.RUNNING.value, new, run) if frozen else new
 
 
 def rows_needed(task: Task, run: Run) -> Array:
@@ -74,21 +72,39 @@ def advance(task: Task, run: Run, generations: Any, fits: Any, few: Any, block: 
     # The population of a run that has ended is kept only where it is read.
     frozen = task.reserve is not None or (task.key.ndim == 1 and block > 1)
 
-    def generation(carry: tuple[Run, Any], _: None) -> tuple[tuple[Run, Any], None]:
-        return _loops.varying(
-            batched(functools.partial(_generation, frozen=frozen), task, *carry)
-        ), None
+    one = functools.partial(_generation, frozen=frozen)
+    if block == 1:
+        # Keys ride in the state, or a CPU would compute them again wherever they are used.
+        def wrap(run: Run) -> Any:
+            return run, batched(step.next_key_words, task, run)
 
-    def goes_on(carry: tuple[Array, tuple[Run, Any]]) -> Array:
-        needed = rows_needed(task, carry[1][0])
+        def unwrap(state: Any) -> Run:
+            return state[0]
+
+        def generation(state: Any) -> Any:
+            return _loops.varying(wrap(batched(one, task, *state)))
+    else:
+        # Where nothing is learned, nothing is sorted either, and selection works in place.
+        in_place = [] if jax.tree.leaves(run.search.memory) else [run.search.population.fitness, run.outcome.x]
+        packing = Packing(run, task.key.ndim - 1, apart=in_place)
+        wrap, unwrap = packing.pack, packing.unpack
+
+        def whole(state: Any) -> Any:
+            run = unwrap(state)
+            return _loops.varying(wrap(batched(one, task, run, batched(step.next_key_words, task, run))))
+
+        generation = hoisted(whole, _loops.varying(wrap(run)))
+
+    def goes_on(carry: tuple[Array, Any]) -> Array:
+        needed = rows_needed(task, unwrap(carry[1]))
         crowded = jnp.sum(needed > 0, dtype=np.int32) > few
         return (carry[0] < generations) & jnp.any(needed > fits) & crowded
 
-    def turn(carry: tuple[Array, tuple[Run, Any]]) -> tuple[Array, tuple[Run, Any]]:
-        return carry[0] + block, lax.scan(generation, carry[1], length=block)[0]
+    def turn(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        scanned = lax.scan(lambda state, _: (generation(state), None), carry[1], length=block)
+        return carry[0] + block, scanned[0]
 
-    first = (jnp.int32(0), (run, batched(step.next_key_words, task, run)))
-    return _loops.while_loop(goes_on, turn, first)[1][0]
+    return unwrap(_loops.while_loop(goes_on, turn, (jnp.int32(0), wrap(run)))[1])
 
 
 def trim(task: Task, run: Run, capacity: int) -> Run:

@@ -39,7 +39,6 @@ class Run(NamedTuple):
     """
 
     search: State
-    generation: Array
     first_fitness: Array  # the worst finite one of the first population
     outcome: Outcome
     record: Any
@@ -66,7 +65,7 @@ def noise_keys(keys: Array) -> Array:
 def context_of(task: Task, run: Run) -> Context:
     """What the algorithm is told before the run's next generation."""
     space, limits = task.space, task.limits
-    clock = (run.outcome.nfev, limits.max_evals, run.generation)
+    clock = (run.outcome.nfev, limits.max_evals, run.outcome.nit)
     return Context(space.lower, space.upper, *clock, jnp.asarray(task.bias), limits.tol)
 
 
@@ -155,7 +154,7 @@ def begin(task: Task, keys: Array, x: Array, values: Values) -> Run:
     finite = ranks < jnp.finfo(ranks.dtype).max
     worst = jnp.max(jnp.where(finite, ranks, outcome.fitness))
     record = task.recorder and task.recorder.begin(_moment(task, search.population, outcome))
-    run = Run(search, zero, worst, outcome, record)
+    run = Run(search, worst, outcome, record)
     return run._replace(outcome=outcome._replace(status=_status(task, run)))
 
 
@@ -201,7 +200,7 @@ def evaluated_proposal(task: Task, run: Run, words: tuple[Array, Array]) -> tupl
         return Proposal(keys, trials), values
     keys, trials = propose(task, run, words)
     x, values = evaluate(task, keys, trials.x)
-    return Proposal(keys, trials._replace(x=x)), values
+    return Proposal(keys, trials._replace(x=_loops.stored(x))), values
 
 
 def absorb(task: Task, run: Run, proposal: Proposal, values: Values) -> Run:
@@ -222,7 +221,7 @@ def absorb(task: Task, run: Run, proposal: Proposal, values: Values) -> Run:
     trials_so_far = jnp.maximum(context.nfev - task.algorithm.pop_size, 1).astype(surplus.dtype)
     mutated = old.mutated + surplus / trials_so_far
     new = Outcome(x, best, rank, context.nfev, old.nit + 1, mutated, old.status)
-    after = Run(search, run.generation + 1, run.first_fitness, new, None)
+    after = Run(search, run.first_fitness, new, None)
     new = new._replace(status=_status(task, after))
 
     running, record = old.status == Status.RUNNING.value, None

@@ -14,6 +14,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 from jaxde._precision import is_traced
 from jaxde.objective import sines
 
+_SPELLED_OUT = (type, jax.sharding.Mesh, jax.sharding.AbstractMesh)  # callable, but no functions
 _UNKNOWN_COST = 100_000
 # Their functions say how to differentiate, and `trace` looks at the derivative itself.
 _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
@@ -78,7 +79,7 @@ def _spell(value: Any) -> Iterator[bytes]:
         if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
             value = jax.random.key_data(value)
         yield repr((value.shape, value.dtype)).encode() + np.asarray(value).tobytes()
-    elif " at 0x" in (text := repr(value)) or (callable(value) and not isinstance(value, type)):
+    elif " at 0x" in (text := repr(value)) or (callable(value) and not isinstance(value, _SPELLED_OUT)):
         raise _Unprovable
     else:
         yield text.encode()

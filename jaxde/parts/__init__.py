@@ -16,6 +16,7 @@ True
 
 from typing import TYPE_CHECKING, Any
 
+from jaxde._loops import stored
 from jaxde.operators.population import Population
 from jaxde.parts.archive import Archive
 from jaxde.parts.base import Algorithm
@@ -72,6 +73,7 @@ __all__ = [
     "setting",
     "shares",
     "stages",
+    "stored",
     "success_weights",
     "tally",
 ]

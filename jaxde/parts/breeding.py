@@ -36,8 +36,9 @@ def breed(
     cross = CROSSOVERS[crossover] if isinstance(crossover, str) else crossover
     trial = cross(key, target, mutant, controls["CR"])
     # The same draws on zeros and ones show what came from the mutant, even where the two agree.
-    zeros = jnp.zeros(target.shape, np.float32)
-    mutated = cross(key, zeros, zeros + 1, controls["CR"]).sum().astype(target.dtype) / len(target)
+    zeros = jnp.zeros(target.shape, bool if isinstance(crossover, str) else np.float32)
+    taken = cross(key, zeros, jnp.ones_like(zeros), controls["CR"]).sum(dtype=np.float32)
+    mutated = taken.astype(target.dtype) / len(target)
     controls.setdefault("exp_share", crossover in ("exp", "exp-scaled"))
     return Trials(
         x=REPAIRS[repair](key, trial, target, context.lower, context.upper),

@@ -31,8 +31,9 @@ def success_weights(before: Array, after: Array, successful: Array) -> Array:
     # The cap keeps both the sum and its reciprocal in range.
     cap = jnp.finfo(before.dtype).max / (8 * len(before))
     gain = jnp.where(successful, jnp.minimum(improvement(before, after), cap), 0)
-    weights = jnp.where(gain.max() > 0, gain, successful.astype(gain.dtype))
-    return weights * ratio(jnp.ones((), gain.dtype), weights.sum(), 0)
+    total, count = gain.sum(), successful.sum(dtype=gain.dtype)
+    weights = jnp.where(total > 0, gain, successful.astype(gain.dtype))
+    return weights * ratio(jnp.ones((), gain.dtype), jnp.where(total > 0, total, count), 0)
 
 
 def lehmer_mean(values: Array, weights: Array, otherwise: ArrayLike) -> Array:
@@ -61,7 +62,8 @@ class History(NamedTuple):
     def pick(self, key: Array) -> tuple[Array, Array]:
         """The two centres in a uniformly chosen slot."""
         slot = draws.below(key, "slot", len(self.F))
-        return take(self.F, slot), take(self.rate, slot)
+        # With one index for both, XLA would write it out in a kernel of its own.
+        return take(self.F, slot), take(self.rate[::-1], len(self.F) - 1 - slot)
 
     def draw(self, key: Array, spread: float = 0.1) -> tuple[Array, Array]:
         """F from Cauchy(M_F, spread) in (0, 1], and a rate from Normal(M, spread) in [0, 1].

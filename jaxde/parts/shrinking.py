@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxde import _loops
 from jaxde.operators.population import Population, ranking, take
 from jaxde.parts.state import Context
 
@@ -42,7 +43,8 @@ def first_rows(population: Population, rows: int) -> Population:
     return Population(population.x[:rows], population.fitness[:rows], size)
 
 
-def best_first(population: Population, rows: int | None = None) -> Population:
+def best_first(population: Population) -> Population:
     """The population sorted, so that the elite is a prefix and the worst are dropped by cutting."""
-    order = ranking(population.fitness)[:rows]
+    order = ranking(population.fitness)
+    population = population._replace(x=_loops.stored(population.x))
     return population._replace(x=take(population.x, order), fitness=take(population.fitness, order))

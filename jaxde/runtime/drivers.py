@@ -170,12 +170,12 @@ class Driver:
     def segment(self, task: Task, run: Run, generations: int | None = None, few: int = 0) -> Run:
         """More generations, until only `few` runs go on. Where they stop changes no result."""
         shape, block = (capacity(run), _width(task)), 1 if generations else self.placed.block
-        pace, before = generations or self._pace.get(shape, 1), np.array(run.generation)
+        pace, before = generations or self._pace.get(shape, 1), np.array(run.outcome.nit)
         stops = np.array([pace, self._fewer_rows(run), few // len(self.devices)], np.int32)
         compiled = self._ready(_advance, task, run, stops, static=(self._tile(task), block))
         began = time.perf_counter()
         run, needed = compiled(task, run, stops)
-        turns = (np.array(run.generation) - before).mean()
+        turns = (np.array(run.outcome.nit) - before).mean()
         affordable = int(turns * self._segment_seconds / max(time.perf_counter() - began, 1e-6))
         if turns:
             self._pace[shape] = max(1, min(affordable, 100 * pace, 10**6))
