@@ -36,6 +36,7 @@ def sweep(
     min_variance: float | None = None,
     record: bool | str | Iterable[str] = False,
     record_points: int = 101,
+    record_at: Iterable[int] | Callable[[int], Iterable[int]] | None = None,
     dtype: Any = None,
     checkpoint: PathLike | None = None,
     max_memory: int | str | None = None,
@@ -59,6 +60,8 @@ def sweep(
         min_variance: A run stops as converged when its mean variance falls below this.
         record: True, or the names of quantities to keep in `study.history`.
         record_points: How many points of a run are kept.
+        record_at: In place of `record`: exact numbers of evaluations after which to keep the best
+            error, or a function that gives them for n variables.
         dtype: "float64" (the default, except on a TPU) or "float32".
         checkpoint: A folder in which work is saved, and from which the same call carries on.
         max_memory: Bytes, or a size such as "2GB", for the runs and their results.
@@ -81,7 +84,12 @@ def sweep(
         Hardware.choose(devices, max_memory, batching),
         Recorder.parse(record, record_points),
     )
-    stops = {"max_evals": max_evals, "max_generations": max_generations, "target": target}
+    stops = {
+        "max_evals": max_evals,
+        "max_generations": max_generations,
+        "target": target,
+        "record_at": record_at,
+    }
     caller = Settings.current()
     candidates = [Candidate(one, caller) for one in design.problems.values()]
     while True:

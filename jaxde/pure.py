@@ -193,7 +193,9 @@ def sweep(
     limits = {"max_evals": max_evals, "max_generations": max_generations, "target": target}
     plan = Plan(design, Recorder.parse(record, record_points), **limits, min_variance=min_variance)
     caller = Settings.current()
-    plan.with_objectives([Candidate(one, caller).in_place() for one in design.problems.values()])
+    plan.with_objectives(
+        [Candidate(one, caller).in_place() for one in design.problems.values()], share=False
+    )
     for one in design.problems.values():
         warn_if_unresolved(one)
     tasks = [group.task(group.rows, len(group.rows)) for group in plan.groups]

@@ -1,5 +1,6 @@
 """Tests, ranks and intervals for a study, and the export of tables."""
 
+from jaxde.study.scores import u_score
 from jaxde.study.statistics import (
     compare,
     friedman,
@@ -24,4 +25,5 @@ __all__ = [
     "to_latex",
     "to_markdown",
     "totals",
+    "u_score",
 ]

@@ -55,7 +55,7 @@ def _outside_intervals(key: Array, excluded: Array, context: Context) -> Array:
     """A point that is uniform over what the intervals leave of each range, or else over all of it."""
     lower, upper = context.lower[None], context.upper[None]
     starts, ends = jax.lax.sort(tuple(excluded), dimension=0, num_keys=1)
-    gap_starts = jnp.concatenate([lower, jax.lax.cummax(ends, axis=0)])
+    gap_starts = jnp.concatenate([lower, jax.lax.associative_scan(jnp.maximum, ends)])
     lengths = jnp.maximum(jnp.concatenate([starts, upper]) - gap_starts, 0)
     before = jax.vmap(running_sum, 1, 1)(lengths) - lengths
     u, total = draws.unit(key, "restart", context.lower.shape), lengths.sum(axis=0)

@@ -78,7 +78,9 @@ def _linear_rank(u: Array, size: Array, among: Array, *avoided: Array) -> Array:
     return jnp.minimum(rank.astype(np.int32), among - 1)
 
 
-def _write_round(recent: Population, new: Population, slots: Array, size: Array) -> tuple[Population, Array]:
+def _write_round(
+    recent: Population, new: Population, slots: Array, size: Array
+) -> tuple[Population, Array]:
     """The ring with each new point in its slot, less all but the best `size`, who keep their order;
     and their positions, best first."""
     writer = _origins(slots)
@@ -91,7 +93,9 @@ def _write_round(recent: Population, new: Population, slots: Array, size: Array)
     dropped_before = jnp.arange(len(order), dtype=np.int32) - kept_so_far
     position = jnp.where(kept, kept_so_far - 1, size + dropped_before)
     source = _origins(position, -3)
-    return parts.resize(Population(take(x, source), take(fitness, source)), size), take(position, order)
+    return parts.resize(Population(take(x, source), take(fitness, source)), size), take(
+        position, order
+    )
 
 
 def _best_of_both(top: Population, new: Population) -> Population:
@@ -185,7 +189,9 @@ class LSRTDE(parts.Algorithm):
         rows, size, accepted = len(fitness), jnp.asarray(memory.recent.size), fitness <= rival
         arrivals = running_sum(accepted.astype(np.int32))
         successes, gains = arrivals[-1], parts.improvement(rival, fitness)
-        weights = jnp.minimum(gains, jnp.finfo(gains.dtype).max / (8 * rows))  # so that sums are finite
+        weights = jnp.minimum(
+            gains, jnp.finfo(gains.dtype).max / (8 * rows)
+        )  # so that sums are finite
         planned = parts.linear_size(self.pop_size, self.final_size, context)
         next_size = jnp.minimum(planned.astype(np.int32), size)
 

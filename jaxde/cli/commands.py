@@ -9,6 +9,7 @@ from typer import Option
 
 import jaxde
 from jaxde.cli import names, output, values
+from jaxde.cli.benchmark import benchmark
 from jaxde.core.recording import Recorder
 from jaxde.runtime.hardware import Hardware
 
@@ -43,7 +44,7 @@ def sweep(
     dim: Annotated[Text, Option(help="The number of variables.")] = None,
     shift: Annotated[bool, Option("--shift", help="Move the optimum.")] = False,
     rotate: Annotated[bool, Option("--rotate", help="Rotate the function.")] = False,
-    instance: Annotated[int, Option(help="Seeds the shift and the rotation.")] = 0,
+    instance: Annotated[int | None, Option(help="Seeds the shift and the rotation.")] = None,
     data_dir: Annotated[Path | None, Option(help="The CEC organisers' files.")] = None,
     bounds: Annotated[Text, Option(help="low:high, or one such for each variable.")] = None,
     start_bounds: Annotated[Text, Option(help="Where the first population lies.")] = None,
@@ -52,7 +53,7 @@ def sweep(
     vectorized: Annotated[
         bool, Option("--vectorized", help="It takes a whole population.")
     ] = False,
-    algorithm: Annotated[str, Option(help="Names from `jaxde list`.")] = "DE",
+    algorithm: Annotated[str, Option(help="Names from `jaxde list`, or FILE.py:CLASS.")] = "DE",
     pop_size: Annotated[Text, Option(help="The population's size.")] = None,
     F: Annotated[Text, Option("--F", help="The scale factor; low..high dithers.")] = None,
     CR: Annotated[Text, Option("--CR", help="The crossover rate.")] = None,
@@ -132,6 +133,9 @@ def sweep(
                 output.write_results(study, out, overwrite)
         finally:  # neither a closed pipe nor a full disk should cost the other its results
             typer.echo(study._as_text())
+
+
+app.command()(benchmark)
 
 
 @app.command("list")

@@ -4,7 +4,6 @@ import dataclasses
 import importlib.util
 import re
 import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +20,7 @@ from jaxde.problems.classic import CLASSIC
 from jaxde.problems.problem import Problem
 from jaxde.problems.suites.catalogue import SUITES, member
 from jaxde.study.description import setting_names, with_settings
+from jaxde.study.design import own_name
 
 _SUITES = {name: entry.functions for name, entry in SUITES.items()}
 _SUITE_MEMBERS: dict[str, tuple[str, int, dict[str, bool]]] = {
@@ -35,7 +35,7 @@ def catalogue() -> dict[str, list[str]]:
     return {
         "problems": [*CLASSIC, *_SUITE_MEMBERS, "FILE.py:FUNCTION"],
         "whole suites": list(_SUITES),
-        "algorithms": [*ALGORITHMS, "Islands:ALGORITHM"],
+        "algorithms": [*ALGORITHMS, "Islands:ALGORITHM", "FILE.py:CLASS"],
         "mutations": list(MUTATIONS),
         "crossovers": list(CROSSOVERS),
         "repairs": list(REPAIRS),
@@ -45,27 +45,48 @@ def catalogue() -> dict[str, list[str]]:
     }
 
 
+def _own_algorithm(name: str) -> Algorithm:
+    found = _from_file("--algorithm", name)
+    if isinstance(found, type) and issubclass(found, Algorithm):
+        return found()
+    if not isinstance(found, Algorithm):
+        raise ValueError(
+            f"--algorithm {name} must be a subclass of jaxde.Algorithm, or a value of one."
+        )
+    return found
+
+
 def algorithm(name: str) -> Algorithm:
-    """An algorithm with its defaults; `islands:NAME` puts it on islands."""
+    """An algorithm with its defaults, or one from a file; `islands:NAME` puts it on islands."""
     outer, _, inner = name.partition(":")
+    if outer.lower() != "islands" and ".py:" in name:
+        return _own_algorithm(name)
+    if name.endswith(".py"):
+        raise ValueError(f"--algorithm {name} needs a class, as in {name}:MyDE.")
     family = ALGORITHMS[match_name("algorithm", re.sub(r"[-_ ]", "", outer), ALGORITHMS)]
     if inner and family is not Islands:
         raise ValueError(f"only Islands takes another algorithm, not {outer!r}.")
     return Islands(algorithm(inner)) if inner else family()
 
 
-def algorithm_label(chosen: Algorithm) -> str:
-    """Its standard name."""
-    inner = f":{type(chosen.algorithm).__name__}" if isinstance(chosen, Islands) else ""
-    return type(chosen).__name__ + inner
+def algorithms(names: str) -> dict[str, Algorithm]:
+    """The listed algorithms by label. One from a file goes by its name there."""
+    chosen: dict[str, Algorithm] = {}
+    for name in values.items("--algorithm", names):
+        one = algorithm(name)
+        from_file = ".py:" in name and not name.lower().startswith("islands:")
+        label = name.rpartition(":")[2] if from_file else own_name(one)
+        if chosen.setdefault(label, one) != one:
+            raise ValueError(f"--algorithm names two algorithms {label}: rename one of them.")
+    return chosen
 
 
-def _user_function(name: str) -> Callable[..., Any]:
+def _from_file(option: str, name: str) -> Any:
     file, _, attribute = name.rpartition(":")
     path = Path(file).expanduser()
     spec = importlib.util.spec_from_file_location(f"jaxde_user_{path.stem}", path)
     if not path.is_file() or spec is None or spec.loader is None:
-        raise ValueError(f"--problem {name}: there is no Python file {file}.")
+        raise ValueError(f"{option} {name}: there is no Python file {file}.")
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     sys.path.insert(0, str(path.parent))  # as if it were run, so that it finds its neighbours
     try:
@@ -74,7 +95,7 @@ def _user_function(name: str) -> Callable[..., Any]:
         raise ValueError(f"{file} failed to load: {type(error).__name__}: {error}") from error
     if not hasattr(module, attribute):
         known = [key for key, value in vars(module).items() if callable(value)]
-        attribute = match_name(f"function in {file}", attribute, known)
+        attribute = match_name(f"name in {file}", attribute, known)
     return getattr(module, attribute)
 
 
@@ -84,7 +105,7 @@ class ProblemOptions:
 
     shift: bool
     rotate: bool
-    instance: int
+    instance: int | None
     data_dir: Path | None
     bounds: str | None
     start_bounds: str | None
@@ -112,7 +133,7 @@ class ProblemOptions:
 
     def _own(self, name: str, dim: int | None) -> Problem:
         self._refuse(name, "shift", "rotate", "instance", "data_dir")
-        fun = _user_function(name)
+        fun = _from_file("--problem", name)
         if isinstance(fun, Problem):
             self._refuse(f"the Problem {name}", "f_opt", "host", "vectorized")
             return dataclasses.replace(fun, **self._boxes(fun.dim))
@@ -132,14 +153,16 @@ class ProblemOptions:
             raise ValueError(f"--dim is needed for {name}, as in --dim 30.")
         if name in CLASSIC:
             self._refuse(name, "data_dir")
-            problem = CLASSIC[name](dim, self.shift, self.rotate, self.instance)
+            problem = CLASSIC[name](dim, self.shift, self.rotate, self.instance or 0)
         else:
             self._refuse(name, "shift", "rotate")
             suite, number, options = _SUITE_MEMBERS[name]
             if options:
-                problem = problems.cec2008(number, dim, self.data_dir, self.instance, **options)
+                problem = problems.cec2008(
+                    number, dim, self.data_dir, self.instance or 0, **options
+                )
             else:
-                problem = member(suite, number, dim, self.data_dir, self.instance or None)
+                problem = member(suite, number, dim, self.data_dir, self.instance)
         return dataclasses.replace(problem, **self._boxes(dim))
 
     def build(self, names: str, dims: str | None) -> dict[str, Problem]:
@@ -177,9 +200,7 @@ def algorithms_and_grid(
     names: str, settings: list[tuple[str, str]]
 ) -> tuple[dict[str, Algorithm], dict[str, list[Any]]]:
     """One value is set on the algorithms that have such a field; several make a grid axis."""
-    chosen = {
-        algorithm_label(one): one for one in map(algorithm, values.items("--algorithm", names))
-    }
+    chosen = algorithms(names)
     given: dict[str, list[Any]] = {}
     for key, text in settings:
         name = match_name(f"setting for {', '.join(chosen)}", key, _algorithm_names(chosen))

@@ -32,12 +32,12 @@ def print_catalogue() -> None:
         typer.echo(textwrap.fill(line, 100, subsequent_indent="    ", break_on_hyphens=False))
 
 
-def check_folder(out: Path, overwrite: bool) -> None:
+def check_folder(out: Path, overwrite: bool, files: tuple[str, ...] = _FILES) -> None:
     """Refuse, before any work is done, a folder that could not take the results."""
     nearest = next(folder for folder in (out, *out.absolute().parents) if folder.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise ValueError(f"--out must be a folder that can be written, but {nearest} is not.")
-    for name in _FILES:
+    for name in files:
         storage.refuse_existing(out / name, overwrite)
 
 

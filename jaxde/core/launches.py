@@ -58,7 +58,9 @@ class Packing:
         self._wide = any(kind.dtype == np.float64 for kind in self._kinds)
         fitting = ("float32", "int32", "uint32", *["float64", "bool"] * self._wide)
         self._small = [
-            kind.ndim <= batch_axes + 1 and str(kind.dtype) in fitting and not any(leaf is one for one in apart)
+            kind.ndim <= batch_axes + 1
+            and str(kind.dtype) in fitting
+            and not any(leaf is one for one in apart)
             for leaf, kind in zip(leaves, self._kinds, strict=True)
         ]
 
@@ -69,7 +71,9 @@ class Packing:
         """The small arrays joined, and the others."""
         leaves = list(zip(jax.tree.leaves(state), self._small, strict=True))
         joined = [
-            self._as(leaf, np.float64 if self._wide else np.uint32).reshape(*leaf.shape[: self._axes], -1)
+            self._as(leaf, np.float64 if self._wide else np.uint32).reshape(
+                *leaf.shape[: self._axes], -1
+            )
             for leaf, small in leaves
             if small
         ]

@@ -85,13 +85,19 @@ def advance(task: Task, run: Run, generations: Any, fits: Any, few: Any, block: 
             return _loops.varying(wrap(batched(one, task, *state)))
     else:
         # Where nothing is learned, nothing is sorted either, and selection works in place.
-        in_place = [] if jax.tree.leaves(run.search.memory) else [run.search.population.fitness, run.outcome.x]
+        in_place = (
+            []
+            if jax.tree.leaves(run.search.memory)
+            else [run.search.population.fitness, run.outcome.x]
+        )
         packing = Packing(run, task.key.ndim - 1, apart=in_place)
         wrap, unwrap = packing.pack, packing.unpack
 
         def whole(state: Any) -> Any:
             run = unwrap(state)
-            return _loops.varying(wrap(batched(one, task, run, batched(step.next_key_words, task, run))))
+            return _loops.varying(
+                wrap(batched(one, task, run, batched(step.next_key_words, task, run)))
+            )
 
         generation = hoisted(whole, _loops.varying(wrap(run)))
 

@@ -27,6 +27,7 @@ class Moment(NamedTuple):
     trials: Trials | None = None
     evaluated: Any = None
     accepted: Any = None
+    evaluations: Any = None  # nfev before them, each one's error or the best before, and its hit
 
 
 def _mean_value(now: Moment) -> Array:

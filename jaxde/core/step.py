@@ -123,6 +123,16 @@ def _moment(task: Task, population: Population, outcome: Outcome) -> Moment:
     return Moment(population, outcome.values.fun, floor, diagonal, outcome.nfev, outcome.nit)
 
 
+def _evaluations(task: Task, values: Values, evaluated: Any, before: Outcome | None) -> Any:
+    def errors(values: Values) -> Array:
+        feasible = True if values.violation is None else values.violation == 0
+        return jnp.where(feasible & ~jnp.isnan(values.fun), values.fun - task.floor, jnp.inf)
+
+    best, nfev = (jnp.inf, np.int32(0)) if before is None else (errors(before.values), before.nfev)
+    new = jnp.where(evaluated, errors(values), jnp.inf)
+    return nfev, jnp.minimum(new, best), evaluated & reached_target(task, values)
+
+
 def first_points(task: Task) -> tuple[Array, Array]:
     """The first population's keys and points."""
     space, start, size = task.space, task.algorithm.start, task.algorithm.pop_size
@@ -153,7 +163,12 @@ def begin(task: Task, keys: Array, x: Array, values: Values) -> Run:
     outcome = Outcome(*best, zero + len(x), zero, jnp.zeros((), x.dtype), zero)
     finite = ranks < jnp.finfo(ranks.dtype).max
     worst = jnp.max(jnp.where(finite, ranks, outcome.fitness))
-    record = task.recorder and task.recorder.begin(_moment(task, search.population, outcome))
+    record = None
+    if task.recorder:
+        now = _moment(task, search.population, outcome)
+        record = task.recorder.begin(
+            now._replace(evaluations=_evaluations(task, values, True, None))
+        )
     run = Run(search, worst, outcome, record)
     return run._replace(outcome=outcome._replace(status=_status(task, run)))
 
@@ -228,5 +243,6 @@ def absorb(task: Task, run: Run, proposal: Proposal, values: Values) -> Run:
     if task.recorder:
         now = _moment(task, search.population, new)
         now = now._replace(trials=trials, evaluated=evaluated, accepted=accepted)
+        now = now._replace(evaluations=_evaluations(task, values, evaluated, old))
         record = task.recorder.update(run.record, now, context.progress, running)
     return after._replace(outcome=choose(running, new, old), record=record)

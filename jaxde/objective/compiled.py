@@ -44,7 +44,7 @@ class CompiledObjective:
     @property
     def work(self) -> int:
         """How many numbers are computed for one point."""
-        return sum(part.code.work for part in self.parts)
+        return sum(part.work for part in self.parts)
 
     def measure(self, x: Array, key: Array | None) -> Array:
         """The value at one point, followed by the constraints' rows."""

@@ -69,6 +69,10 @@ def _spell(value: Any) -> Iterator[bytes]:
     if isinstance(value, Jaxpr | ClosedJaxpr):
         yield from _spell(tuple(getattr(value, "consts", ())))
         yield from _spell_jaxpr(getattr(value, "jaxpr", value))
+    elif type(value).__name__ == "PRNGImpl":  # a tuple of functions, which its name stands for
+        yield value.name.encode()
+    elif type(value).__module__.startswith("jax._src.numpy") and hasattr(value, "params"):
+        yield from _spell((type(value), sorted(value.params.items())))  # one of jax.numpy's own
     elif isinstance(value, tuple | list):
         yield b"(%d" % len(value)
         for item in value:
@@ -79,7 +83,9 @@ def _spell(value: Any) -> Iterator[bytes]:
         if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
             value = jax.random.key_data(value)
         yield repr((value.shape, value.dtype)).encode() + np.asarray(value).tobytes()
-    elif " at 0x" in (text := repr(value)) or (callable(value) and not isinstance(value, _SPELLED_OUT)):
+    elif " at 0x" in (text := repr(value)) or (
+        callable(value) and not isinstance(value, _SPELLED_OUT)
+    ):
         raise _Unprovable
     else:
         yield text.encode()
@@ -173,6 +179,11 @@ class Traced:
 
     code: Code
     data: tuple[Any, ...]
+
+    @property
+    def work(self) -> int:
+        """How many numbers it computes."""
+        return self.code.work
 
     def __call__(self, *inputs: Any, fast_sines: bool = False) -> Any:
         jaxpr = self.code.with_fast_sines if fast_sines else self.code.jaxpr

@@ -36,8 +36,11 @@ def breed(
     cross = CROSSOVERS[crossover] if isinstance(crossover, str) else crossover
     trial = cross(key, target, mutant, controls["CR"])
     # The same draws on zeros and ones show what came from the mutant, even where the two agree.
-    zeros = jnp.zeros(target.shape, bool if isinstance(crossover, str) else np.float32)
-    taken = cross(key, zeros, jnp.ones_like(zeros), controls["CR"]).sum(dtype=np.float32)
+    named = isinstance(crossover, str)
+    zeros = jnp.zeros(target.shape, bool if named else np.float32)
+    taken = cross(key, zeros, jnp.ones_like(zeros), controls["CR"]).sum(
+        dtype=np.int32 if named else None
+    )
     mutated = taken.astype(target.dtype) / len(target)
     controls.setdefault("exp_share", crossover in ("exp", "exp-scaled"))
     return Trials(

@@ -41,9 +41,7 @@ def columns_of(run: Run, recorder: Recorder | None) -> Columns:
 
 def fill(columns: Columns, rows: np.ndarray, values: Columns) -> None:
     """Copy in the answers for these rows, ignoring any padding after them."""
-    width = min(columns["x"].shape[1], values["x"].shape[1])
     for name, column in columns.items():
-        if name == "x":
-            column[rows, :width] = values[name][: len(rows), :width]
-        elif name in values:  # a problem without constraints has no violation
-            column[rows] = values[name][: len(rows)]
+        if name in values:  # a problem without constraints has no violation
+            width = [slice(size) for size in np.minimum(column.shape, values[name].shape)[1:]]
+            column[rows, *width] = values[name][: len(rows), *width]

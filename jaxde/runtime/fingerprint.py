@@ -131,7 +131,7 @@ def _changed(
         if name == "algorithm":  # the one inside Islands
             yield from _changed(what, old[name], new[name], free, tolerance)
         elif not _same(old[name], new[name], name, tolerance):
-            opaque = name in ("bounds", "data", "function", "source", "x0", "seed")
+            opaque = name in ("bounds", "data", "function", "source", "x0", "seed", "record_at")
             values = f"was {old[name]!r}, and is now {new[name]!r}"
             if name == "options":
                 name, values = "constraints, variables or noise", "differ"

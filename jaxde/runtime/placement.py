@@ -18,8 +18,8 @@ from jaxde.parts import Algorithm, Population, State
 from jaxde.runtime.hardware import Hardware, cores, format_bytes
 
 # Work is counted in elementwise operations, each about a tenth of a nanosecond on one core.
-_TILE_WORK = 800_000  # for one generation: enough to hide the overhead, little enough for a cache
-_WIDEST_TILE = 16
+_TILE_WORK = 3_000_000  # for one generation: enough to hide the overhead, little enough for a cache
+_WIDEST_TILE = 50
 _BATCH_BYTES = 8e6  # tiles are stacked up to this, so that Python's work for a batch is shared
 _STAGING_WORK = (
     2e10  # below this, compiling a shrinking population's stages costs more than it saves
@@ -84,17 +84,30 @@ def _bytes_per_run(algorithm: Algorithm, task: Task, memory: int) -> int:
 
 
 def place(
-    algorithm: Algorithm, task: Task, hardware: Hardware, runs: int, seeds: int, all_runs: int
+    algorithm: Algorithm,
+    task: Task,
+    hardware: Hardware,
+    runs: int,
+    seeds: int,
+    all_runs: int,
+    sharers: int = 1,
 ) -> Placement:
-    """Size the batches for `runs` of a sweep's `all_runs`, or refuse a run that cannot fit."""
+    """Size the batches for `runs` of a sweep's `all_runs`, or refuse a run that cannot fit.
+
+    `sharers` counts the groups that use the same programs.
+    """
     devices = len(hardware.devices) if task.objective else 1
     size = _bytes_per_run(algorithm, task, hardware.memory // devices)
     if not task.objective:
         return Placement((algorithm.pop_size,), size)
     fitting = max(hardware.memory // devices // size, 1)
     threads = 1 if hardware.wide or devices > 1 else min(cores(), all_runs, fitting)
-    width = min(fitting // threads, math.ceil(runs / (threads * devices)))
-    placed = Placement(stages(algorithm, task, runs * jax.process_count()), size, threads=threads)
+    width = min(
+        fitting // threads, math.ceil(runs / (devices * (1 if sharers > 4 * threads else threads)))
+    )
+    placed = Placement(
+        stages(algorithm, task, runs * sharers * jax.process_count()), size, threads=threads
+    )
     if not hardware.on_cpu or (hardware.wide and runs > 1):
         placed = dataclasses.replace(placed, block=loop.BLOCK)
     if hardware.wide:

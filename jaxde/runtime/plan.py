@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import importlib.metadata
 import platform
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import jax
@@ -13,12 +13,14 @@ import numpy as np
 from jaxde._precision import current_float, wants_x64
 from jaxde._version import __version__
 from jaxde._warnings import CriticalFWarning, warn
-from jaxde.algorithms import Algorithm
+from jaxde.core.milestones import Milestones
 from jaxde.core.recording import Recorder
 from jaxde.core.task import Task, bind, make_task, numbers
 from jaxde.objective.caller import Settings
 from jaxde.objective.choice import Candidate, Objective, choose
 from jaxde.objective.compiled import CompiledObjective
+from jaxde.objective.sharing import shared
+from jaxde.parts import Algorithm
 from jaxde.problems.problem import Problem
 from jaxde.runtime import fingerprint, placement
 from jaxde.runtime.hardware import Hardware, format_bytes, host_memory
@@ -36,6 +38,7 @@ class Group:
     seeds: np.ndarray
     example: Algorithm
     stacked: Task  # its algorithm has a row for each setting
+    sharers: int  # the problems whose runs use the same programs
 
     @functools.cached_property
     def rows(self) -> np.ndarray:
@@ -54,14 +57,27 @@ class Group:
     def place(self, hardware: Hardware, all_runs: int) -> placement.Placement:
         """How one process runs its share of the group."""
         runs, seeds = (-(-len(some) // jax.process_count()) for some in (self.rows, self.seeds))
-        return placement.place(self.example, self.stacked, hardware, runs, seeds, all_runs)
+        return placement.place(
+            self.example, self.stacked, hardware, runs, seeds, all_runs, self.sharers
+        )
 
 
 class Plan:
     """A checked sweep, at the present precision. Making one neither calls nor compiles anything."""
 
-    def __init__(self, design: Design, recorder: Recorder | None, **limits: Any) -> None:
+    def __init__(
+        self, design: Design, recorder: Recorder | None, record_at: Any = None, **limits: Any
+    ) -> None:
         self.design, self.recorder, self._limits = design, recorder, limits
+        self.milestones: dict[int, Milestones] = {}
+        if record_at is not None:
+            if recorder is not None and recorder.quantities != ("best",):
+                raise ValueError("record_at keeps the best error alone: leave record out.")
+            record_at = list(record_at) if isinstance(record_at, Iterator) else record_at
+            self.milestones = {
+                p.dim: Milestones.at(record_at, p.dim) for p in design.problems.values()
+            }
+            self.recorder = max(self.milestones.values(), key=lambda one: one.points)
         self.budget_varies = callable(limits.get("max_evals"))
         self.algorithms = [
             bind(setting.algorithm, design.problems[setting.problem], limits.get("max_evals"))
@@ -87,21 +103,45 @@ class Plan:
             [self.algorithms[place] for place in places],
             self.design.problems[label],
         )
-        task = make_task(problem, algorithms[0], None, recorder=self.recorder, **self._limits)
+        task = make_task(
+            problem,
+            algorithms[0],
+            None,
+            recorder=self.milestones.get(problem.dim, self.recorder),
+            **self._limits,
+        )
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *algorithms)
         return task._replace(algorithm=numbers(stacked))
 
-    def with_objectives(self, objectives: Sequence[Objective]) -> Self:
-        """Take the form of each problem's function, and make the groups."""
+    def _suites(self) -> dict[Any, tuple[CompiledObjective, int]]:
+        """For built-in problems of one size, objectives that share a program, and their number."""
+        by_size: dict[int, dict[Any, CompiledObjective]] = {}
+        for label, problem in self.design.problems.items():
+            objective = self.objectives[label]
+            if (
+                problem._built_in
+                and isinstance(objective, CompiledObjective)
+                and not objective.band
+            ):
+                by_size.setdefault(problem.dim, {})[label] = objective
+        return {
+            label: (objective, len(suite))
+            for suite in by_size.values()
+            for label, objective in zip(suite, shared(list(suite.values())), strict=True)
+        }
+
+    def with_objectives(self, objectives: Sequence[Objective], share: bool = True) -> Self:
+        """Take the form of each problem's function, and make the groups. `share` compiles a suite as one."""
         self.objectives = dict(zip(self.design.problems, objectives, strict=True))
-        self.groups = []
+        self.groups, suites = [], self._suites() if share else {}
         for ((label, _), places), task in zip(self._shapes.items(), self._tasks, strict=True):
             objective, example = self.objectives[label], self.algorithms[places[0]]
-            if isinstance(objective, CompiledObjective):
-                task = task._replace(objective=objective)
+            run_as, sharers = suites.get(label, (objective, 1))
+            if isinstance(run_as, CompiledObjective):
+                task = task._replace(objective=run_as)
             members = (np.array(places), self.design.seeds)
             self.groups.append(
-                Group(self.design.problems[label], objective, *members, example, task)
+                Group(self.design.problems[label], objective, *members, example, task, sharers)
             )
         return self
 
@@ -109,6 +149,10 @@ class Plan:
         """The budget that was given, for this problem."""
         given: Any = self._limits.get("max_evals")
         return given and int(given(problem.dim) if self.budget_varies else given)
+
+    def counts(self, problem: Problem) -> list[int] | None:
+        """The evaluations after which this problem's best error is recorded, if those were given."""
+        return list(self.milestones[problem.dim].counts) if self.milestones else None
 
     @property
     def limits(self) -> dict[str, Any]:
@@ -175,6 +219,7 @@ class Plan:
                 | {"f_opt": problem.f_opt, "bias": problem.bias}
                 | {"bounds": problem.bounds.tolist(), "start_bounds": problem.start_bounds.tolist()}
                 | {"variables": problem._layout.names(), "max_evals": self.budget(problem)}
+                | {"record_at": self.counts(problem)}
                 | {"identity": fingerprint.identity(problem, self.objectives[label])}
                 for label, problem in design.problems.items()
             ],

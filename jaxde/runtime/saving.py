@@ -47,11 +47,13 @@ def manifest(plan: Plan, portable: bool = False) -> dict[str, Any]:
     """What a sweep's folder is written for. If `portable`, it is the same on any machine."""
     design = plan.design
     return {
-        "run": run_print(plan.limits, plan.recorder),
+        "run": run_print(plan.limits, plan.recorder)
+        | ({"record": "at counts"} if plan.milestones else {}),
         "axes": sorted(design.axes),
         "problem": {
             str(label): fingerprint.problem_print(problem, plan.objectives[label], portable)
             | ({"max_evals": plan.budget(problem)} if plan.budget_varies else {})
+            | {"record_at": plan.counts(problem)}
             for label, problem in design.problems.items()
         },
         "algorithm": {

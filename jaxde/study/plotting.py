@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 
 from jaxde._checks import match_name
+from jaxde.study import statistics
 from jaxde.study.results import Study, group_rows
 from jaxde.study.tables import format_cell
 
@@ -55,16 +56,20 @@ def _curves(table: pd.DataFrame, axes: list[str]) -> Iterator[tuple[pd.DataFrame
         yield part, style | {"label": ", ".join(words)}
 
 
+def add_legend(ax: Axes, lines: list[Any]) -> None:
+    """A legend of these lines. They are listed by hand, or labels that begin with _ would be lost."""
+    if lines:
+        legend = ax.legend(lines, ["-"] * len(lines), fontsize="small", ncols=1 + len(lines) // 9)
+        for text, line in zip(legend.get_texts(), lines, strict=True):
+            text.set_text(line.get_label())
+
+
 def _finish(study: Study, ax: Axes, lines: list[Any], x: str, y: str) -> Axes:
     ax.set(xlabel=_TITLES.get(x, x), ylabel=_TITLES.get(y, y))
     ax.grid(alpha=0.25)
     if "instance" in study.runs and study.runs["instance"].nunique() == 1:
         ax.set_title(as_text(study.runs["instance"].iloc[0]), fontsize="medium")
-    if len(lines) > 1:
-        # Listed by hand, because a legend skips labels that begin with an underscore.
-        legend = ax.legend(lines, ["-"] * len(lines), fontsize="small", ncols=1 + len(lines) // 9)
-        for text, line in zip(legend.get_texts(), lines, strict=True):
-            text.set_text(line.get_label())
+    add_legend(ax, lines if len(lines) > 1 else [])
     return ax
 
 
@@ -233,3 +238,37 @@ def ecdf(study: Study, ax: Axes | None = None) -> Axes:
         )
     ax.set(xscale="log", ylim=(-0.03, 1.03))
     return _finish(study, ax, lines, "nfev", "share of runs at the target")
+
+
+def critical_difference(
+    study: Study | pd.DataFrame,
+    ax: Axes | None = None,
+    *,
+    by: str | None = None,
+    alpha: float = 0.05,
+) -> Axes:
+    """Mean ranks, with a bar beside each group that Nemenyi's test cannot tell apart (Demsar 2006)."""
+    table = statistics.friedman(study, by).ranks
+    runs, axes = statistics.labelled_runs(study)
+    problems = len(group_rows(runs, [axis for axis in axes if axis != table.columns[0]]))
+    ranks, count = table["mean_rank"].to_numpy(), len(table)
+    gap = statistics.nemenyi_difference(count, problems, alpha)
+    ax = ax or _new_axes()
+    ax.hlines(range(count), 1, ranks, color="0.8", linewidth=1)
+    ax.plot(ranks, range(count), "o", color="C0")
+    for place, rank in enumerate(ranks):
+        ax.annotate(f"{rank:.2f}", (rank, place), (7, -3), textcoords="offset points")
+    ends = np.searchsorted(ranks, ranks + gap, "right") - 1
+    groups = [(k, end) for k, end in enumerate(ends) if end > k and (k == 0 or end > ends[k - 1])]
+    for place, (first, last) in enumerate(groups):
+        ax.plot([count + 0.45 + 0.1 * place] * 2, [first - 0.15, last + 0.15], "k", linewidth=3)
+    ax.set_yticks(range(count), [as_text(name) for name in table.iloc[:, 0]])
+    ax.set(
+        xticks=range(1, count + 1),
+        xlim=(0.95, count + 0.55 + 0.1 * len(groups)),
+        ylim=(count - 0.5, -0.5),
+    )
+    ax.set_xlabel(
+        f"mean rank on {problems} problems; a bar joins those within {gap:.2f} of each other"
+    )
+    return ax

@@ -18,6 +18,7 @@ body { font: 15px/1.45 system-ui, sans-serif; max-width: 78rem; margin: 2rem aut
 div { overflow-x: auto } img { max-width: 100% }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin-bottom: 1rem }
 th, td { padding: .2rem .6rem; text-align: right; border-bottom: 1px solid #ddd }
+.notice { background: #fff3cd; padding: .5rem 1rem }
 """
 _MOST_CURVES = 24
 
@@ -78,14 +79,16 @@ def _pictures(study: Study) -> Iterator[tuple[str, Figure]]:
         yield "Dynamics", _figure(plotting.dynamics, study, panels=2)
 
 
-def _image(title: str, figure: Figure) -> str:
+def image(title: str, figure: Figure) -> str:
+    """A picture that the page itself holds."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=96)
     data = base64.b64encode(buffer.getvalue()).decode()
     return f'<img alt="{html.escape(title)}" src="data:image/png;base64,{data}">'
 
 
-def _section(title: str, *frames: pd.DataFrame) -> str:
+def section(title: str, *frames: pd.DataFrame) -> str:
+    """A heading and its tables."""
     return f"<h2>{html.escape(title)}</h2>" + "".join(
         f"<div>{tables.to_html(f)}</div>" for f in frames
     )
@@ -104,19 +107,24 @@ def _settings(study: Study) -> list[pd.DataFrame]:
 
 def write_report(study: Study, path: storage.PathLike, *, overwrite: bool = False) -> None:
     """Write the summary, the tests against the first algorithm, the pictures and the settings."""
-    title = html.escape(study._title())
-    parts = [f"<h1>{title}</h1>", _section("Summary", study._overview())]
+    parts = [section("Summary", study._overview())]
     if "algorithm" in study.axes and study.runs["algorithm"].nunique() > 1:
         baseline = study.runs["algorithm"].tolist()[0]
         marks = statistics.compare(study, baseline)
         frames = (statistics.totals(marks), statistics.friedman(study).ranks, marks)
-        parts.append(_section(f"Against {baseline} (+ better, - worse; rank-sum, 5%)", *frames))
+        parts.append(section(f"Against {baseline} (+ better, - worse; rank-sum, 5%)", *frames))
     for labels, _ in group_rows(study.runs, [axis for axis in study.axes if axis == "problem"]):
-        if images := [_image(*picture) for picture in _pictures(study.select(**labels))]:
+        if images := [image(*picture) for picture in _pictures(study.select(**labels))]:
             parts += [f"<h2>{html.escape(str(labels.get('problem', 'Pictures')))}</h2>", *images]
-    parts.append(_section("Settings", *_settings(study)))
+    parts.append(section("Settings", *_settings(study)))
+    write_page(study._title(), parts, path, overwrite)
+
+
+def write_page(title: str, parts: list[str], path: storage.PathLike, overwrite: bool) -> None:
+    """One self-contained page of these pieces of HTML."""
+    title = html.escape(title)
     head = f'<meta charset="utf-8"><title>{title}</title><style>{_STYLE}</style>'
-    body = "\n".join(parts)
+    body = "\n".join([f"<h1>{title}</h1>", *parts])
     page = f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
     with storage.atomic(path, overwrite) as file:
         file.write(page.encode())

@@ -1,7 +1,7 @@
 """The results of a sweep."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxde._checks import match_name
-from jaxde.study import storage, tables
+from jaxde.study import ioh_logs, joining, storage, tables
 
 _SLOW = ("max_evals", "max_generations")
 _PER_SETTING = ("CR_used", "p_m_theory", "critical_F")
@@ -71,6 +71,27 @@ class Study:
             table[name + "_error" * (name in ("best", "mean"))] = values[rows, points]
             if name in ("best", "mean"):
                 table[name] = values[rows, points] + f_opt
+        return table.sort_values(["run", "nfev"], kind="stable", ignore_index=True)
+
+    def errors_at(self, counts: Iterable[int], rows: Any = None) -> np.ndarray:
+        """Each run's best error after these numbers of evaluations: a row a run, a column a count.
+
+        It is the last recorded error up to each count, so it is exact for the counts of
+        `record_at`. A run that has ended keeps its final error. `rows` picks some rows of `runs`.
+        """
+        if "best" not in self._record:
+            raise ValueError(
+                "this study did not record 'best': pass record_at= or record= to sweep."
+            )
+        runs, wanted = self.runs if rows is None else self.runs.loc[rows], np.array(list(counts))
+        table = np.empty((len(runs), len(wanted)))
+        for place, (row, spent, final) in enumerate(
+            zip(runs.index, runs["nfev"], runs["error"], strict=True)
+        ):
+            nfev, best = self._record["nfev"][row], self._record["best"][row]
+            order = np.argsort(nfev, kind="stable")[np.count_nonzero(nfev == 0) :]
+            known = np.append(np.inf, best[order])[np.searchsorted(nfev[order], wanted, "right")]
+            table[place] = np.where(wanted >= spent, final, known)
         return table
 
     def summary(self) -> pd.DataFrame:
@@ -121,6 +142,26 @@ class Study:
         rows = self.runs.index[chosen]
         record = {name: values[rows] for name, values in self._record.items()}
         return Study(self.runs[chosen].reset_index(drop=True), self.x[rows], self.info, record)
+
+    def _parts(self) -> joining.Parts:
+        rows = self.runs.index
+        return self.runs, self.x[rows], self.info, {k: v[rows] for k, v in self._record.items()}
+
+    @staticmethod
+    def concat(studies: Iterable["Study"]) -> "Study":
+        """Several studies as one, so that new runs are compared with old ones.
+
+        It refuses unlike problems or algorithms under one name, unlike budgets, targets or
+        precisions, and any run that would count twice.
+        """
+        listed = [] if isinstance(studies, Study) else list(studies)
+        if not listed or not all(isinstance(study, Study) for study in listed):
+            raise ValueError("concat needs a list of studies, such as [study, jaxde.load(path)].")
+        return Study(*joining.join([study._parts() for study in listed]))
+
+    def to_ioh(self, folder: storage.PathLike, *, overwrite: bool = False) -> None:
+        """Write logs for IOHanalyzer, a folder a setting: each run's recorded and final errors."""
+        ioh_logs.write_logs(self, folder, overwrite)
 
     def save(self, path: storage.PathLike, *, overwrite: bool = False) -> None:
         """Write one `.npz` file. Under `jax.distributed`, only process 0 does."""

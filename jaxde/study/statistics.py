@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from jaxde._checks import check_number, match_name
+from jaxde._checks import check_flag, check_number, match_name
 from jaxde.study.results import Study, group_rows
 
 
@@ -31,7 +31,10 @@ def _worst_for_nan(values: ArrayLike) -> np.ndarray:
     return np.where(np.isnan(array), np.inf, array)
 
 
-def _runs(study: Study | pd.DataFrame, threshold: float = 0.0) -> tuple[pd.DataFrame, list[str]]:
+def labelled_runs(
+    study: Study | pd.DataFrame, threshold: float = 0.0
+) -> tuple[pd.DataFrame, list[str]]:
+    """The runs, with NaN as the worst error and small ones as 0; and their label columns."""
     runs = study.runs if isinstance(study, Study) else study
     if "seed" not in runs or "error" not in runs:
         raise ValueError("the table needs its label columns, then the columns seed and error.")
@@ -40,7 +43,8 @@ def _runs(study: Study | pd.DataFrame, threshold: float = 0.0) -> tuple[pd.DataF
     return runs.assign(error=errors), list(runs.columns[: runs.columns.get_loc("seed")])
 
 
-def _compared_axis(by: str | None, axes: list[str]) -> str:
+def compared_axis(by: str | None, axes: list[str]) -> str:
+    """The axis whose values compete."""
     if by is None and "algorithm" not in axes and len(axes) != 1:
         raise ValueError(f"say which axis to compare: by= one of {axes}.")
     return match_name("axis", by or ("algorithm" if "algorithm" in axes else axes[0]), axes)
@@ -85,8 +89,8 @@ def compare(
     (Polakova 2016, Tables 2 and 3). Errors below `threshold` count as 0. `holm` corrects over
     all rows of the table. `by` defaults to the algorithm, or to the only axis.
     """
-    runs, axes = _runs(study, threshold)
-    by, rows = _compared_axis(by, axes), []
+    runs, axes = labelled_runs(study, threshold)
+    by, rows = compared_axis(by, axes), []
     for labels, block in group_rows(runs, [axis for axis in axes if axis != by]):
         reference = block.loc[block[by] == baseline, "error"]
         if reference.empty:
@@ -105,7 +109,7 @@ def compare(
     if not rows:
         raise ValueError(f"{by} has no value but the baseline, so there is nothing to compare.")
     table = pd.DataFrame(rows)
-    if holm:
+    if check_flag("holm", holm):
         table["p_value"] = holm_adjust(table["p_value"])
     significant = table["p_value"] < check_number("alpha", alpha, 0, 1)
     table["mark"] = np.where(significant, np.where(table["effect"] > 0.5, "+", "-"), "=")
@@ -133,8 +137,8 @@ def friedman(
 
     for k contenders on N problems. This form allows for ties, and for k = 2, as SciPy's does not.
     """
-    runs, axes = _runs(study, threshold)
-    by = _compared_axis(by, axes)
+    runs, axes = labelled_runs(study, threshold)
+    by = compared_axis(by, axes)
     blocks = group_rows(runs, [axis for axis in axes if axis != by])
     means = pd.DataFrame([block.groupby(by, sort=False)["error"].mean() for _, block in blocks])
     problems, k = means.shape
@@ -150,9 +154,17 @@ def friedman(
     return Friedman(ranks, float(statistic), float(stats.chi2.sf(statistic, k - 1)))
 
 
+def nemenyi_difference(contenders: int, problems: int, alpha: float = 0.05) -> float:
+    """The least significant gap between mean ranks, q sqrt(k (k + 1) / (6 N)) (Demsar 2006)."""
+    q = stats.studentized_range.ppf(
+        1 - check_number("alpha", alpha, 0, 1), contenders, np.inf
+    ) / np.sqrt(2)
+    return float(q * np.sqrt(contenders * (contenders + 1) / (6 * problems)))
+
+
 def success_rates(study: Study | pd.DataFrame, confidence: float = 0.95) -> pd.DataFrame:
     """Each setting's success rate, with Clopper and Pearson's (1934) exact interval."""
-    runs, axes = _runs(study)
+    runs, axes = labelled_runs(study)
     rows = []
     for labels, part in group_rows(runs, axes):
         test = stats.binomtest(int(part["success"].sum()), len(part))
@@ -174,7 +186,7 @@ def rpd(study: Study, reference: float | None = None, *, threshold: float = 1e-8
     Montgomery and Chen 2010, section III. f* is `reference`, or else the problem's optimum with
     its bias.
     """
-    runs, axes = _runs(study, threshold)
+    runs, axes = labelled_runs(study, threshold)
     best = study._per_run("f_opt") if reference is None else np.full(len(runs), reference)
     if not np.all(abs(best) > 0):
         raise ValueError("RPD divides by the optimum, which is 0 or unknown: give reference=.")

@@ -3,8 +3,10 @@
 import contextlib
 import json
 import os
+import re
 import uuid
-from collections.abc import Iterator, Mapping
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -29,6 +31,17 @@ def refuse_existing(path: Path, overwrite: bool) -> None:
         raise FileExistsError(
             f"{path} exists: choose another name, or pass overwrite=True (--overwrite)."
         )
+
+
+def file_names(labels: Iterable[Any]) -> list[str]:
+    """For each label a name that any file system takes, and that differs from the others'."""
+    names: dict[str, str] = {}
+    for label in map(str, labels):
+        name = re.sub(r"[^\w=+-]+", "-", label).strip("-")[:80] or "unnamed"
+        if name.lower() in names:
+            name += f"-{zlib.crc32(label.encode()):08x}"
+        names[name.lower()] = name
+    return list(names.values())
 
 
 @contextlib.contextmanager

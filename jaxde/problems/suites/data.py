@@ -15,12 +15,16 @@ Folder = str | os.PathLike[str] | None
 _YEAR = re.compile(r"(?<!\d)20([0-2]\d)(?!\d)|cec\W?([0-2]\d)(?!\d)", re.IGNORECASE)
 
 
-def _read_text(path: Path) -> np.ndarray:
+def decoded(path: Path) -> str:
+    """A file of numbers as text, in whichever encoding it marks."""
     raw = path.read_bytes()
     wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+    return raw.decode("utf-16" if wide else "utf-8-sig", errors="replace").rstrip("\x1a")
+
+
+def _read_text(path: Path) -> np.ndarray:
     numbers = []
-    for line, content in enumerate(text.rstrip("\x1a").splitlines(), start=1):
+    for line, content in enumerate(decoded(path).splitlines(), start=1):
         for word in content.split():
             try:
                 numbers.append(float(word))
