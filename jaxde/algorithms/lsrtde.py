@@ -54,9 +54,10 @@ def _weighted_rank(key: Array, size: Array, pressure: Array, avoided: Array) -> 
     def mass_below(rank: Array) -> Array:
         return -jnp.expm1(decay * rank.astype(decay.dtype))
 
-    gap = mass_below(avoided + 1) - mass_below(avoided)
+    before = mass_below(avoided)
+    gap = (1 - before) * -jnp.expm1(decay)
     mass = draws.unit(key, "r1") * (mass_below(size) - gap)
-    mass = jnp.where(mass < mass_below(avoided), mass, mass + gap)
+    mass = jnp.where(mass < before, mass, mass + gap)
     return jnp.minimum((jnp.log1p(-mass) / decay).astype(np.int32), size - 1)
 
 

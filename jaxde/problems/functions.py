@@ -183,7 +183,7 @@ def hgbat(z: Array) -> Array:
 def schaffer_7(z: Array) -> Array:
     """(mean sqrt(q_i) (1 + sin^2(50 q_i^0.2)))^2, q_i = sqrt(z_i^2 + z_(i+1)^2)"""
     squares = z[:-1] ** 2 + z[1:] ** 2
-    ripple = sin_pi_unsigned(50 / math.pi * squares**0.1)
+    ripple = sin_pi_unsigned(50 / math.pi * jnp.exp(0.1 * jnp.log(squares)))  # quicker than a power
     return jnp.mean(jnp.sqrt(jnp.sqrt(squares)) * (1 + ripple**2)) ** 2
 
 

@@ -73,8 +73,8 @@ def _sector(x: Array, o: Array, R: Array, Q: Array) -> Array:
 def _steps(x: Array, o: Array, R: Array, Q: Array) -> Array:
     z = _stretched(rotate(x - o, Q), 10)
     rounded = jnp.where(abs(z) > 0.5, jnp.floor(z + 0.5), jnp.floor(10 * z + 0.5) / 10)
-    bowl = f.sphere(_stretched(rotate(rounded, R), 100))
-    return 0.1 * jnp.maximum(abs(z[0]) / 1e4, bowl) + _penalty(x)
+    # As in `ioh`, the lowest step is flat. The definition tilts it by up to 5e-7.
+    return 0.1 * f.sphere(_stretched(rotate(rounded, R), 100)) + _penalty(x)
 
 
 def _ridge(x: Array, o: Array, R: Array, Q: Array) -> Array:
