@@ -12,7 +12,8 @@ import pandas as pd
 from experiments.lab import HERE, Lab
 
 PAPERS = ("zaharie2003", "zaharie2007", "zaharie2009", "montgomery2010", "polakova2016")
-BENCHMARKS = ("quality", "speed", "costs", "scale")
+QUALITY = ("quality", "default", "baselines")
+BENCHMARKS = (*QUALITY, "speed", "costs", "scale", "drop_in")
 _ROMAN = {"i": "1", "ii": "2", "iii": "3"}
 
 
@@ -36,6 +37,9 @@ def main() -> None:
         "--large-seeds", type=int, help="seeds for the largest problems; default: the paper's"
     )
     parser.add_argument(
+        "--functions", type=int, nargs="+", default=(), help="only these, in montgomery2010"
+    )
+    parser.add_argument(
         "--work", type=Path, default=HERE / "work", help="the folder for checkpoints"
     )
     parser.add_argument(
@@ -46,14 +50,16 @@ def main() -> None:
         parser.error("--large-seeds must be at least 2, so that a deviation can be shown")
     work = options.work / "quick" if options.quick else options.work
     results = options.out or (work / "results" if options.quick else HERE / "results")
-    lab = Lab(options.name, options.quick, options.large_seeds, work, results)
+    lab = Lab(
+        options.name, options.quick, options.large_seeds, work, results, tuple(options.functions)
+    )
 
     package = "papers." if lab.name in PAPERS else "benchmarks." if lab.name in BENCHMARKS else ""
     items = importlib.import_module(f"experiments.{package}{lab.name}").ITEMS
     chosen = _item_names(options.items) or list(items)
     if unknown := [item for item in chosen if item not in items]:
         parser.error(f"{lab.name} has no {unknown[0]}; choose from {', '.join(items)}")
-    if lab.name in (*PAPERS, "quality"):  # the others time compilation
+    if lab.name in (*PAPERS, *QUALITY):  # the others time compilation
         jax.config.update("jax_compilation_cache_dir", str(options.work / "compiled"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     for item in chosen:

@@ -1,7 +1,10 @@
 """What every experiment is given: its size, and where its work and results go."""
 
 import dataclasses
+import json
 import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +12,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxde
+from experiments.benchmarks.timing import SPAWN, cores
 
 HERE = Path(__file__).parent
 
@@ -22,6 +26,7 @@ class Lab:
     large_seeds: int | None
     work: Path
     results: Path
+    functions: tuple[int, ...] = ()
 
     def size(self, full: Any, quick: Any) -> Any:
         """The one that applies."""
@@ -36,6 +41,21 @@ class Lab:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", jaxde.CriticalFWarning)
             return jaxde.sweep(*arguments, checkpoint=self.work / self.name / part, **options)
+
+    def remembered(
+        self, function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]
+    ) -> list[Any]:
+        """`function(*job)` for each job, on all cores, and kept so that a stopped benchmark resumes."""
+        folder = self.work / self.name / function.__name__
+        folder.mkdir(parents=True, exist_ok=True)
+        paths = {job: folder / ("-".join(map(str, job)) + ".json") for job in jobs}
+        with ProcessPoolExecutor(len(cores()), SPAWN) as pool:
+            futures = {job: pool.submit(function, *job) for job in jobs if not paths[job].exists()}
+            for job, future in futures.items():
+                partial = paths[job].with_suffix(".partial")
+                partial.write_text(json.dumps(future.result()))
+                partial.replace(paths[job])
+        return [json.loads(path.read_text()) for path in paths.values()]
 
     def published(self, item: str, paper: str | None = None) -> pd.DataFrame:
         """A published table, as text, so that its printed digits are known."""

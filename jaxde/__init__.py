@@ -22,7 +22,7 @@ from jaxde.algorithms import (
     RDE26,
     SDE,
     SHADE,
-    Algorithm,
+    Auto,
     CompetitiveDE,
     Islands,
     LSHADEcom,
@@ -35,6 +35,7 @@ from jaxde.algorithms import (
 )
 from jaxde.core.stopping import Status
 from jaxde.optimizer import Optimizer
+from jaxde.parts import Algorithm
 from jaxde.problems.problem import Problem
 from jaxde.result import Result
 
@@ -55,6 +56,7 @@ __all__ = [
     "SHADE",
     "AccuracyWarning",
     "Algorithm",
+    "Auto",
     "CheckpointWarning",
     "CompetitiveDE",
     "CriticalFWarning",

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxde._checks import check_flag, check_number
 from jaxde._precision import current_float, under_transformation, wants_x64
-from jaxde.algorithms import default_algorithm
+from jaxde.algorithms import Auto
 from jaxde.core.recording import Recorder
 from jaxde.core.step import Run
 from jaxde.core.stopping import Status
@@ -187,7 +187,9 @@ def minimize(
         raise ValueError("a gradient would follow the noise: with noisy=True, leave polish out.")
     if seed is None and checkpoint is not None:
         raise ValueError("a checkpoint belongs to one seed: give a number as seed.")
-    bound = bind(default_algorithm(problem) if algorithm is None else algorithm, problem, max_evals)
+    bound = bind(
+        Auto(descend=not problem.noisy) if algorithm is None else algorithm, problem, max_evals
+    )
     key, recorder = seed_key(seed), Recorder.parse(record, record_points)
     stops = {"max_evals": max_evals, "max_generations": max_generations, "target": target}
 

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxde._precision import under_transformation
-from jaxde.algorithms import DE, Algorithm
+from jaxde.algorithms import DE
 from jaxde.core.recording import Recorder
 from jaxde.core.stopping import Status
 from jaxde.objective.caller import Settings
 from jaxde.objective.choice import Candidate
 from jaxde.objective.doubts import warn_if_below_optimum, warn_if_unresolved
+from jaxde.parts import Algorithm
 from jaxde.problems.problem import Problem
 from jaxde.runtime.columns import Columns
 from jaxde.runtime.execution import execute

@@ -9,11 +9,12 @@ import numpy as np
 
 from jaxde import pure
 from jaxde._precision import current_float, wants_x64
-from jaxde.algorithms import Algorithm, default_algorithm
+from jaxde.algorithms import Auto
 from jaxde.core import snapshots
 from jaxde.core.task import bind
 from jaxde.objective.caller import Settings
 from jaxde.objective.values import real_numbers
+from jaxde.parts import Algorithm
 from jaxde.problems.layout import structured_bounds
 from jaxde.result import Result
 from jaxde.study import storage
@@ -61,7 +62,7 @@ class Optimizer:
         problem = pure._problem(
             bounds, x0, start_bounds, integrality=integrality, log_scale=log_scale
         )
-        chosen = default_algorithm(problem) if algorithm is None else algorithm
+        chosen = Auto() if algorithm is None else algorithm
         self._algorithm = bind(chosen, problem, max_evals)
         options = {
             "max_evals": max_evals,

@@ -24,7 +24,7 @@ from jax import Array, lax
 
 from jaxde._checks import check_flag
 from jaxde._precision import current_float
-from jaxde.algorithms import DE, Algorithm
+from jaxde.algorithms import DE
 from jaxde.core import loop, snapshots, step
 from jaxde.core.recording import Recorder
 from jaxde.core.stopping import Status
@@ -33,7 +33,7 @@ from jaxde.objective.caller import Settings
 from jaxde.objective.choice import Candidate
 from jaxde.objective.doubts import warn_if_unresolved
 from jaxde.objective.values import Values, real_numbers
-from jaxde.parts import choose
+from jaxde.parts import Algorithm, choose
 from jaxde.problems.bounds import for_each_variable
 from jaxde.problems.layout import Layout
 from jaxde.problems.problem import Problem

@@ -1,6 +1,7 @@
 """The same work in each library. Each imports only its own, and returns its seconds of
 compilation and a function that does the runs and gives (evaluations, errors)."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,7 +22,7 @@ class Work(NamedTuple):
     rates: tuple[float, ...]
     seeds: tuple[int, ...]
     crossover: str = "bin"
-    kind: str = "plain"  # or "jnp", "table2", "lshade"
+    kind: str = "plain"  # or "jnp", "table2", "lshade", "suite"
 
     @property
     def runs(self) -> list[tuple[float, int]]:
@@ -38,12 +39,22 @@ def _rastrigin(x: Any, xp: Any) -> Any:
     return xp.sum(x**2 - 10 * xp.cos(2 * np.pi * x) + 10, axis=0)
 
 
+def _whole_suite(work: Work) -> tuple[int, Any]:
+    import jaxde
+
+    suite = jaxde.problems.suite("cec2017", work.n)
+    runs = jaxde.sweep(suite, jaxde.LSRTDE(work.m), None, work.seeds, work.evaluations).runs
+    return runs["nfev"].sum(), runs["error"]
+
+
 def jaxde(work: Work) -> Prepared:
     """One call of `sweep`, tables included."""
     import jax.numpy as jnp
 
     import jaxde
 
+    if work.kind == "suite":
+        return 0.0, functools.partial(_whole_suite, work)
     algorithm: Any = jaxde.DE(work.m, F, crossover=work.crossover)
     problem = jaxde.problems.rastrigin(work.n, shift=work.kind == "table2")
     grid: Any = {"CR": work.rates}
@@ -172,28 +183,28 @@ def mutax(work: Work) -> Prepared:
 
 
 def minionpy(work: Work) -> Prepared:
-    """Its L-SHADE on its own shifted and rotated Rastrigin (CEC 2017 F5), both in C++."""
+    """Its L-SHADE on its own CEC 2017 F5, or its L-SRTDE on all 29 functions; all in C++."""
     import minionpy
 
-    function = minionpy.CEC2017Functions(5, work.n)
-    options = {
-        "population_size": work.m,
-        "memory_size": 5,
-        "archive_size_ratio": 1.4,
-        "x_tol": -1.0,
-    }
+    solver, numbers, options = minionpy.LSRTDE, [1, *range(3, 31)], {"x_tol": -1.0}
+    if work.kind == "lshade":
+        solver, numbers = minionpy.LSHADE, [5]
+        options |= {"memory_size": 5, "archive_size_ratio": 1.4}
 
     def run() -> tuple[int, Any]:
-        results = [
-            minionpy.LSHADE(
-                function.cpp_func,
-                function.bounds,
-                maxevals=work.evaluations,
-                seed=seed,
-                options=options,
-            ).optimize()
-            for seed in work.seeds
-        ]
-        return sum(result.nfev for result in results), [r.fun - function.f_opt for r in results]
+        evaluations, errors = 0, []
+        for number in numbers:
+            function = minionpy.CEC2017Functions(number, work.n)
+            for seed in work.seeds:
+                result = solver(
+                    function.cpp_func,
+                    function.bounds,
+                    maxevals=work.evaluations,
+                    seed=seed,
+                    options=options | {"population_size": work.m},
+                ).optimize()
+                evaluations += result.nfev
+                errors.append(result.fun - function.f_opt)
+        return evaluations, errors
 
     return 0.0, run

@@ -1,10 +1,12 @@
 """What jaxde spends beyond the evaluations that it counts."""
 
+import itertools
 import os
 import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from typing import Any
 
 import jax
@@ -30,6 +32,7 @@ for call in range(2):
     fun = {solve}.fun
     print(time.time(), time.perf_counter() - began, fun)
 """
+_MOMENTS = ("new_process", "first_call", "second_call")
 _ROSENBROCK = {
     "jaxde": _TWO_CALLS.format(
         setup="import jaxde",
@@ -122,6 +125,35 @@ def stopping(lab: Lab) -> pd.DataFrame:
     return pd.DataFrame([{"ns_uneven": uneven, "ns_even": even, "ratio": uneven / even}])
 
 
+def narrowing(lab: Lab) -> pd.DataFrame:
+    """The same for a sweep of F and CR on the sphere, as one wide batch."""
+    grid = {"F": [0.3, 0.5, 0.7, 0.9], "CR": [0.1, 0.3, 0.5, 0.7, 0.9]}
+    arguments = (problems.sphere(30), DE(50), grid, lab.seeds(15), lab.size(150_000, 500))
+    with warnings.catch_warnings(action="ignore", category=jaxde.CriticalFWarning):
+        pairs = [
+            [_nanoseconds(*arguments, target, batching="wide") for target in (1e-8, None)]
+            for _ in range(4)
+        ]
+    uneven, even = np.median(pairs[1:], axis=0)  # the first compiles
+    return pd.DataFrame([{"ns_uneven": uneven, "ns_even": even, "ratio": uneven / even}])
+
+
+def updating(lab: Lab) -> pd.DataFrame:
+    """Time for an evaluation with each kind of updating, in one run and in a sweep."""
+    rows = []
+    for seeds, kind in itertools.product((1, lab.seeds(30)), ("deferred", "immediate")):
+        arguments = (
+            problems.rosenbrock(10),
+            DE(100, updating=kind),
+            None,
+            seeds,
+            lab.size(100_000, 500),
+        )
+        times = [_nanoseconds(*arguments) for _ in range(4)]
+        rows.append({"runs": seeds, "updating": kind, "ns": np.median(times[1:])})
+    return pd.DataFrame(rows)
+
+
 def components(lab: Lab) -> pd.DataFrame:
     """Time for one component of one evaluation, as n grows."""
     rows = []
@@ -144,7 +176,7 @@ def rosenbrock(lab: Lab) -> pd.DataFrame:
             (ended, first, fun), (_, second, _) = (
                 map(float, row.split()) for row in printed.splitlines()
             )
-            times = {"new_process": ended - launched, "first_call": first, "second_call": second}
+            times = dict(zip(_MOMENTS, (ended - launched, first, second), strict=True))
             rows.append({"library": library, "reached": fun <= 1e-8} | times)
     runs = pd.DataFrame(rows)
     table = (
@@ -153,12 +185,21 @@ def rosenbrock(lab: Lab) -> pd.DataFrame:
         .median()
         .assign(reached=runs.groupby("library")["reached"].sum())
     )
-    for column in times:
+    for column in _MOMENTS:
         table[f"{column}_ratio"] = table[column] / table[column]["jaxde"]
     return table.reset_index()
 
 
 ITEMS = {
     item.__name__: item
-    for item in (command, compilation, shrinking, stopping, components, rosenbrock)
+    for item in (
+        command,
+        compilation,
+        shrinking,
+        stopping,
+        narrowing,
+        updating,
+        components,
+        rosenbrock,
+    )
 }

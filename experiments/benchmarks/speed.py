@@ -3,6 +3,7 @@
 import importlib.metadata
 import importlib.util
 import platform
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -37,7 +38,8 @@ WORKLOADS: dict[str, tuple[Work, dict[str, int]]] = {
 
 def _contest(lab: Lab, name: str, work: Work, peers: dict[str, int], repeats: int) -> pd.DataFrame:
     if missing := [peer for peer in peers if importlib.util.find_spec(peer) is None]:
-        raise ValueError(f"{missing[0]} is not installed: pip install '.[bench]'.")
+        print(f"{name}: without {', '.join(missing)}; for those, pip install '.[bench]'.")
+        peers = {peer: seeds for peer, seeds in peers.items() if peer not in missing}
     if lab.quick:
         work, repeats = work._replace(evaluations=3 * work.m, seeds=work.seeds[:2]), 1
     rows = []
@@ -62,9 +64,23 @@ def _contest(lab: Lab, name: str, work: Work, peers: dict[str, int], repeats: in
     return table.assign(jaxde_is_faster_by=table["per_second"][0] / table["per_second"])
 
 
+def fastest(lab: Lab) -> pd.DataFrame:
+    """Every workload beside its fastest peer alone, which takes a few minutes."""
+    first_peers = {
+        name: (work, dict([*seeds.items()][:1])) for name, (work, seeds) in WORKLOADS.items()
+    }
+    return pd.concat([_contest(lab, name, *workload, 3) for name, workload in first_peers.items()])
+
+
 def peers(lab: Lab) -> pd.DataFrame:
     """Every workload: the median and the extremes of three repeats."""
     return pd.concat([_contest(lab, name, *workload, 3) for name, workload in WORKLOADS.items()])
+
+
+def suite(lab: Lab) -> pd.DataFrame:
+    """Workload G, once: all of CEC 2017 in a new process, with its compilation."""
+    work = Work(30, 600, 300_000, (), tuple(range(25)), kind="suite")
+    return _contest(lab, "G", work, {"minionpy": 4}, 1)
 
 
 def table2(lab: Lab) -> pd.DataFrame:
@@ -94,6 +110,8 @@ def chart(lab: Lab) -> Figure:
 def machine(lab: Lab) -> pd.DataFrame:
     """What the figures were measured on."""
     facts: dict[str, Any] = {"device": jax.devices()[0].device_kind, "cores": len(cores())}
+    cpuinfo = Path("/proc/cpuinfo")
+    facts["avx512"] = "avx512f" in cpuinfo.read_text() if cpuinfo.exists() else None
     facts |= {
         "system": f"{platform.system()} {platform.machine()}",
         "python": platform.python_version(),
@@ -103,4 +121,11 @@ def machine(lab: Lab) -> pd.DataFrame:
     )
 
 
-ITEMS = {"peers": peers, "chart": chart, "table2": table2, "machine": machine}
+ITEMS = {
+    "fastest": fastest,
+    "peers": peers,
+    "chart": chart,
+    "suite": suite,
+    "table2": table2,
+    "machine": machine,
+}

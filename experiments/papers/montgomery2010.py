@@ -24,7 +24,7 @@ def paper_DE(function: int, dim: int, **settings: Any) -> jaxde.DE:
 
 
 def _functions(lab: Lab) -> list[int]:
-    return lab.size(list(range(1, 8)), [4])
+    return lab.size(list(lab.functions or range(1, 8)), [4])
 
 
 @functools.cache
@@ -41,28 +41,40 @@ def _study(lab: Lab, function: int, dim: int, variant: str = "") -> jaxde.Study:
     )
 
 
+def _rpd(lab: Lab, row: Mapping[str, str], dim: int, variant: str = "") -> Any:
+    """Each run's relative percentage deviation; for f7, from its computed minimum."""
+    study = _study(lab, int(row["problem"][1]), dim, variant).select(CR=float(row["CR"]))
+    return 100 * abs(study.runs["error"] / study.info["problems"][0]["f_opt"])
+
+
+def _beside_paper(item: str, lab: Lab, functions: list[int], ours: Any) -> pd.DataFrame:
+    published = lab.published(item)
+    chosen = published[published["problem"].isin([f"f{number}" for number in functions])]
+    data = "seeded" if "seeded" in problems.cec2008(1).name else "official"
+    return beside(chosen, ["problem", "CR"], RUNS, ours).assign(data=data)
+
+
 def rpd_table(item: str, dim: int, lab: Lab) -> pd.DataFrame:
-    """Tables I to III: relative percentage deviation; for f7, from its computed minimum.
+    """Tables I to III, with a component that leaves the bounds redrawn.
 
     The paper gives neither its repair nor its version of f7. Table I shows another choice of each,
     which is not judged, because it was tried after the disagreement was seen.
     """
-    published = lab.published(item)
 
     def ours(row: Mapping[str, str]) -> dict[str, Any]:
-        function, CR = int(row["problem"][1]), float(row["CR"])
-        study = _study(lab, function, dim).select(CR=CR)
-        f_opt = study.info["problems"][0]["f_opt"]
-        data = "seeded" if "instance" in study.runs else "official"
-        cell = {"rpd": Mean(100 * abs(study.runs["error"] / f_opt)), "data": data}
-        if dim == 100:
-            for variant in ("clipped", "symmetric") if function == 7 else ("clipped",):
-                other = _study(lab, function, dim, variant).select(CR=CR)
-                cell[variant] = 100 * abs(other.runs["error"] / f_opt).mean()
-        return cell
+        others = ["clipped", *["symmetric"] * (row["problem"] == "f7")] if dim == 100 else []
+        return {"rpd": Mean(_rpd(lab, row, dim))} | {
+            v: _rpd(lab, row, dim, v).mean() for v in others
+        }
 
-    chosen = published[published["problem"].isin([f"f{number}" for number in _functions(lab)])]
-    return beside(chosen, ["problem", "CR"], RUNS, ours)
+    return _beside_paper(item, lab, _functions(lab), ours)
+
+
+def clipped_table(item: str, dim: int, lab: Lab) -> pd.DataFrame:
+    """The second reading of Tables II and III: clipping, on cells that did not suggest it."""
+    return _beside_paper(
+        item, lab, _functions(lab), lambda row: {"rpd": Mean(_rpd(lab, row, dim, "clipped"))}
+    )
 
 
 def _across_CR(lab: Lab, title: str, top: float, measure: Any) -> Figure:
@@ -118,6 +130,8 @@ ITEMS = {
     "table1": functools.partial(rpd_table, "table1", 100),
     "table2": functools.partial(rpd_table, "table2", 500),
     "table3": functools.partial(rpd_table, "table3", 1000),
+    "clipped2": functools.partial(clipped_table, "table2", 500),
+    "clipped3": functools.partial(clipped_table, "table3", 1000),
     "figure1": figure1,
     "figure2": figure2,
     "figure3": functools.partial(dynamics_figure, "figure3", 1, 1000),

@@ -1,9 +1,9 @@
 """The algorithms, a file a family."""
 
 from jaxde.algorithms.arrde import ARRDE
+from jaxde.algorithms.auto import Auto
 from jaxde.algorithms.classic import DE
 from jaxde.algorithms.competitive import CompetitiveDE, TwoRegimeDE
-from jaxde.algorithms.default import default_algorithm
 from jaxde.algorithms.islands import Islands
 from jaxde.algorithms.jde import JDE, SDE
 from jaxde.algorithms.lshade import JSO, LSHADE, LSHADEcom, LSHADEexp
@@ -16,6 +16,7 @@ from jaxde.parts import Algorithm
 ALGORITHMS: dict[str, type[Algorithm]] = {
     family.__name__: family
     for family in (
+        Auto,
         DE,
         SelfAdaptiveDE,
         VarianceDE,

@@ -9,13 +9,14 @@ from typing import Any
 
 from jaxde import problems
 from jaxde._checks import check_count, match_name
-from jaxde.algorithms import ALGORITHMS, Algorithm, Islands
+from jaxde.algorithms import ALGORITHMS, Islands
 from jaxde.cli import values
 from jaxde.core.recording import QUANTITIES
 from jaxde.operators.crossover import CROSSOVERS
 from jaxde.operators.mutation import MUTATIONS
 from jaxde.operators.repair import REPAIRS
 from jaxde.operators.sampling import STARTS
+from jaxde.parts import Algorithm
 from jaxde.problems.classic import CLASSIC
 from jaxde.problems.problem import Problem
 from jaxde.problems.suites.catalogue import SUITES, member

@@ -31,7 +31,7 @@ def _measure(objective: CompiledObjective, x: jax.Array, words: Any) -> jax.Arra
 def measure(objective: CompiledObjective, x: np.ndarray, words: Any = None) -> np.ndarray:
     """The traced value at one point, followed by the constraints' rows."""
     with np.errstate(over="ignore"):
-        return np.asarray(_measure(objective, x.astype(current_float()), words), float)
+        return np.array(_measure(objective, x.astype(current_float()), words), float)
 
 
 def _near(direct: np.ndarray, traced: np.ndarray, allowance: Any) -> np.ndarray:

@@ -33,6 +33,7 @@ from jaxde.parts.control import (
     tally,
 )
 from jaxde.parts.convergence import collapsed
+from jaxde.parts.descent import Descent
 from jaxde.parts.pbest import PBest, among_best
 from jaxde.parts.settings import algorithm, choice, count, flag, number, setting
 from jaxde.parts.shrinking import best_first, linear_size, resize, stages
@@ -45,6 +46,7 @@ __all__ = [
     "Algorithm",
     "Archive",
     "Context",
+    "Descent",
     "History",
     "PBest",
     "Population",

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxde._checks import match_name
-from jaxde.algorithms import ALGORITHMS, Algorithm, Islands
+from jaxde.algorithms import ALGORITHMS, Islands
 from jaxde.objective import captured
+from jaxde.parts import Algorithm
 
 _SAMPLED_GENERATIONS = (0, 1, 2, 5, 10, 30, 100, 300, 1_000, 3_000, 10_000, 100_000)
 

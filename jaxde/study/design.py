@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxde._checks import check_count, match_name
-from jaxde.algorithms import Algorithm
+from jaxde.parts import Algorithm
 from jaxde.problems.problem import Problem
 from jaxde.study.description import function_name, setting_names, with_settings
 

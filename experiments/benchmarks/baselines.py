@@ -1,0 +1,157 @@
+"""Each named algorithm beside an outside source. It needs the `bench` extra and the official data."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxde
+from experiments.lab import Lab
+from jaxde import problems, stats
+
+THRESHOLD = 1e-8
+# Rows of the authors' files that no program that keeps to the bounds reproduces.
+_NOT_COMPARABLE = {"RDEx": (4, 25, 27, 30), "LSRTDE": (29, 30)}
+
+
+def official_study(lab: Lab, name: str, dim: int, functions: Any = None) -> jaxde.Study:
+    """25 runs on CEC 2017 with the competition's budget."""
+    suite = problems.suite("cec2017", dim, functions=lab.size(functions, [1, 5]))
+    if "seeded" in suite["cec2017-f5"].name and not lab.quick:
+        raise ValueError("this comparison needs the official data: set JAXDE_CEC_DATA.")
+    budget = lab.size(10_000, 100) * dim
+    return lab.sweep(
+        f"{name}-{dim}", suite, [getattr(jaxde, name)()], None, lab.seeds(25), budget, THRESHOLD
+    )
+
+
+def _tested(ours: pd.DataFrame, theirs: dict[str, Any]) -> pd.DataFrame:
+    """Rank-sum tests with Holm's correction over the problems; + where ours are lower."""
+    other = [
+        (problem, "theirs", seed, e)
+        for problem, errors in theirs.items()
+        for seed, e in enumerate(errors)
+    ]
+    columns = ["problem", "algorithm", "seed", "error"]
+    runs = pd.concat(
+        [ours.assign(algorithm="jaxde")[columns], pd.DataFrame(other, columns=columns)]
+    )
+    runs = runs[runs["problem"].isin(list(theirs))]
+    # Published runs have six digits, and a plateau's last ones are rounding.
+    runs = runs.assign(error=[float(f"{error:.6g}") for error in runs["error"]])
+    table = stats.compare(runs, "theirs", holm=True).drop(columns="algorithm")
+    means = runs.groupby(["algorithm", "problem"])["error"].mean()
+    return table.assign(
+        mean=table["problem"].map(means["jaxde"]),
+        baseline_mean=table["problem"].map(means["theirs"]),
+    )
+
+
+def authors(lab: Lab) -> pd.DataFrame:
+    """RDEx and L-SRTDE against their authors' 25 runs at D = 30, which update after each trial.
+
+    The runs are read from published/cec2017_d30_runs.csv beside the folder of the official data.
+    """
+    path = Path(os.environ.get("JAXDE_CEC_DATA", ".")).parent / "published" / "cec2017_d30_runs.csv"
+    published, tables = pd.read_csv(path), {}
+    for name, left_out in _NOT_COMPARABLE.items():
+        own = published[published["algorithm"].str.replace("-", "") == name].set_index("function")
+        ours = official_study(lab, name, 30).runs
+        theirs = {
+            f"cec2017-f{number}": errors
+            for number, errors in own.drop(list(left_out)).filter(like="run").iterrows()
+            if f"cec2017-f{number}" in set(ours["problem"])
+        }
+        tables[name] = _tested(ours, theirs)
+    return pd.concat(tables, names=["algorithm"]).reset_index(level=0)
+
+
+def minionpy_errors(name: str, function: int, dim: int, seeds: int, budget: int) -> list[float]:
+    """Final errors of minionpy's version, with the settings that ours has."""
+    import minionpy
+
+    f, options = minionpy.CEC2017Functions(function, dim), {"x_tol": -1.0, "f_tol": -1.0}
+    if name == "JADE":
+        options |= {"population_size": 100, "minimum_population_size": 100, "c": 0.1}
+    solver = getattr(minionpy, {"JSO": "jSO"}.get(name, name))
+    return [
+        solver(f.cpp_func, f.bounds, maxevals=budget, seed=seed, options=options).optimize().fun
+        - f.f_opt
+        for seed in range(seeds)
+    ]
+
+
+def minionpy(lab: Lab) -> pd.DataFrame:
+    """ARRDE on all of CEC 2017 at D = 10, and JADE and jSO on its first ten, against minionpy's C++."""
+    tables, first_ten = {}, [1, *range(3, 12)]
+    for name, functions in {"ARRDE": None, "JADE": first_ten, "JSO": first_ten}.items():
+        ours = official_study(lab, name, 10, functions).runs
+        labels = ours["problem"].unique()
+        jobs = [
+            (name, int(label[9:]), 10, lab.seeds(25), lab.size(100_000, 1000)) for label in labels
+        ]
+        tables[name] = _tested(
+            ours, dict(zip(labels, lab.remembered(minionpy_errors, jobs), strict=True))
+        )
+    return pd.concat(tables, names=["algorithm"]).reset_index(level=0)
+
+
+def _classic(name: str) -> Any:
+    import pygmo
+
+    return pygmo.problem(getattr(pygmo, name)(10))
+
+
+def pygmo_errors(name: str, seeds: int, budget: int) -> list[float]:
+    """pygmo's `sade` with rand/1/bin and jDE's rule."""
+    import pygmo
+
+    def run(seed: int) -> float:
+        solver = pygmo.algorithm(pygmo.sade(budget // 50 - 1, 7, 1, 0, 0, seed=seed))
+        return solver.evolve(pygmo.population(_classic(name), 50, seed=seed)).champion_f[0]
+
+    return [run(seed) for seed in range(seeds)]
+
+
+def mealpy_errors(name: str, seeds: int, budget: int) -> list[float]:
+    """mealpy's SADE."""
+    import mealpy
+
+    function = _classic(name)
+    task = {"bounds": mealpy.FloatVar(*function.get_bounds()), "minmax": "min", "log_to": None}
+    task["obj_func"] = lambda x: function.fitness(x)[0]
+    return [
+        mealpy.DE.SADE(budget // 50 - 1, 50).solve(task, seed=seed).target.fitness
+        for seed in range(seeds)
+    ]
+
+
+def _on_classics(lab: Lab, algorithm: jaxde.Algorithm, other: Any, seeds: int) -> pd.DataFrame:
+    names, budget = ("rastrigin", "ackley", "griewank", "rosenbrock"), lab.size(10_000, 500)
+    named = {
+        name: dataclasses.replace(
+            getattr(problems, name)(10),
+            bounds=np.transpose(_classic(name).get_bounds()),
+            start_bounds=None,
+        )
+        for name in names
+    }
+    ours = jaxde.sweep(named, algorithm, None, lab.seeds(seeds), budget).runs
+    theirs = lab.remembered(other, [(name, lab.seeds(seeds), budget) for name in names])
+    return _tested(ours, dict(zip(names, theirs, strict=True)))
+
+
+def jde(lab: Lab) -> pd.DataFrame:
+    """jDE against pygmo's, which redraws a component that leaves the bounds."""
+    return _on_classics(lab, jaxde.JDE(50, repair="resample"), pygmo_errors, 50)
+
+
+def sade(lab: Lab) -> pd.DataFrame:
+    """SaDE against mealpy's. Install that with `pip install --no-deps mealpy opfunu`: it pins NumPy 1."""
+    return _on_classics(lab, jaxde.SaDE(50), mealpy_errors, 15)
+
+
+ITEMS = {item.__name__: item for item in (authors, minionpy, jde, sade)}

@@ -1,5 +1,0 @@
-from jaxde.algorithms.lshade import LSHADE
-
-
-def default_algorithm(problem):
-    return LSHADE()
