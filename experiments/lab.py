@@ -45,7 +45,7 @@ class Lab:
     def remembered(
         self, function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]
     ) -> list[Any]:
-        """`function(*job)` for each job, on all cores, and kept so that a stopped benchmark resumes."""
+        """`function(*job)` for each job, on all cores, kept so that a stopped benchmark resumes."""
         folder = self.work / self.name / function.__name__
         folder.mkdir(parents=True, exist_ok=True)
         paths = {job: folder / ("-".join(map(str, job)) + ".json") for job in jobs}

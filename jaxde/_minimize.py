@@ -153,7 +153,8 @@ def minimize(
         noisy: `fun(x, key, *args)` gets a fresh JAX key for each evaluation.
         polish: Refine the answer with L-BFGS. Up to a tenth of the budget is kept for it.
         tol: A population has converged when it lies within tol * min(start range, max(|x|, 1)) on
-            every axis, or its values tie; 0 is off. Default 1e-8 (1e-5 in float32); 0 with a target.
+            every axis, or its values tie; 0 is off. Default 1e-8 (1e-5 in float32), or 0 with
+            a target.
         max_generations: A limit on the generations after the first population.
         max_time: A limit in seconds, compilation included; checked between generations.
         callback: Gets the result so far after each generation. It stops the run by returning

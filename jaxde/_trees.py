@@ -12,11 +12,11 @@ class _Written(OrderedDict[Any, Any]):
     """Stands for a plain dict while JAX walks a tree."""
 
 
-jax.tree_util.register_pytree_node(
-    _Written,
-    lambda node: (list(node.values()), tuple(node)),
-    lambda keys, values: dict(zip(keys, values, strict=True)),
-)
+def _plain(keys: Any, values: Any) -> Any:
+    return dict(zip(keys, values, strict=True))
+
+
+jax.tree_util.register_pytree_node(_Written, lambda node: ([*node.values()], tuple(node)), _plain)
 
 
 @dataclasses.dataclass(frozen=True)

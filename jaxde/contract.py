@@ -38,14 +38,12 @@ def _hostile(x: np.ndarray) -> np.ndarray:
 
 
 def _check_generation(optimizer: Optimizer, points: np.ndarray, hostile: bool) -> None:
-    search, when = (
-        optimizer._state._run.search,
-        "Once the function has given NaN or inf, " * hostile,
-    )
+    search = optimizer._state._run.search
+    when = " once the function has given NaN or inf" * hostile
     _require(
         not any(np.isnan(leaf).any() for leaf in jax.tree.leaves((points, search))),
-        f"{when}{'its' if when else 'Its'} state or its trials hold NaN. A fitness may be infinite, and "
-        "is NaN for a trial past the budget: use parts.improvement, success_weights and ratio.",
+        f"Its state or its trials hold NaN{when}. A fitness may be infinite, and is NaN for a "
+        "trial past the budget: use parts.improvement, success_weights and ratio.",
     )
     _require(
         ((points >= _BOUNDS[:, 0]) & (points <= _BOUNDS[:, 1])).all(),

@@ -24,7 +24,7 @@ _MESSAGES = {
     Status.MAX_GENERATIONS: "The limit on generations was reached; raise max_generations to go on.",
     Status.MAX_TIME: "The time ran out; raise max_time to go on.",
     Status.CALLBACK: "The callback asked to stop.",
-    Status.ALL_NAN: "The objective was NaN at every feasible point tried: check it, and the bounds.",
+    Status.ALL_NAN: "The objective was NaN at every feasible point tried: check it and the bounds.",
     Status.FLAT: (
         "The function looks flat: no value was below the one that the whole first population had. "
         "Narrow the bounds, give an x0, or state a fixed penalty as a constraint."

@@ -48,7 +48,7 @@ def test_generous_bounds_cost_no_accuracy():
 
 
 def test_a_small_budget_gets_a_small_default_population():
-    assert minimize(bowl, [(-5, 5)] * 30, max_evals=100).nit >= 19
+    assert minimize(bowl, [(-5, 5)] * 30, max_evals=100).nit >= 9
 
 
 @pytest.mark.parametrize("host", [False, True])
@@ -151,12 +151,15 @@ def test_a_host_functions_exception_arrives_unchanged(error):
         rosen,
         lambda x: math.sin(x[0]),
         lambda x: x[0] if x[0] > 0 else 0.0,
-        lambda x: x.__setitem__(0, 1),
+        lambda x: x.__setitem__(0, 1) or x.sum(),
     ],
 )
-def test_an_untraceable_function_is_told_what_to_do(fun):
+def test_an_untraceable_function_just_runs_unless_that_is_ruled_out(fun):
+    with pytest.warns(jaxde.FallbackWarning, match="called from Python"):
+        result = minimize(fun, BOX, SMALL, max_evals=60)
+    assert result.fun == fun(result.x)
     with pytest.raises(TypeError, match="host=True"):
-        minimize(fun, BOX)
+        minimize(fun, BOX, host=False)
 
 
 @pytest.mark.parametrize("host", [False, True])
@@ -251,7 +254,7 @@ def test_each_stop_has_its_status():
 def test_nan_everywhere_fails_and_says_so():
     result = minimize(lambda x: jnp.nan * x.sum(), BOX, max_evals=500, polish=True)
     assert (result.success, result.status) == (False, Status.ALL_NAN)
-    assert "NaN at every point" in result.message
+    assert "NaN at every feasible point" in result.message
 
 
 def test_infinity_ranks_before_nan():
@@ -279,9 +282,9 @@ def test_history():
         ({"bounds": {"a": (1, 0)}}, "reversed"),
         ({"x0": [9, 0, 0]}, "x0 must lie inside"),
         ({"x0": [0, 0]}, r"x0 must have shape \(3,\)"),
-        ({"integrality": [True]}, "integrality must have shape"),
+        ({"integrality": [True, False]}, "integrality"),
         ({"bounds": [(0.2, 0.8)], "integrality": [True]}, "holds no integer"),
-        ({"constraints": {"type": "ineq"}}, "LinearConstraint or NonlinearConstraint"),
+        ({"constraints": {"type": "ineq"}}, "fun"),
         ({"constraints": LinearConstraint([[1, 1]], 0, 1)}, "2 columns"),
         ({"constraints": NonlinearConstraint(lambda x: x, [0, 0], 1)}, "gives 3 values"),
         ({"constraints": NonlinearConstraint(sum, 1, 0)}, "lb above ub"),

@@ -1,4 +1,4 @@
-"""Each named algorithm beside an outside source. It needs the `bench` extra and the official data."""
+"""Algorithms beside outside sources. It needs the `bench` extra and the official data."""
 
 import dataclasses
 import os
@@ -85,7 +85,7 @@ def minionpy_errors(name: str, function: int, dim: int, seeds: int, budget: int)
 
 
 def minionpy(lab: Lab) -> pd.DataFrame:
-    """ARRDE on all of CEC 2017 at D = 10, and JADE and jSO on its first ten, against minionpy's C++."""
+    """Against minionpy's C++ on CEC 2017 at D = 10: ARRDE on all, JADE and jSO on the first ten."""
     tables, first_ten = {}, [1, *range(3, 12)]
     for name, functions in {"ARRDE": None, "JADE": first_ten, "JSO": first_ten}.items():
         ours = official_study(lab, name, 10, functions).runs
@@ -150,7 +150,7 @@ def jde(lab: Lab) -> pd.DataFrame:
 
 
 def sade(lab: Lab) -> pd.DataFrame:
-    """SaDE against mealpy's. Install that with `pip install --no-deps mealpy opfunu`: it pins NumPy 1."""
+    """SaDE against mealpy's, which pins NumPy 1: `pip install --no-deps mealpy opfunu`."""
     return _on_classics(lab, jaxde.SaDE(50), mealpy_errors, 15)
 
 

@@ -106,7 +106,7 @@ def bbob(lab: Lab) -> pd.DataFrame:
 
 
 def cec2017(lab: Lab) -> pd.DataFrame:
-    """Wins, ties and losses of the default against each rival at D = 30, and everyone's mean rank."""
+    """The default's wins, ties and losses against each rival at D = 30, and the mean ranks."""
     names = ("Auto", "LSHADE", "RDE26")
     # The comparisons with the authors share these runs.
     shared = dataclasses.replace(lab, name="baselines")
@@ -118,7 +118,7 @@ def cec2017(lab: Lab) -> pd.DataFrame:
 
 
 def fits(lab: Lab) -> pd.DataFrame:
-    """NIST's fits: the median excess over the certified sum of squares, and the share within 1e-6."""
+    """NIST's fits: the median excess over the certified sum, and the share within 1e-6."""
     named = dict(list(FITS.items())[: lab.size(None, 1)])
     tables = {}
     for per_variable in (1000, 10_000):
@@ -190,7 +190,7 @@ def constrained_run(number: int, seed: int, budget: int) -> dict[str, Any]:
 
 
 def cec2006(lab: Lab) -> pd.DataFrame:
-    """CEC 2006 without g20 and g22: whether a run ends feasible and within 1e-4 of the best known."""
+    """CEC 2006 without g20 and g22: whether a run ends feasible, within 1e-4 of the best."""
     numbers = lab.size([k for k in range(1, 25) if k not in (20, 22)], [11])
     jobs = [(k, seed, lab.size(50_000, 1000)) for seed in range(lab.size(2, 1)) for k in numbers]
     return pd.DataFrame(lab.remembered(constrained_run, jobs))

@@ -54,7 +54,7 @@ def finals(
 
 
 def distribution(lab: Lab) -> pd.DataFrame:
-    """Rank-sum tests of the final values and of the evaluations, with Holm's correction over all."""
+    """Rank-sum tests of final values and of evaluations, with Holm's correction over all."""
     cases = list(
         itertools.product(
             _FUNCTIONS, lab.size(_STRATEGIES, _STRATEGIES[:1]), ("immediate", "deferred")

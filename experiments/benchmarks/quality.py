@@ -1,5 +1,7 @@
 """How good the answers are, at equal evaluations."""
 
+from typing import cast
+
 import jax
 import numpy as np
 import pandas as pd
@@ -47,7 +49,7 @@ def regimes(lab: Lab) -> pd.DataFrame:
     rows = []
     for function in lab.size(range(1, 8), [4]):
         algorithms = {f"CR {CR}": paper_DE(function, 100, CR=CR) for CR in (0.1, 0.9)}
-        ours = jaxde.TwoRegimeDE(100, F=algorithms["CR 0.1"].F)
+        ours = jaxde.TwoRegimeDE(100, F=cast(float, algorithms["CR 0.1"].F))
         named = {
             "TwoRegimeDE": ours,
             **algorithms,

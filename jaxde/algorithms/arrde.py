@@ -48,11 +48,13 @@ def _rows(population: Population, order: Array) -> Population:
 
 
 def _joined(*populations: Population) -> Population:
-    return Population(*(jnp.concatenate([one[k] for one in populations]) for k in (0, 1)))
+    return Population(
+        *(jnp.concatenate(rows) for rows in zip(*(p[:2] for p in populations), strict=True))
+    )
 
 
 def _outside_intervals(key: Array, excluded: Array, context: Context) -> Array:
-    """A point that is uniform over what the intervals leave of each range, or else over all of it."""
+    """A uniform point in what the intervals leave of each range, or else in all of it."""
     lower, upper = context.lower[None], context.upper[None]
     starts, ends = jax.lax.sort(tuple(excluded), dimension=0, num_keys=1)
     gap_starts = jnp.concatenate([lower, jax.lax.associative_scan(jnp.maximum, ends)])

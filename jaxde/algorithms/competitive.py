@@ -126,8 +126,9 @@ class TwoRegimeDE(Algorithm):
             high = draws.chance(key, "strategy", state.memory.high_share)
             CR = jnp.where(high, self.CR_high, self.CR_low)
             mutant = rand_1(key, state.population, i, self.F)
-            controls = {"F": self.F, "CR": CR, "strategy": high}
-            return breed(key, target, mutant, "bin", self.repair, context, **controls)
+            return breed(
+                key, target, mutant, "bin", self.repair, context, F=self.F, CR=CR, strategy=high
+            )
 
         return for_each_member(make, keys, state.population.x)
 

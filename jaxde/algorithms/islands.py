@@ -1,5 +1,6 @@
 """Several populations that now and then exchange members."""
 
+import dataclasses
 from typing import Any, Self
 
 import jax
@@ -42,7 +43,8 @@ class Islands(Algorithm):
     islands: int = count(4)
     migration_probability: float = number(0.5, 0, 1)
     interval: int = count(100, traced=True)
-    pop_size: int = count(None, kw_only=True)
+    _: dataclasses.KW_ONLY
+    pop_size: int = count(None)
 
     def check_size(self) -> None:
         if self.pop_size % self.islands or self.algorithm.pop_size not in (
@@ -96,8 +98,9 @@ class Islands(Algorithm):
     def tell(
         self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
     ) -> tuple[State, Array]:
-        apart, accepted = jax.vmap(self.algorithm.tell, (0, 0, 0, 0, None))(
-            self._split(keys), self._apart(state), *self._split((trials, fitness)), context
+        tell, split = jax.vmap(self.algorithm.tell, (0, 0, 0, 0, None)), self._split
+        apart, accepted = tell(
+            split(keys), self._apart(state), split(trials), split(fitness), context
         )
         state = self._together(apart)
         due = jnp.asarray((context.generation + 1) % self.interval == 0)

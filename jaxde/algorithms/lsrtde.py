@@ -318,7 +318,7 @@ class RDEx(LSRTDE):
 
 @parts.algorithm
 class RDE26(RDEx):
-    """RDEx with a smaller population, a rare jitter and an earlier ordered mutation; first in CEC 2026.
+    """RDEx with fewer members, a rare jitter and an earlier ordered mutation; first in CEC 2026.
 
     Args:
         pop_size: Default 14.5 n, which at n = 30 is the authors' constant 435.

@@ -75,7 +75,7 @@ def lam_given_F(c: Array, F: Array, m: int) -> Array:
     return 1 - jnp.sqrt(jnp.clip(m / (m - 1) * (c - 2 * F**2), 0, 1))
 
 
-def _independent_components(key: Array, target: Array, mutant: Array, p: Array) -> Array:
+def _independent_components(key: Array, target: Array, mutant: Array, p: ArrayLike) -> Array:
     return jnp.where(draws.chance(key, "crossover", p, target.shape), mutant, target)
 
 

@@ -17,7 +17,8 @@ from jaxde.study import storage
 _MARK = "STAND-IN"
 _NAMES = (
     re.compile(
-        r"(?P<who>.*?)[-_ ]*(?:CEC\d+_SOP_)?(?:D(?P<dim>\d+)[-_ ]*)?(?<![a-z])F(?P<number>\d+)(?:[-_ ]*D(?P<dim2>\d+))?(?:_Min_EV)?",
+        r"(?P<who>.*?)[-_ ]*(?:CEC\d+_SOP_)?(?:D(?P<dim>\d+)[-_ ]*)?"
+        r"(?<![a-z])F(?P<number>\d+)(?:[-_ ]*D(?P<dim2>\d+))?(?:_Min_EV)?",
         re.I,
     ),
     re.compile(r"(?P<who>.*)_(?P<number>\d+)_(?P<dim>\d+)"),
@@ -104,8 +105,7 @@ def _curves(contest: Contest, dim: int, matrix: np.ndarray) -> tuple[np.ndarray,
             and (
                 contest.protocol.time_row
                 or extra == 2
-                or last.max() >= budget / 100
-                and not _falling(rows[-2:])
+                or (last.max() >= budget / 100 and not _falling(rows[-2:]))
             )
         )
         errors = rows[:-1] if timed else rows

@@ -1,4 +1,4 @@
-"""Fewer kernels in a loop's body, for accelerators, where a small kernel costs what a large one does."""
+"""Fewer kernels in a loop's body, for accelerators, where a small kernel costs as a large one."""
 
 import math
 from collections.abc import Callable
@@ -40,7 +40,7 @@ def hoisted(body: Callable[[Any], Any], carry: Any) -> Callable[[Any], Any]:
 
     def shorter(carry: Any) -> Any:
         results = jax.core.eval_jaxpr(rest, [], *constants, *jax.tree.leaves(carry))
-        return jax.tree.structure(shapes).unflatten(results)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return shorter
 
@@ -89,4 +89,4 @@ class Packing:
                 start = stop
             else:
                 leaves.append(next(large))
-        return self._structure.unflatten(leaves)
+        return jax.tree.unflatten(self._structure, leaves)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -66,40 +66,49 @@ def rows_needed(task: Task, run: Run) -> Array:
     return batched(one, task, run)
 
 
+class _Turns(NamedTuple):
+    """A generation, on a run in the form that the loop carries."""
+
+    wrap: Callable[[Run], Any]
+    generation: Callable[[Any], Any]
+    unwrap: Callable[[Any], Run]
+
+
+def _for_a_cpu(one: Callable[..., Run], task: Task) -> _Turns:
+    """Keys ride in the state, or they would be computed again wherever they are used."""
+
+    def wrap(run: Run) -> Any:
+        return run, batched(step.next_key_words, task, run)
+
+    return _Turns(
+        wrap, lambda state: _loops.varying(wrap(batched(one, task, *state))), lambda state: state[0]
+    )
+
+
+def _for_few_launches(one: Callable[..., Run], task: Task, run: Run) -> _Turns:
+    """Small arrays ride in one, and what is constant is computed before the loop."""
+    # Where nothing is learned, nothing is sorted either, and selection works in place.
+    learns = bool(jax.tree.leaves(run.search.memory))
+    in_place = [] if learns else [run.search.population.fitness, run.outcome.x]
+    packing = Packing(run, task.key.ndim - 1, apart=in_place)
+
+    def generation(state: Any) -> Any:
+        run = packing.unpack(state)
+        words = batched(step.next_key_words, task, run)
+        return _loops.varying(packing.pack(batched(one, task, run, words)))
+
+    first = _loops.varying(packing.pack(run))
+    return _Turns(packing.pack, hoisted(generation, first), packing.unpack)
+
+
 def advance(task: Task, run: Run, generations: Any, fits: Any, few: Any, block: int) -> Run:
     """Scan blocks of generations, until `generations` have passed, or every run has ended or has
     shrunk to `fits` members, or no more than `few` runs go on."""
     # The population of a run that has ended is kept only where it is read.
     frozen = task.reserve is not None or (task.key.ndim == 1 and block > 1)
-
     one = functools.partial(_generation, frozen=frozen)
-    if block == 1:
-        # Keys ride in the state, or a CPU would compute them again wherever they are used.
-        def wrap(run: Run) -> Any:
-            return run, batched(step.next_key_words, task, run)
-
-        def unwrap(state: Any) -> Run:
-            return state[0]
-
-        def generation(state: Any) -> Any:
-            return _loops.varying(wrap(batched(one, task, *state)))
-    else:
-        # Where nothing is learned, nothing is sorted either, and selection works in place.
-        in_place = (
-            []
-            if jax.tree.leaves(run.search.memory)
-            else [run.search.population.fitness, run.outcome.x]
-        )
-        packing = Packing(run, task.key.ndim - 1, apart=in_place)
-        wrap, unwrap = packing.pack, packing.unpack
-
-        def whole(state: Any) -> Any:
-            run = unwrap(state)
-            return _loops.varying(
-                wrap(batched(one, task, run, batched(step.next_key_words, task, run)))
-            )
-
-        generation = hoisted(whole, _loops.varying(wrap(run)))
+    turns = _for_a_cpu(one, task) if block == 1 else _for_few_launches(one, task, run)
+    wrap, generation, unwrap = turns
 
     def goes_on(carry: tuple[Array, Any]) -> Array:
         needed = rows_needed(task, unwrap(carry[1]))

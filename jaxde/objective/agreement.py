@@ -70,7 +70,7 @@ def agrees(
         fine = np.array([again(point) for point in cloud])
         moved = np.nan_to_num(abs(fine - traced), nan=0, posinf=0).max(axis=0)
         allowance = allowance + _SAFETY * moved
-        matched = _near(direct, fine, allowance).any(axis=0)
+        matched = np.asarray(_near(direct, fine, allowance).any(axis=0))
         if matched.all() or (rough := coarser(cloud)) is None:
             return matched
         lost = np.nan_to_num(abs(rough - fine), nan=0, posinf=0).max(axis=0)

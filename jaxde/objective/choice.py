@@ -72,7 +72,7 @@ class Candidate:
             host.caller, host.calls, host.latest = self.caller, 0, None
 
     def _direct(self, count: int) -> list[np.ndarray]:
-        """The direct results at the first `count` probes; the one after the last is the first again."""
+        """The direct results at the first `count` probes; after the last, the first repeats."""
         points = [*self._points, self._points[0]]
         self._known += [self._call(x) for x in points[len(self._known) : count]]
         return self._known
@@ -202,7 +202,7 @@ class Candidate:
             self._faults[x64] = attempt
         return self._faults[x64]
 
-    def confirms(self, objective: Objective, x: np.ndarray, fun: float, saved: Any) -> bool:
+    def confirms(self, objective: Objective, x: Any, fun: float, saved: Any) -> bool:
         """Whether a direct call bears out a search's answer. If not, that form is ruled out; and if
         the search was `saved` in a checkpoint, which cannot start again, that is an error."""
         if self.trusted or objective.noisy or isinstance(objective, HostObjective):

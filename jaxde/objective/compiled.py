@@ -14,6 +14,7 @@ from jaxde import _loops
 from jaxde._precision import current_float
 from jaxde.objective import arguments, projection
 from jaxde.objective.constraints import Band, Constraint
+from jaxde.objective.direct import as_keys
 from jaxde.objective.space import Space
 from jaxde.objective.tracing import Traced, trace
 from jaxde.objective.values import Values, many_values, one_value
@@ -139,7 +140,7 @@ def compile_objective(
         return jnp.concatenate([jnp.asarray(part, dtype) for part in parts])
 
     point = jax.ShapeDtypeStruct((problem.dim,), dtype)
-    key = [jax.eval_shape(_a_key)] if problem.noisy else []
+    key = [jax.eval_shape(as_keys, np.zeros(2, np.uint32))] if problem.noisy else []
     traced = _trace(value, (point, *key), adapt(problem.args), as_data)
     if not each:
         return CompiledObjective(traced, None, None, problem.noisy, False)
@@ -151,7 +152,3 @@ def compile_objective(
         raise TypeError("keep_feasible cannot hold back a compiled loop or callback")
     smooth = traced_rows.gradient(point) is not None
     return CompiledObjective(traced, traced_rows, band, problem.noisy, smooth)
-
-
-def _a_key() -> Array:
-    return jax.random.wrap_key_data(np.zeros(2, np.uint32), impl="threefry2x32")

@@ -53,7 +53,7 @@ class Direct:
         return answer
 
 
-def as_keys(words: np.ndarray) -> jax.Array:
+def as_keys(words: Any) -> jax.Array:
     """JAX keys from their words."""
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 

@@ -22,10 +22,10 @@ def warn_if_unresolved(problem: Problem) -> None:
     if coarse.any():
         index = coarse.argmax()
         wider = "use float64 (dtype=, or under jit or vmap, jax.enable_x64), or " * (dtype != "f8")
+        ends = tuple(problem.start_bounds[index].tolist())
         warn(
-            f"{dtype} cannot resolve bounds[{index}] = {tuple(problem.start_bounds[index].tolist())}"
-            f", where its numbers lie about {gap[index]:.2g} apart: {wider}subtract the offset from "
-            "that variable.",
+            f"{dtype} cannot resolve bounds[{index}] = {ends}, where its numbers lie about "
+            f"{gap[index]:.2g} apart: {wider}subtract the offset from that variable.",
             AccuracyWarning,
         )
 

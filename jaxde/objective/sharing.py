@@ -1,4 +1,4 @@
-"""One program for a whole suite, so that an algorithm is compiled once and not for each function."""
+"""One program for a whole suite, so that an algorithm is compiled once for all its functions."""
 
 import dataclasses
 import functools
@@ -31,7 +31,7 @@ class OneOf:
 
 
 def shared(objectives: list[CompiledObjective]) -> list[CompiledObjective]:
-    """The same objectives, of one dimension and without constraints, differing only in their data."""
+    """The same objectives, of one dimension and unconstrained, differing only in their data."""
     examples = {one.value.code: one.value for one in objectives}
     if len(examples) == 1:
         return objectives

@@ -43,12 +43,12 @@ def _owned(value: Any) -> Any:
         return tuple(map(_owned, value))
     if not isinstance(value, Jaxpr | ClosedJaxpr):
         return value
-    jaxpr = getattr(value, "jaxpr", value)
+    jaxpr: Any = getattr(value, "jaxpr", value)
     changed = []
     for equation in jaxpr.eqns:
         inputs = [
             Literal(_own_copy(one.val), one.aval)
-            if isinstance(one, Literal) and one.aval.shape
+            if isinstance(one, Literal) and np.ndim(one.val)
             else one
             for one in equation.invars
         ]

@@ -46,7 +46,7 @@ class Archive(NamedTuple):
         return Archive(x, jnp.minimum(self.filled + arrivals[-1], limit))
 
     def pick_beside(self, key: Array, population: Population, taken: Sequence[Array]) -> Array:
-        """A uniform point of the population and the archive together, but for the members `taken`."""
+        """A uniform point of the population or the archive, other than the members `taken`."""
         x, members = population.x, population.members
         index = other_than(key, "r2", members + self.filled, taken)
         return jnp.where(

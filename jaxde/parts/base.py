@@ -45,7 +45,8 @@ class Algorithm:
     """
 
     pop_size: int = count(None)  # a run's algorithm has been through `for_problem`
-    start: str | np.ndarray = setting("uniform", _check_start, traced=True, kw_only=True)
+    _: dataclasses.KW_ONLY
+    start: str | np.ndarray = setting("uniform", _check_start, traced=True)
 
     min_size: ClassVar[int] = 4
 

@@ -18,9 +18,7 @@ from jaxde._precision import is_traced
 T = TypeVar("T")
 
 
-def setting(
-    default: Any, check: Callable[[str, Any], Any], *, traced: bool = False, kw_only: bool = False
-) -> Any:
+def setting(default: Any, check: Callable[[str, Any], Any], *, traced: bool = False) -> Any:
     """A setting that `check(name, value)` returns in its standard form, or refuses.
 
     A `traced` setting is an array inside `ask` and `tell`, and its values share one program. Any
@@ -33,7 +31,7 @@ def setting(
         return check(name, value)
 
     metadata = {"check": checked, "traced": traced}
-    return dataclasses.field(default=default, kw_only=kw_only, metadata=metadata)
+    return dataclasses.field(default=default, metadata=metadata)
 
 
 def number(
@@ -63,11 +61,9 @@ def number(
     return setting(default, check, traced=traced)
 
 
-def count(default: int | None, low: int = 1, *, traced: bool = False, kw_only: bool = False) -> Any:
+def count(default: int | None, low: int = 1, *, traced: bool = False) -> Any:
     """A whole number of at least `low`. Unless `traced`, it may fix a shape."""
-    return setting(
-        default, lambda name, value: check_count(name, value, low), traced=traced, kw_only=kw_only
-    )
+    return setting(default, lambda name, value: check_count(name, value, low), traced=traced)
 
 
 def flag(default: bool) -> Any:
@@ -110,7 +106,7 @@ def _declare_settings(cls: type) -> None:
             )
     for name, kind in annotated.items():
         default = vars(cls).get(name)
-        if "ClassVar" in str(kind) or "check" in getattr(default, "metadata", ()):
+        if name == "_" or "ClassVar" in str(kind) or "check" in getattr(default, "metadata", ()):
             continue
         if name in inherited and name in vars(cls) and not isinstance(default, dataclasses.Field):
             old = inherited[name]  # a new default, under the same checks

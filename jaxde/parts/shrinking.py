@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxde import _loops
 from jaxde.operators.population import Population, ranking, take
@@ -20,7 +21,7 @@ def stages(first: int, last: int) -> tuple[int, ...]:
     return tuple(sorted({max(last, round(share * first)) for share in _STAGES}, reverse=True))
 
 
-def round_half_up(value: Array | float) -> Array:
+def round_half_up(value: ArrayLike) -> Array:
     """Round as C does for positive numbers; `jnp.round` sends halves to even."""
     return jnp.floor(value + 0.5).astype(np.int32)
 

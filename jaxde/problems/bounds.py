@@ -55,7 +55,7 @@ def start_box(box: Any, start_bounds: Any) -> Any:
 
 def for_each_variable(bounds: Any, x0: Any) -> Any:
     """The bounds, with a single range repeated for each entry of a vector `x0`."""
-    if bounds is None or not isinstance(x0, list | tuple) and getattr(x0, "ndim", 0) != 1:
+    if bounds is None or (not isinstance(x0, list | tuple) and getattr(x0, "ndim", 0) != 1):
         return bounds
     ends = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
     if isinstance(ends, list | tuple) and len(ends) == 1:

@@ -61,7 +61,7 @@ class Listener(Protocol):
 
 
 def _brief(run: Run) -> Run:
-    return on_host(run._replace(search=None))
+    return on_host(run._replace(search=None))  # type: ignore[arg-type]
 
 
 def _is_out_of_memory(error: Exception) -> bool:
@@ -107,7 +107,7 @@ def _run(batch: Batch, listener: Listener) -> list[Batch]:
         listener(Report(batch, state, finished=True))
         return []
     if (ended := np.setdiff1d(np.arange(count), going)).size:
-        (part,) = batch.parts(ended, len(ended), state._replace(search=None))
+        (part,) = batch.parts(ended, len(ended), _brief(state))
         listener(Report(part, part.saved, finished=True))  # type: ignore[arg-type]
     return batch.parts(going, min(w for w in driver.placed.narrower if w >= len(going)), state)
 

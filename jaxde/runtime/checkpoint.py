@@ -90,7 +90,7 @@ class Checkpoint:
         storage.write(path, "checkpoint runs", header, names | columns, overwrite=False)
 
     def states(self) -> Iterator[tuple[Path, np.ndarray]]:
-        """Unfinished batches, with each lane's row of this sweep, or -1. Only their names are read."""
+        """Unfinished batches, with each lane's row of this sweep, or -1. No state is read yet."""
         for path in sorted(self._folder.glob("state-*.npz")):
             if piece := self._load(path, "checkpoint state", ("setting", "seed")):
                 places, rows, header, _ = piece

@@ -57,8 +57,9 @@ def _options(problem: Problem) -> str | None:
         "log": problem.log_scale,
         "noisy": problem.noisy or None,
     }
-    given = [[name, value] for name, value in flags.items() if value is not None]
-    given += [[each, problem.equality_tol]] * bool(each) + (problem._layout.names() or [])
+    given: list[Any] = [[name, value] for name, value in flags.items() if value is not None]
+    given += [[each, problem.equality_tol]] * bool(each)
+    given += problem._layout.names() or []
     return _digest(given) if given else None
 
 
@@ -76,7 +77,7 @@ def _program(objective: CompiledObjective) -> dict[str, Any]:
 
 def identity(problem: Problem, objective: Objective) -> dict[str, Any]:
     """What tells a study's problem from another of the same name."""
-    known = {"data": _digest(problem.args), "options": _options(problem)}
+    known: dict[str, Any] = {"data": _digest(problem.args), "options": _options(problem)}
     if functions := _functions(problem):
         known["captured"] = _captured(*functions)
         if isinstance(objective, CompiledObjective):
@@ -91,7 +92,7 @@ def _values(objective: CompiledObjective, points: jax.Array) -> jax.Array:
 
 
 def problem_print(problem: Problem, objective: Objective, portable: bool = False) -> dict[str, Any]:
-    """A compiled function is known by its values too; one that is called from Python, by its source."""
+    """A compiled function is known by its values too; one called from Python, by its source."""
     function: Any = source_digest(problem.fun)
     if isinstance(objective, CompiledObjective) and not portable:
         low, high = problem.start_bounds.T

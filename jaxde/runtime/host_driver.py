@@ -18,7 +18,7 @@ from jaxde.runtime.placement import Placement
 
 
 def _noise_words(task: Task, keys: Array) -> Array | None:
-    return task.reserve and jax.random.key_data(step.noise_keys(keys))
+    return jax.random.key_data(step.noise_keys(keys)) if task.reserve else None
 
 
 def _first(task: Task) -> Any:

@@ -131,7 +131,7 @@ class Plan:
         }
 
     def with_objectives(self, objectives: Sequence[Objective], share: bool = True) -> Self:
-        """Take the form of each problem's function, and make the groups. `share` compiles a suite as one."""
+        """Take each function's form, and make the groups. `share` compiles a suite as one."""
         self.objectives = dict(zip(self.design.problems, objectives, strict=True))
         self.groups, suites = [], self._suites() if share else {}
         for ((label, _), places), task in zip(self._shapes.items(), self._tasks, strict=True):
@@ -151,7 +151,7 @@ class Plan:
         return given and int(given(problem.dim) if self.budget_varies else given)
 
     def counts(self, problem: Problem) -> list[int] | None:
-        """The evaluations after which this problem's best error is recorded, if those were given."""
+        """The evaluations after which this problem's best error is recorded, if given."""
         return list(self.milestones[problem.dim].counts) if self.milestones else None
 
     @property
@@ -250,7 +250,7 @@ def choose_plan(
     recorder: Recorder | None,
     **limits: Any,
 ) -> tuple[Plan, Settings]:
-    """A plan, and the JAX settings that it is for. Bad input is refused before any function is called."""
+    """A plan and its JAX settings. Bad input is refused before any function is called."""
     usual = Settings(wants_x64(dtype))
     with usual.applied():
         plan = Plan(design, recorder, **limits)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxde._checks import MAX_COUNT
 from jaxde.core import loop, polish, snapshots
-from jaxde.core.step import Outcome, Run
+from jaxde.core.step import Run
 from jaxde.core.stopping import Status
 from jaxde.core.task import Task
 from jaxde.objective.choice import Objective
@@ -84,7 +84,7 @@ def _step_on_host(task: Task, descent: polish.Descent, objective: HostObjective)
     points = polish.stencil(task, x, np)
     values = objective(space.decode(points, np))
     with np.errstate(all="ignore"):
-        at = polish.differences(points, values, np)
+        at: Any = polish.differences(points, values, np)
     if not objective.each:
         return _update(task, None, descent, at, cost)
     rows, jacobian = objective.linearised(space, x[None])
@@ -206,7 +206,7 @@ class Search:
                 run = on_host(snapshots.unevaluated(self._task))
                 run = run._replace(outcome=run.outcome._replace(nfev=np.int32(0)))
             best = jax.tree.map(lambda rows: rows[ranks.argmin()], (points, values, ranks))
-            outcome: Outcome = run.outcome
+            outcome = run.outcome
             if best[2] < outcome.fitness:
                 outcome = outcome._replace(x=best[0], values=best[1], fitness=best[2])
             run = run._replace(

@@ -108,7 +108,7 @@ def first_population(init: Any, popsize: int, x0: Any, space: Space, rng: Any) -
     """The first points, in the search's coordinates."""
     lower, upper = space.lower, space.upper
     if isinstance(init, str):
-        size = max(5, popsize * max(1, np.count_nonzero(upper > lower)))
+        size = max(5, popsize * max(1, int(np.sum(upper > lower))))
         points = lower + _unit_points(init, size, len(lower), rng) * (upper - lower)
     else:
         points = np.array(init, dtype=float)

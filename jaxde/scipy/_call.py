@@ -126,10 +126,8 @@ def differential_evolution(
     with _FLOAT64.applied():
         start = _arguments.first_population(init, popsize, x0, make_space(problem), rng)
         name, CR = "best1bin" if callable(strategy) else strategy, min(max(recombination, 0), 1)
-        tolerances = np.nan_to_num([tol, atol])
-        algorithm = Strategy(
-            len(start), name, F_low, F_high, CR, *tolerances, immediate, start=start
-        )
+        tol, atol = np.nan_to_num([tol, atol])
+        algorithm = Strategy(len(start), name, F_low, F_high, CR, tol, atol, immediate, start=start)
         # A tol only asks the loop to apply the algorithm's own test.
         task = make_task(problem, algorithm, seed_key(rng), max_generations=generations, tol=1)
         warn_if_unresolved(problem)
@@ -151,7 +149,7 @@ def differential_evolution(
         )
 
         success = bool(
-            last.nit and not reporter.stopped and convergence(last.energies, *tolerances, np)
+            last.nit and not reporter.stopped and convergence(last.energies, tol, atol, np)
         )
         message = (
             "Optimization terminated successfully."

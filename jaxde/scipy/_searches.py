@@ -43,8 +43,8 @@ def compiled_search(
 
     def seen(run: Run) -> Generation:
         (x, ranks, _), nit = run.search.population, int(run.outcome.nit)
-        order = np.arange(len(x))
-        order[[0, ranks.argmin()]] = ranks.argmin(), 0
+        order, best = np.arange(len(x)), int(ranks.argmin())
+        order[[0, best]] = best, 0
         nfev = nit + 1 if vectorized else int(run.outcome.nfev)
         return Generation(
             task.space.decode(x[order], np), energies(ranks[order], False, np), nit, nfev

@@ -62,7 +62,7 @@ def own_name(value: Algorithm | Problem) -> str:
 
 
 def _by_own_names(values: Sequence[Any]) -> dict[str, Any]:
-    """Entries that share a name are told apart by the settings, or the size, in which they differ."""
+    """Entries that share a name are told apart by the settings or size in which they differ."""
 
     def traits(value: Any) -> dict[str, Any]:
         found = {"n": value.dim} if isinstance(value, Problem) else value._settings()

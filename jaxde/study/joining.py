@@ -86,12 +86,12 @@ class _Catalogue:
         """Take in a setting's runs, and return its labels."""
         labels = {axis: _label(axis, setting, problem) for axis in self.axes}
         place = self._problem(labels.get("problem", ""), problem)
-        new = setting | {"labels": labels, "problem": place}
+        new: dict[str, Any] = setting | {"labels": labels, "problem": place}
         known = self.settings.setdefault(tuple(labels.values()), new)
         if differing := [k for k, v in known["algorithm"].items() if new["algorithm"].get(k) != v]:
             raise ValueError(
-                f"the studies have different algorithms under the same labels, {labels}: they differ "
-                f"in {differing[0]}. Give them different names in a dict, or put that in the grid."
+                f"the studies have different algorithms under the same labels, {labels}: they "
+                f"differ in {differing[0]}. Name them apart in a dict, or put that in the grid."
             )
         first = next(k for k, one in enumerate(self.problems.values()) if not _unlike(one, problem))
         runs = {(first, json.dumps(setting["algorithm"], sort_keys=True), seed) for seed in seeds}

@@ -57,7 +57,7 @@ def _curves(table: pd.DataFrame, axes: list[str]) -> Iterator[tuple[pd.DataFrame
 
 
 def add_legend(ax: Axes, lines: list[Any]) -> None:
-    """A legend of these lines. They are listed by hand, or labels that begin with _ would be lost."""
+    """A legend of these lines. Unless they are listed, labels that begin with _ are lost."""
     if lines:
         legend = ax.legend(lines, ["-"] * len(lines), fontsize="small", ncols=1 + len(lines) // 9)
         for text, line in zip(legend.get_texts(), lines, strict=True):
@@ -247,7 +247,7 @@ def critical_difference(
     by: str | None = None,
     alpha: float = 0.05,
 ) -> Axes:
-    """Mean ranks, with a bar beside each group that Nemenyi's test cannot tell apart (Demsar 2006)."""
+    """Mean ranks, with a bar for each group that Nemenyi's test cannot split (Demsar 2006)."""
     table = statistics.friedman(study, by).ranks
     runs, axes = statistics.labelled_runs(study)
     problems = len(group_rows(runs, [axis for axis in axes if axis != table.columns[0]]))

@@ -65,7 +65,8 @@ def _with_courses(study: Study, runs: pd.DataFrame, threshold: float) -> pd.Data
     """The runs with their errors on a common grid, and for nfev the time to the threshold."""
     if "best" not in study._record or not study._record["nfev"][runs.index].any(axis=1).all():
         return runs
-    curves, times, places = {}, {}, pd.Series(study._per_run("problem"), runs.index)
+    curves: dict[int, np.ndarray] = {}
+    times, places = {}, pd.Series(study._per_run("problem"), runs.index)
     for _, block in group_rows(runs, [axis for axis in study.axes if axis == "problem"]):
         grid = np.unique([*study._record["nfev"][block.index].ravel(), *block["nfev"]])
         problem = study.info["problems"][int(places[block.index[0]])]

@@ -90,7 +90,7 @@ def _from_version_1(node: Any) -> Any:
 def read(
     path: PathLike, kind: str, only: tuple[str, ...] | None = None
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """Load a header and all or `only` some arrays, with their checksums verified and no code run."""
+    """Load a header and all or `only` some arrays, with checksums verified and no code run."""
     with Path(path).open("rb") as file:
         if file.read(2) != b"PK":
             raise ValueError(f"{path} is not a jaxde {kind}: it is empty, or no .npz file.")

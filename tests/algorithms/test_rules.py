@@ -326,3 +326,57 @@ def test_islands_migrate_members_with_their_traits(generation, moved):
 def test_islands_take_donors_from_their_own_island_only():
     algorithm = jaxde.Islands(jaxde.DE(4, F=0, CR=1), 2)
     assert (np.ceil(asked(algorithm, rounds=50).x[:, :, 0] / 4) == [1] * 4 + [2] * 4).all()
+
+
+def test_rdex_learns_the_ordered_mutations_share_of_the_gains():
+    controls = {"rival": [10, 20, 30, 40], "strategy": [0, 1, 1, 1], "F": GENERATION["F"]}
+    state = tell(jaxde.RDEx(4), GENERATION["fitness"], mutated=GENERATION["CR"], **controls)
+    history = state.memory.history
+    assert state.memory.ordered_share == approx(0.75)
+    assert (history.F[0], history.rate[0]) == approx((LEHMER_F, (1 + LEHMER_CR) / 2))
+
+
+@pytest.mark.parametrize(
+    ("family", "nfev", "share"), [(jaxde.RDEx, 69, 0), (jaxde.RDEx, 70, 0.7), (jaxde.RDE26, 60, 1)]
+)
+def test_when_the_ordered_mutation_is_used(family, nfev, share):
+    used = asked(family(8), now=context(nfev), rounds=500).controls["strategy"]
+    assert used.mean() == pytest.approx(share, abs=0.02)
+
+
+def test_the_ordered_mutation_subtracts_its_worst_donor():
+    # With fitness rising in x, P + Q - W - R is below P - R, and P is at most 2.
+    trials = asked(jaxde.RDE26(8, jitter=0.0), now=context(90), rounds=200)
+    steps = (trials.x - trials.targets)[..., 0] / trials.controls["F"]
+    assert (steps + trials.targets[..., 0] <= 3 + 1e-9).all()
+
+
+def test_linear_ranks_leave_out_those_to_avoid():
+    u, numbers = (jnp.arange(1300) + 0.5) / 1300, map(jnp.int32, (6, 6, 4, 0))
+    size, among, *avoided = numbers
+    ranks = jax.vmap(lambda u: lsrtde._linear_rank(u, size, among, *avoided))(u)
+    assert np.bincount(ranks).tolist() == [0, 500, 400, 300, 0, 100]
+
+
+def test_arrde_restarts_a_converged_population_and_keeps_its_best():
+    optimizer, spreads = jaxde.Optimizer(jaxde.ARRDE(12), [(-5, 5)] * 2, 4000), []
+    while not optimizer.done:
+        points = optimizer.ask()
+        spreads.append(points.std(axis=0).max())
+        optimizer.tell(1 + (points**2).sum(axis=1))
+    assert max(np.diff(np.log(np.array(spreads) + 1e-300))) > np.log(1000)
+    assert optimizer.result.fun == pytest.approx(1, abs=1e-8)
+
+
+@pytest.mark.parametrize("updating", ["deferred", "immediate"])
+def test_immediate_updating_shows_each_trial_the_winners_before_it(updating):
+    # Every trial wins, and copies the best: at once it is the last winner, else the first best.
+    def step_down(key, population, i, F):
+        return population.best - 1
+
+    algorithm = jaxde.DE(mutation=step_down, CR=1.0, updating=updating, start=np.zeros((4, 1)))
+    for host in (False, True):
+        result = jaxde.minimize(sum, [(-9, 9)], algorithm, max_evals=8, tol=0, host=host)
+        assert result.population[:, 0].tolist() == (
+            [-1] * 4 if updating == "deferred" else [-1, -2, -3, -4]
+        )

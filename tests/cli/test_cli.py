@@ -1,29 +1,13 @@
-import sys
+import warnings
 
 import pandas as pd
 import pytest
 
 import jaxde
-from jaxde import cli
 from jaxde.algorithms import ALGORITHMS
 from jaxde.cli import names, values
 
 SMALL = "--pop-size 10 --seeds 2 --max-evals 2e2"
-
-
-@pytest.fixture
-def run(monkeypatch, capsys, tmp_path):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli, "_use_compilation_cache", lambda: None)
-    monkeypatch.setattr(sys, "path", list(sys.path))
-
-    def call(line):
-        monkeypatch.setattr(sys, "argv", ["jaxde", *line.split()])
-        with pytest.raises(SystemExit) as ending:
-            cli.main()
-        return ending.value.code, *capsys.readouterr()
-
-    return call
 
 
 def test_a_sweep_prints_writes_reports_and_keeps_its_output(run, tmp_path):
@@ -44,8 +28,9 @@ def test_a_sweep_prints_writes_reports_and_keeps_its_output(run, tmp_path):
 def test_a_users_function(run, tmp_path):
     (tmp_path / "model.py").write_text("import math\ndef cost(x):\n    return math.hypot(*x)\n")
     line = f"sweep --problem model.py:cost --bounds=-5:5,1:2 {SMALL}"
-    code, _, err = run(line)
-    assert (code, "--host" in err, "Traceback" in err) == (2, True, False)
+    with warnings.catch_warnings(action="default"):
+        code, _, err = run(line)
+    assert (code, "--host" in err, "Traceback" in err) == (0, True, False)
     assert run(line + " --host --algorithm de,islands:jde --set islands=2 --out out")[0] == 0
     assert pd.read_csv("out/runs.csv")["fun"].between(1, 1.3).all()
 

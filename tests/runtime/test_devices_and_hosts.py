@@ -26,6 +26,37 @@ for count, batching in ((1, "auto"), (3, "wide"), (4, "auto")):
 assert not any(word in "".join(texts) for word in ("all-reduce", "all-gather", "collective"))
 """
 
+MESHES = """
+import jax, jax.numpy as jnp, numpy as np, jaxde
+from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
+from jaxde.runtime.drivers import Driver
+jax.config.update("jax_num_cpu_devices", 2)
+used, start = [], Driver.start
+Driver.start = lambda *a: (run := start(*a), used.append(run.outcome.x.devices()))[0]
+bowl, box, small = lambda x, c: ((x - c) ** 2).sum(), [(-5, 5)] * 2, jaxde.SHADE(12)
+
+def fit(centre, **options):
+    return jaxde.minimize(bowl, box, small, (centre,), 900, **options).x
+
+first, second = jax.devices()
+with jax.default_device(second):
+    fit(np.ones(2))
+    fit(np.ones(2), devices=first)
+assert used == [{second}, {first}], used
+
+centres = np.arange(8, dtype="float32").reshape(4, 2) / 2
+for kind in (AxisType.Auto, AxisType.Explicit):
+    mesh = jax.make_mesh((2,), ("data",), (kind,))
+    with jax.set_mesh(mesh):
+        sharded = jax.device_put(centres, NamedSharding(mesh, P("data")))
+        np.testing.assert_allclose(fit(sharded), centres.mean(axis=0), atol=1e-2)
+        study = jaxde.sweep(jaxde.Problem(bowl, box, (1.0,)), small, None, 2, 900)
+        np.testing.assert_allclose(study.x, 1, atol=1e-2)
+        np.testing.assert_allclose(jax.jit(jax.vmap(fit))(sharded), centres, atol=1e-2)
+        mapped = jax.shard_map(jax.vmap(fit), mesh=mesh, in_specs=P("data"), out_specs=P("data"))
+        np.testing.assert_allclose(jax.jit(mapped)(sharded), centres, atol=1e-2)
+"""
+
 HOSTS = f"""
 import sys, jax
 folder, port, process = sys.argv[1:]
@@ -60,6 +91,10 @@ def test_one_three_and_four_devices_without_communication(tmp_path, expected):
         study = jaxde.load(tmp_path / f"{count}.npz")
         assert study.info["device"].startswith(f"{count} x")
         assert_same(study, expected)
+
+
+def test_the_default_device_meshes_and_shard_map():
+    subprocess.run([sys.executable, "-c", MESHES], check=True, timeout=300)
 
 
 def test_two_processes_share_the_runs_and_one_writes(tmp_path, expected):

@@ -1,15 +1,15 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxde
 from jaxde import problems
 from jaxde.core import loop
 from jaxde.objective.values import Values, fitness
-from jaxde.runtime import placement
+from jaxde.runtime import hardware, placement
 from jaxde.runtime.drivers import Driver
-from jaxde.runtime.plan import Plan
-from jaxde.study.design import make_design
 
 
 @pytest.mark.parametrize(
@@ -24,27 +24,102 @@ def test_stages_change_no_run(monkeypatch, algorithm):
     np.testing.assert_allclose(staged["fun"], padded["fun"], rtol=1e-9)
 
 
+UNEVEN = (problems.sphere(4), jaxde.DE(12), {"F": [0.6, 0.9], "CR": [0.2, 0.9]}, 6, 3000, 1e-6)
+
+
+@pytest.fixture(scope="module")
+def tiled():
+    return jaxde.sweep(*UNEVEN, record="best")
+
+
+@pytest.fixture
+def widths(monkeypatch):
+    """The width of each segment that is run."""
+    found, segment = [], Driver.segment
+
+    def noting(driver, task, run, *rest, **options):
+        found.append(len(task.key))
+        return segment(driver, task, run, *rest, **options)
+
+    monkeypatch.setattr(Driver, "segment", noting)
+    return found
+
+
+def assert_same(study, expected):
+    pd.testing.assert_frame_equal(study.runs, expected.runs, rtol=1e-6)
+    pd.testing.assert_frame_equal(study.history, expected.history, rtol=1e-6)
+
+
+def test_a_wide_batch_drops_its_finished_runs(monkeypatch, widths, tiled):
+    monkeypatch.setattr(placement, "_NARROWING_WORK", 0)
+    monkeypatch.setattr(placement, "_NARROWER", (0.5,))
+    widths.clear()
+    assert_same(jaxde.sweep(*UNEVEN, record="best", batching="wide"), tiled)
+    assert (widths[0], widths[-1]) == (24, 12)
+
+
+@pytest.mark.parametrize("block", [3, 100])
+def test_the_blocks_length_changes_no_run(monkeypatch, block, tiled):
+    monkeypatch.setattr(loop, "BLOCK", block)
+    assert_same(jaxde.sweep(*UNEVEN, record="best", batching="wide"), tiled)
+
+
+def test_a_batch_that_runs_out_of_memory_is_halved(monkeypatch, tiled):
+    segment = Driver.segment
+
+    def failing(driver, task, run, *rest, **options):
+        if len(task.key) > 12 and np.max(run.outcome.nit) > 0:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return segment(driver, task, run, *rest, **options)
+
+    monkeypatch.setattr(Driver, "segment", failing)
+    with pytest.warns(jaxde.FallbackWarning, match="batches now hold 12 runs"):
+        assert_same(jaxde.sweep(*UNEVEN, record="best", batching="wide"), tiled)
+
+
+def test_batches_are_held_to_what_xla_says_they_need(widths):
+    def hungry(x):
+        return jnp.sort(x[0] * jnp.arange(20_000.0))[0]  # a sort cannot be fused away
+
+    problem = jaxde.Problem(hungry, [(0, 1)])
+    jaxde.sweep(problem, jaxde.DE(4), None, 8, 8, batching="wide", max_memory="3MB")
+    assert 0 < max(widths) * 4 * 20_000 * 8 <= 3e6
+    with pytest.raises(ValueError, match="raise max_memory"):
+        jaxde.minimize(problem, None, jaxde.DE(4), max_memory="300kB")
+
+
+def test_a_state_is_donated_to_the_next_segment(monkeypatch):
+    given, segment = [], Driver.segment
+    monkeypatch.setattr(Driver, "segment", lambda *a, **k: given.append(a[2]) or segment(*a, **k))
+    jaxde.sweep(*UNEVEN, record="best")
+    assert given
+    assert all(run.search.population.x.is_deleted() for run in given)
+
+
 @pytest.mark.parametrize(
-    ("problem", "algorithm"),
-    [(problems.rastrigin(300), jaxde.DE(300)), (problems.cec2015(11, 30), jaxde.LSHADEcom())],
-    ids=["DE", "LSHADEcom"],
+    ("files", "variables"),
+    [
+        ({"proc/self/cgroup": "0::/job/step", "sys/fs/cgroup/job/memory.max": "8000000"}, {}),
+        (
+            {
+                "proc/self/cgroup": "4:memory:/job",
+                "sys/fs/cgroup/memory/job/memory.limit_in_bytes": "8000000",
+            },
+            {},
+        ),
+        ({}, {"SLURM_MEM_PER_NODE": "8"}),
+        ({}, {"SLURM_MEM_PER_CPU": "4", "SLURM_CPUS_ON_NODE": "2"}),
+    ],
 )
-def test_the_memory_estimate_covers_what_the_compiler_reserves(x64, problem, algorithm):
-    (group,) = Plan(make_design(problem, algorithm, None, 1), None).groups
-    estimate = group.place(placement.Hardware.choose(), 1).bytes_per_run
-    task, driver = group.task(group.rows, 1), Driver((group.example.pop_size,), (jax.devices()[0],))
-    arguments = (task, jax.eval_shape(loop.start, task), np.int32(1), np.int32(0))
-    used = driver.program(loop.advance, *arguments).prepare(*arguments).memory_analysis()
-    reserved = used.argument_size_in_bytes + used.output_size_in_bytes + used.temp_size_in_bytes
-    assert reserved <= estimate <= 5 * reserved
-
-
-@pytest.mark.parametrize("batching", ["tiles", "wide"])
-def test_batches_fit_max_memory(x64, batching):
-    plan = Plan(make_design(problems.rastrigin(1000), jaxde.DE(1000), None, 49), None)
-    (placed,) = plan.placements(placement.Hardware.choose(1, "0.5 GB", batching))
-    assert placed.width * placed.threads * placed.bytes_per_run <= 5e8
-    assert (placed.width > 1) == (batching == "wide")
+def test_limits_of_containers_and_slurm(monkeypatch, tmp_path, files, variables):
+    monkeypatch.setattr(hardware, "_ROOT", tmp_path)
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    with pytest.raises(ValueError, match=r"there is \d+ kB"):
+        jaxde.sweep(problems.sphere(1000), jaxde.DE(1000), seeds=1)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

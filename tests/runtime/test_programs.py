@@ -39,13 +39,48 @@ def test_functions_are_right_under_the_options(x64, name):
         np.testing.assert_allclose(value, exact(x.astype(float)), rtol=50 * np.finfo(x.dtype).eps)
 
 
+@pytest.fixture
+def wide(monkeypatch):
+    """For each program that is compiled, whether it gets 512-bit vectors."""
+    found, compile_ = [], jax.stages.Lowered.compile
+
+    def noting(lowered, options=None, **others):
+        compiled = compile_(lowered, options, **others)
+        found.append((options or {}).get("xla_cpu_prefer_vector_width") == 512)
+        return compiled
+
+    monkeypatch.setattr(jax.stages.Lowered, "compile", noting)
+    return found
+
+
 @pytest.mark.parametrize("algorithm", [jaxde.LSHADEcom(60), jaxde.LSRTDE(60)], ids=type)
-def test_tuned_programs_make_the_same_runs_as_plain_ones(x64, algorithm):
+def test_a_sweep_gets_wide_vectors_and_makes_the_runs_of_a_plain_program(x64, wide, algorithm):
     arguments = (jaxde.problems.ackley(19, rotate=True), algorithm, None, 4, 1200)
+    tuned = jaxde.sweep(*arguments).x
+    assert wide
+    assert all(wide)
     function, inputs = pure.sweep(*arguments)
-    lowered = jax.jit(function).lower(inputs)
-    assert "xla_cpu_prefer_vector_width" in programs.cpu_options(lowered.as_text(), alone=True)
-    np.testing.assert_allclose(jaxde.sweep(*arguments).x, lowered.compile()(inputs)["x"], rtol=1e-5)
+    np.testing.assert_allclose(tuned, jax.jit(function)(inputs)["x"], rtol=1e-5)
+
+
+def test_a_function_that_is_wrong_in_wide_vectors_does_not_get_them(wide):
+    result = jaxde.minimize(
+        lambda x: jnp.arctan(x).sum(), [(0, 5)] * 32, jaxde.DE(16), max_evals=32
+    )
+    assert wide
+    assert not any(wide)
+    np.testing.assert_allclose(result.population_energies, np.arctan(result.population).sum(axis=1))
+
+
+def test_a_suite_shares_its_programs_and_a_second_call_compiles_nothing(wide, compilations):
+    suite = jaxde.problems.suite("cec2017", 10, functions=[1, 3, 4, 5, 6, 7, 8, 9, 10, 21])
+    study = jaxde.sweep(suite, jaxde.DE(9), seeds=2, max_evals=90)
+    assert len(wide) == 2  # the start and the loop
+    before = compilations()
+    jaxde.sweep(suite, jaxde.DE(9, F=0.6), seeds=2, max_evals=90)
+    assert compilations() == before
+    for (_, run), x in zip(study.runs.iterrows(), study.x, strict=True):
+        assert run["fun"] == pytest.approx(suite[run["problem"]](x), rel=1e-12)
 
 
 def test_an_option_that_xla_lacks_costs_no_other(monkeypatch):

@@ -6,11 +6,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import LinearConstraint
 
 import jaxde
 from jaxde.study import storage
 
 VERSION_1 = Path(__file__).parent.parent / "fixtures" / "v1"
+VERSION_2 = VERSION_1.with_name("v2")
 
 
 def test_a_study_comes_back_whole(study, tmp_path):
@@ -80,9 +82,9 @@ def test_cut_foreign_and_newer_files(study, tmp_path):
     refused("a part is missing")
     storage.write(path, "optimizer", {}, {}, overwrite=True)
     refused("but a jaxde optimizer")
-    newer = json.dumps({"format": "jaxde study", "version": 2}).encode()
+    newer = json.dumps({"format": "jaxde study", "version": 99}).encode()
     np.savez(path, header=np.frombuffer(newer, np.uint8))
-    refused("version 2.*upgrade jaxde")
+    refused("version 99.*upgrade jaxde")
 
 
 def bowl(x, centre):
@@ -128,3 +130,34 @@ def test_the_version_1_optimizer_carries_on():
     assert optimizer.result.fun == pytest.approx(
         pd.read_csv(VERSION_1 / "runs.csv")["fun"][0], rel=1e-6, abs=0
     )
+
+
+def version_2_sweep(**options):
+    """The call that wrote the fixtures. It must not change."""
+    problem = jaxde.Problem(
+        bowl,
+        [(-5, 5)] * 2,
+        (np.array([1.0, 2.0]),),
+        constraints=LinearConstraint([[1, 1]], -np.inf, 2),
+    )
+    algorithms = [jaxde.Auto(12), jaxde.RDE26(12), jaxde.ARRDE(12)]
+    return jaxde.sweep(problem, algorithms, None, 1, 120, record_at=[50, 100], **options)
+
+
+def test_the_version_2_study_and_checkpoint(tmp_path, monkeypatch):
+    expected = pd.read_csv(VERSION_2 / "runs.csv")
+    study = jaxde.load(VERSION_2 / "study.npz")
+    pd.testing.assert_frame_equal(study.runs, expected, rtol=1e-12, atol=0, check_dtype=False)
+    folder = shutil.copytree(VERSION_2 / "checkpoint", tmp_path / "checkpoint")
+    monkeypatch.delattr("jaxde.runtime.drivers.Driver.start")  # all of its runs are under way
+    resumed = version_2_sweep(checkpoint=folder)
+    np.testing.assert_allclose(resumed.errors_at([50, 100]), study.errors_at([50, 100]), rtol=1e-4)
+
+
+def test_the_version_2_optimizer_carries_on():
+    optimizer = jaxde.Optimizer.load(VERSION_2 / "optimizer.npz")
+    assert optimizer.result.nit == 4
+    while not optimizer.done:
+        points = optimizer.ask()
+        optimizer.tell((points["z"] - 1) ** 2 + (points["a"] - 2) ** 2, points["z"] - 3)
+    assert optimizer.result.x == pytest.approx({"z": 1, "a": 2}, abs=1e-5)

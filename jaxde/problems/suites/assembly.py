@@ -1,4 +1,4 @@
-"""From shifts, matrices and shuffles, official or seeded, to a problem of CEC 2015, 2017 or 2022."""
+"""From shifts, matrices and shuffles, official or seeded, to a problem of a CEC suite."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

@@ -40,7 +40,7 @@ def member(name: str, function: int, dim: int, data_dir: Folder, instance: int |
 
 
 def _listed(what: str, given: Any) -> list[Any]:
-    listed = list(given) if isinstance(given, Iterable) and np.ndim(given) else [given]
+    listed = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
     if not listed or len(set(listed)) < len(listed):
         raise ValueError(f"{what} must be a number, or a list of different ones; not {given!r}.")
     return listed

@@ -1,4 +1,4 @@
-"""How the CEC suites of 2015, 2017 and 2022 build their functions, as the organisers' programs do."""
+"""How CEC 2015, 2017 and 2022 build their functions, as the organisers' programs do."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -46,7 +46,7 @@ class Hybrid(NamedTuple):
     def __call__(self, z: Array, shift: Array) -> Array:
         ends, values = np.cumsum([0, *self.lengths(len(z))]), []
         for base, start, stop in zip(self.bases, ends[:-1], ends[1:], strict=True):
-            # Both of these read the first entries in place of their own: slips that results rest on.
+            # Both read the first entries in place of their own: slips that results rest on.
             if base is f.lunacek:
                 values.append(_lunacek(z[start:stop], shift[: stop - start], None))
             else:
@@ -83,7 +83,7 @@ def evaluate(
     matrices: tuple[Array | None, ...],
     biases: Array,
 ) -> Array:
-    """The value less the function's bias. A matrix acts on a row vector, and includes any shuffle."""
+    """The value less its bias. A matrix acts on a row vector, and includes any shuffle."""
     values, logs = [], []
     for k, (base, sigma, factor) in enumerate(parts):
         y = x - shifts[k]

@@ -1,0 +1,36 @@
+"""What `minimize`'s default is for."""
+
+import numpy as np
+import pytest
+
+import jaxde
+from jaxde import problems
+
+
+def test_a_sphere_needs_few_evaluations_though_the_budget_is_large():
+    result = jaxde.minimize(problems.sphere(10, shift=True), target=1e-8)
+    assert result.success
+    assert result.nfev <= 5000
+
+
+def test_it_solves_narrow_valleys_and_many_basins_in_one_batch():
+    named = [problems.elliptic(5, shift=True, rotate=True), problems.rastrigin(5, shift=True)]
+    runs = jaxde.sweep(named, jaxde.Auto(), seeds=8, target=1e-8).runs
+    assert runs["success"].all()
+    assert runs["nfev"][:8].max() < 1000
+
+
+def test_it_ends_once_two_populations_agree():
+    def run(**options):
+        return jaxde.minimize(lambda x: abs(x - 1).sum(), [(-5, 5)] * 2, **options)
+
+    agreed, spent = run(), run(tol=0)
+    assert agreed.success
+    assert agreed.nfev < spent.nfev == 20_000
+    np.testing.assert_allclose(agreed.x, 1, atol=1e-7)
+
+
+def test_descents_cannot_be_asked_for_with_noise():
+    problem = jaxde.Problem(lambda x, key: x.sum(), [(0, 1)], noisy=True)
+    with pytest.raises(ValueError, match="polish"):
+        jaxde.minimize(problem, polish=True)

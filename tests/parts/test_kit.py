@@ -1,0 +1,143 @@
+"""A user's own algorithm gets all that the built-in ones get."""
+
+import ast
+import dataclasses
+import subprocess
+import sys
+from pathlib import Path
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import LinearConstraint
+
+import jaxde
+from jaxde import operators, parts, problems, pure
+from tests.parts.mine import LastWinners, TowardsBest
+
+SPHERE = problems.sphere(3)
+
+
+@pytest.mark.parametrize("algorithm", [TowardsBest(12), LastWinners(12)], ids=type)
+def test_it_passes_the_contract(algorithm):
+    assert parts.check(algorithm) is None
+
+
+def test_grids_records_checkpoints_and_files(tmp_path):
+    def run():
+        named = [TowardsBest(12), jaxde.Islands(TowardsBest(6), 2)]
+        options = {"record": "best", "checkpoint": tmp_path / "work"}
+        return jaxde.sweep(SPHERE, named, {"F": [0.6, 0.8]}, 2, 1200, **options)
+
+    study = run()
+    assert study.runs.equals(run().runs)
+    assert study.runs["fun"].nunique() == 8
+    assert study.history.groupby("run")["best"].last().tolist() == study.runs["fun"].tolist()
+    study.save(tmp_path / "mine.npz")
+    script = "import jaxde; print(jaxde.load('mine.npz').summary()['algorithm'][0])"
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
+    assert printed.strip() == "TowardsBest"
+
+
+def test_minimize_with_constraints_and_an_optimizer(tmp_path):
+    mine, above = TowardsBest(30, F=0.8), LinearConstraint([[1, 0, 0]], 1, np.inf)
+    assert jaxde.minimize(SPHERE, None, mine, constraints=above).fun == pytest.approx(1, abs=1e-6)
+    optimizer = jaxde.Optimizer(mine, SPHERE.bounds)
+    optimizer.tell(SPHERE(optimizer.ask()))
+    optimizer.save(tmp_path / "mine.npz")
+    with pytest.raises(ValueError, match="algorithm"):
+        jaxde.Optimizer.load(tmp_path / "mine.npz")
+    assert (jaxde.Optimizer.load(tmp_path / "mine.npz", mine).ask() == optimizer.ask()).all()
+
+
+def variant(**methods):
+    return parts.algorithm(type("Variant", (TowardsBest,), methods))(12)
+
+
+def test_numbers_on_a_grid_share_one_trace():
+    chex.clear_trace_counter()
+    counted = variant(ask=chex.assert_max_traces(lambda *a: TowardsBest.ask(*a), n=1))
+    for values in ([0.4, 0.6], [0.7, 0.9]):
+        assert jaxde.sweep(SPHERE, counted, {"F": values}, 2, 120).runs["fun"].nunique() == 4
+
+
+class TestPureSteps(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_a_tell_keeps_the_states_form(self):
+        state = pure.init(TowardsBest(12), SPHERE.bounds)
+        values = (pure.ask(state) ** 2).sum(axis=1)
+        told = self.variant(pure.tell)(state, values)
+        chex.assert_trees_all_equal_shapes_and_dtypes(state, told)
+        assert told.result.fun == values.min()
+
+
+def growing(self, keys, state, trials, fitness, context):
+    return state._replace(memory=jnp.zeros(2)), fitness < 0
+
+
+@pytest.mark.parametrize(
+    ("methods", "remedy"),
+    [
+        ({"ask": lambda self, *rest: self.F > 0.5 and TowardsBest.ask(self, *rest)}, "jnp.where"),
+        ({"ask": lambda self, keys, state, _: parts.Trials(state.population.best)}, "jax.vmap"),
+        ({"ask": lambda self, keys, state, _: state.population.x}, "parts.Trials"),
+        ({"tell": growing}, "full size"),
+    ],
+)
+def test_a_usual_mistake_is_told_its_remedy(methods, remedy):
+    with pytest.raises((TypeError, ValueError), match=remedy):
+        jaxde.sweep(SPHERE, variant(**methods), seeds=1, max_evals=24)
+
+
+@pytest.mark.parametrize(
+    ("move", "fault"),
+    [
+        (lambda x, state: 3 * x, "outside the bounds"),
+        (lambda x, state: x + 0 * state.population.fitness[:, None], "NaN"),
+        (lambda x, state: x[np.random.default_rng().permutation(len(x))], "same seed"),
+    ],
+)
+def test_check_says_what_broke(move, fault):
+    def ask(self, keys, state, context):
+        return parts.Trials(move(TowardsBest.ask(self, keys, state, context).x, state))
+
+    with pytest.raises(AssertionError, match=fault):
+        parts.check(variant(ask=ask))
+
+
+def test_settings_are_checked_and_frozen():
+    with pytest.raises(ValueError, match="F must be"):
+        TowardsBest(F=3)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        TowardsBest().F = 1
+
+
+def test_the_built_in_algorithms_use_the_public_kit_alone():
+    public = {"jaxde.parts": parts.__all__, "jaxde.operators": operators.__all__}
+    public |= {"jaxde": ["parts", "operators", "theory"], "jaxde.theory": jaxde.theory.__all__}
+    files = list(Path(jaxde.algorithms.__file__).parent.glob("*.py"))
+    imports = [
+        (node.module, alias.name)
+        for file in files
+        for node in ast.walk(ast.parse(file.read_text("utf-8")))
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxde")
+        for alias in node.names
+        if not node.module.startswith("jaxde.algorithms")
+    ]
+    assert len(imports) > len(files)
+    assert [(module, name) for module, name in imports if name not in public.get(module, ())] == []
+
+
+def test_a_descent_solves_an_ill_conditioned_quadratic(x64):
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(5, 5)))[0]
+
+    def fun(x):
+        return ((x @ rotation) ** 2 * np.logspace(0, 8, 5)).sum(axis=-1)
+
+    def turn(descent, _):
+        return descent.tell(fun(descent.ask(3)), jnp.minimum(descent.wanted, 3)), None
+
+    first = parts.Descent.begin(jnp.ones(5), fun(jnp.ones(5)), jnp.full(5, 10.0))
+    assert jax.lax.scan(turn, first, length=60)[0].value < 1e-10
