@@ -35,6 +35,7 @@ def main() -> None:
     everything = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb")]
     for path in [Path(name).resolve() for name in sys.argv[1:]] or sorted(everything):
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            sys.path[0] = folder  # as for a script that lies there
             if path.suffix == ".md":
                 run_page(path)
             else:

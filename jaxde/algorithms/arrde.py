@@ -48,9 +48,8 @@ def _rows(population: Population, order: Array) -> Population:
 
 
 def _joined(*populations: Population) -> Population:
-    return Population(
-        *(jnp.concatenate(rows) for rows in zip(*(p[:2] for p in populations), strict=True))
-    )
+    x, fitness, _ = zip(*populations, strict=True)
+    return Population(jnp.concatenate(x), jnp.concatenate(fitness))
 
 
 def _outside_intervals(key: Array, excluded: Array, context: Context) -> Array:

@@ -1,0 +1,47 @@
+site_name: jaxde
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+markdown_extensions: [pymdownx.superfences, tables]
+hooks: [docs/hooks.py]
+exclude_docs: hooks.py
+validation:
+  anchors: warn
+  omitted_files: warn
+  unrecognized_links: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
+nav:
+  - Start: index.md
+  - Minimising:
+      - minimize.md
+      - functions.md
+      - constraints.md
+      - scipy.md
+      - ask-tell.md
+      - choosing.md
+  - Research:
+      - sweeps.md
+      - analysis.md
+      - own-algorithm.md
+      - benchmarks.md
+      - command-line.md
+      - scaling.md
+  - Reference:
+      - algorithms.md
+      - operators.md
+      - problems.md
+      - api.md
+      - formats.md
+  - Evidence:
+      - speed.md
+      - reproduction.md
+  - development.md
