@@ -189,7 +189,9 @@ def minimize(
     if seed is None and checkpoint is not None:
         raise ValueError("a checkpoint belongs to one seed: give a number as seed.")
     bound = bind(
-        Auto(descend=not problem.noisy) if algorithm is None else algorithm, problem, max_evals
+        (Auto(descend=False) if problem.noisy else Auto()) if algorithm is None else algorithm,
+        problem,
+        max_evals,
     )
     key, recorder = seed_key(seed), Recorder.parse(record, record_points)
     stops = {"max_evals": max_evals, "max_generations": max_generations, "target": target}

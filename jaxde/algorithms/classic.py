@@ -1,5 +1,6 @@
 """Classic DE, with fixed or scheduled parameters."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -93,7 +94,7 @@ class DE(Algorithm):
             CR: Any = 0.9 if self.CR is None else self.CR
         else:
             CR = float(theory.crossover_rate(str(self.crossover), self.p_m, n))
-        return super().for_problem(n, max_evals)._replace(CR=CR, p_m=None)
+        return dataclasses.replace(super().for_problem(n, max_evals), CR=CR, p_m=None)
 
     def fixed_controls(self, n: int) -> dict[str, float]:
         known = {}

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxde.algorithms.auto import Auto
 from jaxde.algorithms.classic import DE
 from jaxde.operators import Population, migrate, take
 from jaxde.parts import Algorithm, Context, State, Trials, algorithm, count, number, setting
@@ -62,15 +63,17 @@ class Islands(Algorithm):
             start = inner.start
         total = self.pop_size or (None if isinstance(start, str) else len(start))
         size = total // self.islands if total else inner.pop_size
-        inner = inner._replace(pop_size=size, start="uniform").for_problem(n, max_evals)
-        if len(inner.capacities()) > 1:
+        inner = dataclasses.replace(inner, pop_size=size, start="uniform").for_problem(n, max_evals)
+        if len(inner.capacities()) > 1 or isinstance(inner, Auto):
             raise ValueError(
-                f"Islands needs a fixed-size algorithm, but {type(inner).__name__} shrinks its "
-                "population: use SHADE, JADE, DE or the like."
+                f"Islands needs a fixed-size algorithm, but {type(inner).__name__} varies its "
+                "population's size: use SHADE, JADE, DE or the like."
             )
         if inner.immediate:
             raise ValueError("Islands makes all islands' trials at once: use updating='deferred'.")
-        whole = self._replace(algorithm=inner, start=start, pop_size=inner.pop_size * self.islands)
+        whole = dataclasses.replace(
+            self, algorithm=inner, start=start, pop_size=inner.pop_size * self.islands
+        )
         return Algorithm.for_problem(whole, n, max_evals)
 
     def fixed_controls(self, n: int) -> dict[str, float]:

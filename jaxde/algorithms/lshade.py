@@ -1,5 +1,6 @@
 """L-SHADE, its exponential-crossover variants, and jSO."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple, Self
 
@@ -69,13 +70,10 @@ class LSHADE(PBest):
 
     def for_problem(self, n: int, max_evals: int) -> Self:
         slots, archive_rate = _FORMS[self.form]
-        return (
-            super()
-            .for_problem(n, max_evals)
-            ._replace(
-                memory_size=self.memory_size or slots,
-                archive_rate=archive_rate if self.archive_rate is None else self.archive_rate,
-            )
+        return dataclasses.replace(
+            super().for_problem(n, max_evals),
+            memory_size=self.memory_size or slots,
+            archive_rate=archive_rate if self.archive_rate is None else self.archive_rate,
         )
 
     def last_size(self) -> int:

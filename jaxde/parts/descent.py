@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxde._loops import stored
 from jaxde.operators.population import take
 from jaxde.parts.branching import choose
 from jaxde.parts.control import ratio
@@ -67,9 +68,11 @@ class Descent(NamedTuple):
         u = jnp.where(sy > 1e-10 * ss, s / jnp.sqrt(sy * ss) - y / sy, 0)
         # The first step goes a tenth of the way across the widths.
         scale = jnp.where(ss > 0, 1, jnp.sqrt(ratio(jnp.full_like(size, 0.1), size, 1)))
+        u, scale = stored((u, scale))
         basis = scale * (self.basis + u[:, None] * _combined(s, self.basis)[None])
         gradient = scale * (g + u * (s * g).sum())
         usable = (size > 0) & jnp.isfinite(basis.sum() + (gradient * gradient).sum())
+        usable = stored(usable)
         return choose(
             usable, self._replace(basis=basis, gradient=gradient), self._replace(over=~usable)
         )
@@ -79,7 +82,7 @@ class Descent(NamedTuple):
         slopes = (take(values, jnp.clip(place, 0, len(values) - 1)) - self.value) / self.spacing
         slopes = jnp.where(abs(slopes) < float(jnp.finfo(values.dtype).max) ** 0.45, slopes, 0)
         new = self._replace(
-            gradient=jnp.where(place >= 0, slopes, self.gradient), known=self.known + count
+            gradient=stored(jnp.where(place >= 0, slopes, self.gradient)), known=self.known + count
         )
         return choose(new.known == len(self.x), new._with_new_basis(), new)
 
@@ -93,6 +96,7 @@ class Descent(NamedTuple):
         spent = tries >= _MOST_TRIES
         done = (best[0] > 0) & (~improved | ((factor > 0.7) & (factor < 1.5)) | spent)
 
+        factor, best, done = stored((factor, best, done))
         step, eps = -best[0] * self.gradient, float(jnp.finfo(value.dtype).eps)
         spacing = jnp.maximum(
             eps ** (1 / 3) * jnp.sqrt((step**2).sum()), 2 * jnp.sqrt(eps * abs(best[1]))

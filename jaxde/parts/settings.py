@@ -66,7 +66,7 @@ def count(default: int | None, low: int = 1, *, traced: bool = False) -> Any:
     return setting(default, lambda name, value: check_count(name, value, low), traced=traced)
 
 
-def flag(default: bool) -> Any:
+def flag(default: bool | None) -> Any:
     """True or False."""
     return setting(default, check_flag)
 

@@ -40,7 +40,8 @@ def cpu_options(module: str, alone: bool) -> dict[str, Any]:
     XLA's older code generator compiles a third sooner, and its code is up to a tenth slower. All
     programs use it, because the two round differently, which can send a seed down another path.
     """
-    passes = ["cpu-parallel-task-assigner"] * (not alone)
+    passes = ["cse_barrier_expander"]  # it would undo `stored` before kernels are formed
+    passes += ["cpu-parallel-task-assigner"] * (not alone)
     if not _LONG_FLOAT32_SUM.search(module):  # without the tree, it would lose three digits
         passes.append("tree_reduction_rewriter")
     options: dict[str, Any] = {

@@ -30,7 +30,6 @@ def test_it_ends_once_two_populations_agree():
     np.testing.assert_allclose(agreed.x, 1, atol=1e-7)
 
 
-def test_descents_cannot_be_asked_for_with_noise():
-    problem = jaxde.Problem(lambda x, key: x.sum(), [(0, 1)], noisy=True)
-    with pytest.raises(ValueError, match="polish"):
-        jaxde.minimize(problem, polish=True)
+def test_with_many_variables_it_makes_the_runs_of_shade():
+    runs = jaxde.sweep(problems.sphere(101), [jaxde.Auto(), jaxde.SHADE(50)], None, 1, 1000).runs
+    assert runs["fun"][0] == pytest.approx(runs["fun"][1], rel=1e-9)
