@@ -1,10 +1,12 @@
-"""Loops that also work inside the caller's `shard_map`."""
+"""Loops that also work under the caller's mesh and `shard_map`."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 from jax import lax
+
+from jaxde import _trees
 
 Carry = TypeVar("Carry")
 
@@ -26,6 +28,17 @@ def while_loop(
 ) -> Carry:
     """`lax.while_loop`."""
     return lax.while_loop(goes_on, lambda carry: varying(turn(carry)), varying(first))
+
+
+def with_automatic_axes(function: Callable[..., Any], arguments: dict[str, Any]) -> Any:
+    """`function(**arguments)`, with the compiler placing what explicit axes would ask about."""
+    leaves, structure = _trees.flatten(arguments)
+    traced = {k: leaf for k, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}
+
+    def call(traced: dict[int, Any]) -> Any:
+        return function(**structure.unflatten([traced.get(*pair) for pair in enumerate(leaves)]))
+
+    return jax.sharding.auto_axes(call, out_sharding=jax.sharding.PartitionSpec())(traced)
 
 
 def stored(tree: Carry) -> Carry:

@@ -7,9 +7,11 @@ import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxde._checks import check_flag, check_number
+from jaxde._loops import with_automatic_axes
 from jaxde._precision import current_float, under_transformation, wants_x64
 from jaxde.algorithms import Auto
 from jaxde.core.recording import Recorder
@@ -175,6 +177,8 @@ def minimize(
     >>> result.success, result.x.round(6).tolist()
     (True, [1.0, 1.0, 1.0])
     """
+    if under_transformation() and jax.sharding.get_abstract_mesh().explicit_axes:
+        return with_automatic_axes(minimize, dict(locals()))
     began, caller = time.monotonic(), Settings.current()
     deadline = np.inf if max_time is None else began + check_number("max_time", max_time, 0)
     about = {"args": (args,) if _is_unset(args) and args != () else args, "noisy": noisy}

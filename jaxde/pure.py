@@ -64,7 +64,9 @@ class State:
     @property
     def count(self) -> Array:
         """How many of the asked points count. The other rows are padding, inside the bounds."""
-        return jnp.where(self.done, 0, step.trial_count(self._task, self._run))
+        first, rows = self._run.outcome.nfev == 0, self._proposal.keys.shape[-1]
+        later = step.trial_count(self._task, self._run)
+        return jnp.where(self.done, 0, jnp.where(first, rows, later))
 
     @property
     def result(self) -> Result:

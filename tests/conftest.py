@@ -40,3 +40,10 @@ def compilations():
     """A function that tells how many programs have been compiled since the test began."""
     before = len(_compilations)
     return lambda: len(_compilations) - before
+
+
+@pytest.fixture(autouse=True)
+def machine_code(request):
+    """Most tests compile much and compute little, so LLVM optimises only for those marked."""
+    quick = request.node.get_closest_marker("optimised") is None
+    jax.config.update("jax_disable_most_optimizations", quick)

@@ -61,19 +61,22 @@ class Candidate:
         return np.array([0, 1], np.uint32) if self.problem.noisy else None
 
     def _call(self, x: np.ndarray) -> np.ndarray:
-        """A direct call. Fresh noise is the same noise in any precision, so it may use ours."""
-        host = self.host
+        """A direct call at a point, or at the first of several. Fresh noise is the same noise in
+        any precision, so it may use ours."""
+        host, points = self.host, np.atleast_2d(x)
+        words = self.problem.noisy and np.tile(self._words, (len(points), 1))
         if self.problem.noisy:
             host.caller = self.caller._replace(x64=current_float() == np.float64)
         try:
             with np.errstate(all="ignore"):
-                return host.measure(x[None], self.problem.noisy and self._words[None])[0]
+                return host.measure(points, words)[0]
         finally:
             host.caller, host.calls, host.latest = self.caller, 0, None
 
     def _direct(self, count: int) -> list[np.ndarray]:
         """The direct results at the first `count` probes; after the last, the first repeats."""
-        points = [*self._points, self._points[0]]
+        # A vectorized function is traced for one row, so see that other rows do not matter.
+        points = [*self._points, self._points if self.problem.vectorized else self._points[0]]
         self._known += [self._call(x) for x in points[len(self._known) : count]]
         return self._known
 
@@ -140,7 +143,9 @@ class Candidate:
 
     def _fault(self, objective: CompiledObjective) -> Fault | None:
         *known, repeat = self._direct(len(self._points) + 1)
-        if not np.allclose(known[0], repeat, 16 * max(self.host.eps, 1e-15), 0, equal_nan=True):
+        eps = max(self.host.eps, 1e-15)
+        rounding = eps**0.6 if self.problem.vectorized else 16 * eps  # a batch may sum otherwise
+        if not np.allclose(known[0], repeat, rounding, 0, equal_nan=True):
             return Fault(
                 "it gives different values for one point, and tracing would freeze its random "
                 "numbers or its state",

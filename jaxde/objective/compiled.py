@@ -105,6 +105,8 @@ def _trace(
     call: Callable[..., Any], inputs: tuple[Any, ...], args: tuple[Any, ...], as_data: bool
 ) -> Traced:
     """`call(*inputs, args)`. Arrays in `args` are traced, or else are seen as they were given."""
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        inputs = jax.eval_shape(_loops.varying, inputs)
     if not as_data:
         return trace(lambda *inputs: call(*inputs, arguments.as_given(args)), inputs, [])
     data, rebuild = arguments.split(args)

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
+from jaxde._loops import varying
 from jaxde._precision import is_traced
 from jaxde.objective import sines
 
@@ -188,7 +189,8 @@ class Traced:
     def __call__(self, *inputs: Any, fast_sines: bool = False) -> Any:
         jaxpr = self.code.with_fast_sines if fast_sines else self.code.jaxpr
         count = len(jaxpr.constvars)
-        return jax.core.eval_jaxpr(jaxpr, self.data[:count], *inputs, *self.data[count:])[0]
+        inputs = (*varying(inputs), *self.data[count:])
+        return jax.core.eval_jaxpr(jaxpr, self.data[:count], *inputs)[0]
 
     def gradient(self, x: Any, *others: Any) -> Any:
         """The jaxpr of the gradient in x, or None where JAX cannot take it."""

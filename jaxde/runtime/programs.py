@@ -18,11 +18,10 @@ WIDE_FUNCTIONS = """
 """.split()
 _EXACT_OPERATIONS = """
     abs add and bitcast_convert broadcast_in_dim case ceil clamp compare concatenate constant
-    convert divide dot_general dynamic_slice dynamic_update_slice floor fma gather iota
-    is_finite maximum minimum multiply negate not or pad reduce reduce_precision reduce_window
-    remainder reshape return reverse round_nearest_even scatter select shift_left
-    shift_right_arithmetic shift_right_logical sign slice sort square subtract transpose while
-    xor
+    convert divide dot_general dynamic_slice dynamic_update_slice floor fma gather iota is_finite
+    maximum minimum multiply negate not optimization_barrier or pad reduce reduce_precision
+    reduce_window remainder reshape return reverse round_nearest_even scatter select shift_left
+    shift_right_arithmetic shift_right_logical sign slice sort square subtract transpose while xor
 """.split()
 
 _LONG_FLOAT32_SUM = re.compile(r"stablehlo\.reduce.*tensor<(\d+x)*\d{5,}(x\d+)*xf32>")

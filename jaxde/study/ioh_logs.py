@@ -38,10 +38,9 @@ def _course(study: "Study", row: int) -> list[tuple[int, float]]:
     for nfev, error in points:
         if error < (course[-1][1] if course else np.inf) and nfev < run["nfev"]:
             course.append((nfev, error))
-    return [
-        *course,
-        (int(run["nfev"]), float(np.nan_to_num(run["error"], nan=np.finfo(float).max))),
-    ]
+    course.append((int(run["nfev"]), float(np.nan_to_num(run["error"], nan=np.finfo(float).max))))
+    # Readers know a new run by its first evaluation. If that was not recorded, it reaches nothing.
+    return [(1, np.inf)] * (course[0][0] != 1) + course
 
 
 def _scenario(study: "Study", rows: list[tuple[int, int]], dim: int) -> tuple[str, list[Any]]:

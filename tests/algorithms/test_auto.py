@@ -6,6 +6,8 @@ import pytest
 import jaxde
 from jaxde import problems
 
+pytestmark = pytest.mark.optimised
+
 
 def test_a_sphere_needs_few_evaluations_though_the_budget_is_large():
     result = jaxde.minimize(problems.sphere(10, shift=True), target=1e-8)

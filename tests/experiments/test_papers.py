@@ -7,6 +7,8 @@ import jaxde
 from experiments.verdict import Count, Error, Formula, Mean
 from jaxde import problems
 
+pytestmark = pytest.mark.optimised
+
 
 def test_table_3_of_2007():
     grid = {"crossover": ["bin", "exp"], "CR": [0.0, 0.1]}

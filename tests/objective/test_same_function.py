@@ -174,6 +174,7 @@ def test_a_masked_value_is_no_perfect_zero():
         (sum, {"integrality": [0, 2], "bounds": [(0, 5)] * 3}, "integrality"),
         (lambda x: (x.sum(), x), {}, "tuple"),
         (lambda x: x.sum(axis=0), {"vectorized": True}, "each row"),
+        (lambda x: x.sum(), {"vectorized": True}, "each row"),
         (sum, {"polish": "trust-constr"}, "polish"),
         (sum, {"polish": print}, "polish"),
         (sum, {"host": "no"}, "host"),

@@ -10,6 +10,8 @@ import jaxde
 from jaxde.objective import sines
 from jaxde.runtime import programs
 
+pytestmark = pytest.mark.optimised
+
 
 def tuned(function, *arguments):
     lowered = jax.jit(function).lower(*arguments)

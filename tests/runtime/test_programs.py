@@ -10,6 +10,8 @@ import jaxde
 from jaxde import pure
 from jaxde.runtime import programs
 
+pytestmark = pytest.mark.optimised
+
 FUNCTIONS = {
     "cosine": (jnp.cos, np.cos),
     "erf_inv": (lambda x: jax.lax.erf_inv(x / 8), lambda x: scipy.special.erfinv(x / 8)),
