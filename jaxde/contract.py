@@ -10,6 +10,7 @@ import numpy as np
 from jaxde._sweep import sweep
 from jaxde.core import step
 from jaxde.objective.caller import Settings
+from jaxde.objective.tracing import same_trace, trace
 from jaxde.optimizer import Optimizer
 from jaxde.parts import Algorithm
 from jaxde.problems.problem import Problem
@@ -74,6 +75,17 @@ def _drive(
     return points
 
 
+def _repeats_itself(algorithm: Algorithm, budget: int) -> bool:
+    """Whether two traces are the same. Each freezes any random numbers that NumPy gives it."""
+    state = Optimizer(algorithm, _BOUNDS, budget)._state
+    with Settings(x64=True).applied():
+        first, second = (
+            trace(lambda _: step.propose(state._task, state._run).trials.x.sum(), (0.0,), [])
+            for _ in range(2)
+        )
+    return same_trace(first, second)
+
+
 def _check_batch(algorithm: Algorithm, points: np.ndarray, seed: int) -> None:
     # Early in a run, before differently compiled code can have rounded it onto another path.
     early = min(3 * algorithm.pop_size, len(points))
@@ -110,10 +122,8 @@ def check(algorithm: Algorithm | type[Algorithm]) -> None:
     with _noting(faults):
         points = _drive(bound, _bowl, budget, "float64", 9)
         with _noting(faults):
-            # Traced anew, so that random numbers that tracing has frozen would differ.
-            state = Optimizer(bound, _BOUNDS, budget, 9)._state
             _require(
-                np.array_equal(_fresh_trials(state), _fresh_trials(state), equal_nan=True),
+                _repeats_itself(bound, budget),
                 "The same seed gives different runs: draw from the keys that it is given, and "
                 "not from NumPy or Python's random.",
             )
@@ -133,8 +143,3 @@ def check(algorithm: Algorithm | type[Algorithm]) -> None:
         raise AssertionError(
             f"{type(algorithm).__name__} breaks the contract of an algorithm:{listed}"
         )
-
-
-def _fresh_trials(state: Any) -> np.ndarray:
-    with Settings(x64=True).applied():
-        return np.asarray(jax.jit(lambda one: step.propose(one._task, one._run).trials.x)(state))

@@ -23,9 +23,8 @@ def official_study(lab: Lab, name: str, dim: int, functions: Any = None) -> jaxd
     if "seeded" in suite["cec2017-f5"].name and not lab.quick:
         raise ValueError("this comparison needs the official data: set JAXDE_CEC_DATA.")
     budget = lab.size(10_000, 100) * dim
-    return lab.sweep(
-        f"{name}-{dim}", suite, [getattr(jaxde, name)()], None, lab.seeds(25), budget, THRESHOLD
-    )
+    algorithm, seeds = getattr(jaxde, name)(), lab.seeds(25, large=True)
+    return lab.sweep(f"{name}-{dim}", suite, [algorithm], None, seeds, budget, THRESHOLD)
 
 
 def _tested(ours: pd.DataFrame, theirs: dict[str, Any]) -> pd.DataFrame:
@@ -91,7 +90,8 @@ def minionpy(lab: Lab) -> pd.DataFrame:
         ours = official_study(lab, name, 10, functions).runs
         labels = ours["problem"].unique()
         jobs = [
-            (name, int(label[9:]), 10, lab.seeds(25), lab.size(100_000, 1000)) for label in labels
+            (name, int(label[9:]), 10, lab.seeds(25, True), lab.size(100_000, 1000))
+            for label in labels
         ]
         tables[name] = _tested(
             ours, dict(zip(labels, lab.remembered(minionpy_errors, jobs), strict=True))

@@ -169,7 +169,7 @@ def rosenbrock(lab: Lab) -> pd.DataFrame:
     """Seconds to 1e-8 on Rosenbrock at n = 10: from a process's launch, in its first call (which
     compiles, but imports nothing), and in its second."""
     rows = []
-    for seed in range(lab.size(21, 1)):
+    for seed in range(lab.size(7, 1)):
         for library, script in _ROSENBROCK.items():
             launched, line = time.time(), [sys.executable, "-c", script.replace("SEED", str(seed))]
             printed = subprocess.run(line, check=True, capture_output=True, text=True).stdout

@@ -79,25 +79,15 @@ def rival_errors(rival: str, function: int, n: int, budget: int) -> list[float]:
 
 
 def bbob(lab: Lab) -> pd.DataFrame:
-    """The share of COCO's 51 targets that are reached, with the stop that `minimize` has."""
+    """The share of COCO's 51 targets that are reached, in one run on each instance."""
     rows, functions = [], lab.size(range(1, 25), [1, 8])
     for n, per_variable in lab.size(_ROWS, _ROWS[:1]):
         budget, suite = (
             n * per_variable,
             problems.suite("bbob", n, instance=_INSTANCES, functions=functions),
         )
-        study = lab.sweep(
-            f"bbob-{n}-{budget}",
-            suite,
-            [jaxde.Auto(), jaxde.LSHADE(max(min(18 * n, budget // 20), 4))],
-            None,
-            3,
-            budget,
-            1e-8,
-        )
-        row = {"n": n, "evaluations": budget} | dict(
-            study.runs.groupby("algorithm")["error"].agg(_share)
-        )
+        runs = lab.sweep(f"bbob-{n}-{budget}", suite, jaxde.Auto(), None, 1, budget, 1e-8).runs
+        row = {"n": n, "evaluations": budget, "Auto": _share(runs["error"])}
         for rival in ("cma", "arrde"):
             jobs = [(rival, function, n, budget) for function in functions]
             row[rival] = _share(np.ravel(lab.remembered(rival_errors, jobs)))
@@ -110,7 +100,7 @@ def cec2017(lab: Lab) -> pd.DataFrame:
     names = ("Auto", "LSHADE", "RDE26")
     # The comparisons with the authors share these runs.
     shared = dataclasses.replace(lab, name="baselines")
-    study = jaxde.Study.concat([official_study(shared, name, 30) for name in names])
+    study = pd.concat([official_study(shared, name, 30).runs for name in names], ignore_index=True)
     marks = stats.totals(stats.compare(study, "Auto")).rename(
         columns={"-": "default_wins", "=": "ties", "+": "default_loses"}
     )
@@ -192,7 +182,7 @@ def constrained_run(number: int, seed: int, budget: int) -> dict[str, Any]:
 def cec2006(lab: Lab) -> pd.DataFrame:
     """CEC 2006 without g20 and g22: whether a run ends feasible, within 1e-4 of the best."""
     numbers = lab.size([k for k in range(1, 25) if k not in (20, 22)], [11])
-    jobs = [(k, seed, lab.size(50_000, 1000)) for seed in range(lab.size(2, 1)) for k in numbers]
+    jobs = [(number, 0, lab.size(50_000, 1000)) for number in numbers]
     return pd.DataFrame(lab.remembered(constrained_run, jobs))
 
 

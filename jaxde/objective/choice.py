@@ -14,6 +14,7 @@ from jaxde.objective.caller import Settings, forget_other_precision
 from jaxde.objective.compiled import CompiledObjective, compile_objective
 from jaxde.objective.host import HostObjective
 from jaxde.objective.space import make_space
+from jaxde.objective.tracing import same_trace
 from jaxde.problems.problem import Problem
 
 Objective = CompiledObjective | HostObjective
@@ -242,7 +243,8 @@ class Candidate:
                         f"JAX cannot trace the function ({_first_line(error)}), and under jit or "
                         "vmap it cannot be called from Python: write it with jax.numpy."
                     ) from error
-        cause = None if _same_trace(first, second) else "its random numbers would be frozen"
+        same = all(map(same_trace, first.parts, second.parts))
+        cause = None if same else "its random numbers would be frozen"
         if cause is None and not is_traced((first, everything)):
             with jax.core.eval_context():
                 self._as_data = as_data
@@ -254,16 +256,6 @@ class Candidate:
                 "sweep outside them; or for noise, pass noisy=True and draw from its key."
             )
         return first
-
-
-def _same_trace(first: CompiledObjective, second: CompiledObjective) -> bool:
-    for one, other in zip(first.parts, second.parts, strict=True):
-        if isinstance(one.code.identity, str) and one.code != other.code:
-            return False
-        for a, b in zip(one.data, other.data, strict=False):
-            if isinstance(a, np.ndarray) and not np.array_equal(a, b, equal_nan=True):
-                return False
-    return True
 
 
 class Choice(NamedTuple):

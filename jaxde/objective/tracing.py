@@ -210,3 +210,11 @@ def trace(function: Callable[..., Any], inputs: tuple[Any, ...], data: list[Any]
         spelled.append(_spell(traced.gradient(*inputs)))
     identity = _identity(*spelled)
     return traced if identity is None else Traced(Code(identity, jaxpr), traced.data)
+
+
+def same_trace(one: Traced, other: Traced) -> bool:
+    """Whether nothing shows two traces to differ, in their code or their constants."""
+    if isinstance(one.code.identity, str) and one.code != other.code:
+        return False
+    pairs = zip(one.data, other.data, strict=False)
+    return all(np.array_equal(a, b, equal_nan=True) for a, b in pairs if isinstance(a, np.ndarray))

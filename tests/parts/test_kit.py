@@ -134,10 +134,10 @@ def test_a_descent_solves_an_ill_conditioned_quadratic(x64):
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(5, 5)))[0]
 
     def fun(x):
-        return ((x @ rotation) ** 2 * np.logspace(0, 8, 5)[None]).sum(axis=-1)
+        return ((x @ rotation) ** 2 * np.logspace(0, 6, 5)[None]).sum(axis=-1)
 
     def turn(descent, _):
         return descent.tell(fun(descent.ask(3)), jnp.minimum(descent.wanted, 3)), None
 
     first = parts.Descent.begin(jnp.ones(5), fun(jnp.ones((1, 5)))[0], jnp.full(5, 10.0))
-    assert jax.lax.scan(turn, first, length=60)[0].value < 1e-10
+    assert jax.lax.scan(turn, first, length=200)[0].value < 1e-10

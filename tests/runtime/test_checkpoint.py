@@ -24,7 +24,7 @@ jax.config.update("jax_compilation_cache_dir", sys.argv[1] + "/compiled")
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 saving.SAVE_SECONDS = saving._COST_RATIO = 0
 jaxde.sweep(
-    jaxde.problems.rosenbrock(40), jaxde.JDE(128, halvings=1), seeds=4, max_evals=12_000_000,
+    jaxde.problems.rosenbrock(40), jaxde.JDE(128, halvings=1), seeds=4, max_evals=6_000_000,
     record="best", checkpoint=sys.argv[1] + "/" + sys.argv[2],
 ).save(sys.argv[1] + "/" + sys.argv[2] + ".npz")
 """
