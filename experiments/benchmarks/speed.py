@@ -90,10 +90,11 @@ def table2(lab: Lab) -> pd.DataFrame:
 
 
 def chart(lab: Lab) -> Figure:
-    """The table that `peers` wrote."""
-    table = pd.read_csv(lab.results / lab.name / "peers.csv")
+    """The table that `peers` wrote, or else `fastest`."""
+    whole, brief = (lab.results / lab.name / f"{item}.csv" for item in ("peers", "fastest"))
+    table = pd.read_csv(whole if whole.exists() else brief)
     figure, ax = panels(1, 1)
-    figure.set_size_inches(8, 6.5)
+    figure.set_size_inches(8, 1 + 0.27 * len(table))
     places = np.arange(len(table)) + 0.7 * pd.factorize(table["workload"])[0]
     spread = abs(table[["slowest", "fastest"]].sub(table["per_second"], axis=0)).to_numpy().T
     colours = np.where(table["library"] == "jaxde", "C0", "0.7")
