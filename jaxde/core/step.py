@@ -189,23 +189,37 @@ def propose(task: Task, run: Run, words: tuple[Array, Array] | None = None) -> P
     return Proposal(keys, border.ask(task.algorithm, keys, run.search, context_of(task, run)))
 
 
+class _Led(Population):
+    """A population that knows its best member, so that each trial need not search for it."""
+
+    leader: Array | None = None  # a copy does not know it
+
+    @property
+    def best(self) -> Array:
+        return super().best if self.leader is None else take(self.x, self.leader)
+
+
 def _in_turn(task: Task, run: Run, keys: Array) -> tuple[Trials, Values]:
     """Trials that each see the winners before them. `absorb` then makes the same selection."""
-    algorithm, context = task.algorithm, context_of(task, run)
+    algorithm, context, first = task.algorithm, context_of(task, run), run.search.population
 
-    def turn(population: Population, row: tuple[Array, Array]) -> tuple[Population, Any]:
-        key, i = row
+    def turn(carry: tuple[Population, Array, Array], row: tuple[Array, ...]) -> tuple[Any, Any]:
+        (key, i, held, target), population, (leader, lowest) = row, _Led(*carry[0]), carry[1:]
+        population.leader = leader
         trial = border.trial(algorithm, key, i, run.search._replace(population=population), context)
         (x,), values = evaluate(task, key[None], trial.x[None])
-        rank, held = fitness(values)[0], take(population.fitness, i)
+        rank = fitness(values)[0]
         wins = rank <= held if algorithm.ties else rank < held
-        new = (jnp.where(wins, x, take(population.x, i)), jnp.where(wins, rank, held))
+        new = (jnp.where(wins, x, target), jnp.where(wins, rank, held))
         rows = (lax.dynamic_update_index_in_dim(*pair, i, 0) for pair in zip(population, new))  # noqa: B905
+        leads = wins & ((rank < lowest) | ((rank == lowest) & (i < leader)))
+        carry = Population(*rows), jnp.where(leads, i, leader), jnp.where(leads, rank, lowest)
         made = (trial._replace(x=x), jax.tree.map(lambda column: column[0], values))
-        return _loops.varying(Population(*rows)), made
+        return _loops.varying(carry), made
 
-    members = jnp.arange(len(keys), dtype=np.int32)
-    return lax.scan(turn, _loops.varying(run.search.population), (keys, members))[1]
+    members = (keys, jnp.arange(len(keys), dtype=np.int32), first.fitness, first.x)
+    leader = best_index(first.fitness)
+    return lax.scan(turn, _loops.varying((first, leader, take(first.fitness, leader))), members)[1]
 
 
 def evaluated_proposal(task: Task, run: Run, words: tuple[Array, Array]) -> tuple[Proposal, Values]:
