@@ -87,9 +87,10 @@ class Auto(parts.Algorithm):
         return max(4, min(max(round(size), 8), max_evals // 10))
 
     def for_problem(self, n: int, max_evals: int) -> Self:
-        unset = [name for name in ("descend", "shrink") if getattr(self, name) is None]
+        small = n <= _MOST_VARIABLES
+        descend, shrink = (small if one is None else one for one in (self.descend, self.shrink))
         bound = super().for_problem(n, max_evals)
-        return dataclasses.replace(bound, **dict.fromkeys(unset, n <= _MOST_VARIABLES))
+        return dataclasses.replace(bound, descend=descend, shrink=shrink)
 
     @property
     def _de(self) -> parts.PBest:
@@ -220,7 +221,8 @@ class Auto(parts.Algorithm):
         found = _row(trials.x, values, jax.lax.argmin(values, 0, np.int32))
         plan = plan._replace(best=parts.choose(found.fitness < plan.best.fitness, found, plan.best))
         plan = self._noting_collapse(plan, de.population, context)
-        plan = self._next_phase(plan, de.population, values, state.population.members, context)
+        told = jnp.asarray(state.population.members)
+        plan = self._next_phase(plan, de.population, values, told, context)
         return self._joined(de, plan), accepted
 
     def converged(self, state: State, collapsed: Array, context: Context) -> Array:
