@@ -2,6 +2,7 @@
 
 import io
 import re
+import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -67,10 +68,13 @@ def _matrix(path: Path) -> np.ndarray:
         return np.asarray(matrix, float)
     rows: list[list[float]] = []
     for number, line in enumerate(decoded(path).splitlines(), start=1):
+        # A spreadsheet's #DIV/0! is no comment.
+        cells = _cells(re.sub(r"#(?![A-Z]).*", "", unicodedata.normalize("NFKC", line)))
         try:
-            row = [float(cell) for cell in _cells(line.partition("#")[0])]
+            row = [float(cell) for cell in cells]
         except ValueError:
-            if rows:  # text above the numbers is a title or a header
+            numeric = sum(bool(re.match(r"[-+.]?\d", cell)) for cell in cells)
+            if rows or 2 * numeric > len(cells):  # mere text above the numbers is a header
                 raise ValueError(f"line {number} holds something other than numbers") from None
             continue
         if rows and row and len(row) != len(rows[0]):

@@ -75,6 +75,8 @@ def test_rivals_in_each_spelling_tie_with_the_runs_that_they_copy(run, first, tm
     (tmp_path / "rival0/STAND-IN_R_F5_D30.txt").write_text("1 2 3\n4 5\n")
     code, _, err = run(line)
     assert (code, "line 2 has 2 numbers" in err) == (2, True)
+    (tmp_path / "rival0/STAND-IN_R_F5_D30.txt").write_text("#DIV/0! 2 3\n1 1 1\n")
+    assert "line 1 holds something other" in run(line)[2]
     assert "--numbering" in run(line.replace(" --numbering program", ""))[2]
 
 
