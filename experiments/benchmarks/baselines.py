@@ -116,20 +116,8 @@ def pygmo_errors(name: str, seeds: int, budget: int) -> list[float]:
     return [run(seed) for seed in range(seeds)]
 
 
-def mealpy_errors(name: str, seeds: int, budget: int) -> list[float]:
-    """mealpy's SADE."""
-    import mealpy
-
-    function = _classic(name)
-    task = {"bounds": mealpy.FloatVar(*function.get_bounds()), "minmax": "min", "log_to": None}
-    task["obj_func"] = lambda x: function.fitness(x)[0]
-    return [
-        mealpy.DE.SADE(budget // 50 - 1, 50).solve(task, seed=seed).target.fitness
-        for seed in range(seeds)
-    ]
-
-
-def _on_classics(lab: Lab, algorithm: jaxde.Algorithm, other: Any, seeds: int) -> pd.DataFrame:
+def jde(lab: Lab) -> pd.DataFrame:
+    """jDE against pygmo's, which redraws a component that leaves the bounds."""
     names, budget = ("rastrigin", "ackley", "griewank", "rosenbrock"), lab.size(10_000, 500)
     named = {
         name: dataclasses.replace(
@@ -139,19 +127,10 @@ def _on_classics(lab: Lab, algorithm: jaxde.Algorithm, other: Any, seeds: int) -
         )
         for name in names
     }
-    ours = jaxde.sweep(named, algorithm, None, lab.seeds(seeds), budget).runs
-    theirs = lab.remembered(other, [(name, lab.seeds(seeds), budget) for name in names])
+    seeds = lab.seeds(50)
+    ours = jaxde.sweep(named, jaxde.JDE(50, repair="resample"), None, seeds, budget).runs
+    theirs = lab.remembered(pygmo_errors, [(name, seeds, budget) for name in names])
     return _tested(ours, dict(zip(names, theirs, strict=True)))
 
 
-def jde(lab: Lab) -> pd.DataFrame:
-    """jDE against pygmo's, which redraws a component that leaves the bounds."""
-    return _on_classics(lab, jaxde.JDE(50, repair="resample"), pygmo_errors, 50)
-
-
-def sade(lab: Lab) -> pd.DataFrame:
-    """SaDE against mealpy's, which pins NumPy 1: `pip install --no-deps mealpy opfunu`."""
-    return _on_classics(lab, jaxde.SaDE(50), mealpy_errors, 15)
-
-
-ITEMS = {item.__name__: item for item in (authors, minionpy, jde, sade)}
+ITEMS = {item.__name__: item for item in (authors, minionpy, jde)}

@@ -4,8 +4,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.special import ndtri
+from jax import Array, lax
 
 from jaxde.operators import REPAIRS, Population, current_to_best_1, draws, rand_1, select
 from jaxde.parts import (
@@ -69,7 +68,9 @@ class SaDE(Algorithm):
         population, memory = state.population, state.memory
 
         def make(key: Array, i: Array, target: Array, own_CR: Array) -> Trials:
-            F = 0.5 + 0.3 * ndtri(_LOW + draws.unit(key, "F") * (_HIGH - _LOW))
+            share = _LOW + draws.unit(key, "F") * (_HIGH - _LOW)
+            # Not ndtri, whose 64-bit bitcast a TPU refuses.
+            F = 0.5 + 0.3 * math.sqrt(2) * lax.erf_inv(2 * share - 1)
             new_CR = jnp.clip(draws.normal(key, "CR", memory.CR_centre, 0.1), 0, 1)
             CR = jnp.where(context.generation % self.CR_lifetime == 0, new_CR, own_CR)
             greedy = ~draws.chance(key, "strategy", memory.rand_share)
