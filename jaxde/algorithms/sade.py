@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.special import ndtri
 
 from jaxde.operators import REPAIRS, Population, current_to_best_1, draws, rand_1, select
 from jaxde.parts import (
@@ -23,6 +24,13 @@ from jaxde.parts import (
 
 # The quantiles of Normal(0.5, 0.3) at F = 0 and F = 2.
 _LOW, _HIGH = (math.erfc((0.5 - end) / 0.3 / math.sqrt(2)) / 2 for end in (0, 2))
+
+
+def _quantile(share: Array) -> Array:
+    """Of the normal law. In float64 it needs a bitcast that a TPU refuses."""
+    return lax.platform_dependent(
+        share, default=ndtri, tpu=lambda u: ndtri(u.astype(jnp.float32)).astype(u.dtype)
+    )
 
 
 class Memory(NamedTuple):
@@ -68,9 +76,7 @@ class SaDE(Algorithm):
         population, memory = state.population, state.memory
 
         def make(key: Array, i: Array, target: Array, own_CR: Array) -> Trials:
-            share = _LOW + draws.unit(key, "F") * (_HIGH - _LOW)
-            # Not ndtri, whose 64-bit bitcast a TPU refuses.
-            F = 0.5 + 0.3 * math.sqrt(2) * lax.erf_inv(2 * share - 1)
+            F = 0.5 + 0.3 * _quantile(_LOW + draws.unit(key, "F") * (_HIGH - _LOW))
             new_CR = jnp.clip(draws.normal(key, "CR", memory.CR_centre, 0.1), 0, 1)
             CR = jnp.where(context.generation % self.CR_lifetime == 0, new_CR, own_CR)
             greedy = ~draws.chance(key, "strategy", memory.rand_share)
