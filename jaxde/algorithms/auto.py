@@ -166,9 +166,11 @@ class Auto(parts.Algorithm):
         )
 
     def _noting_collapse(self, plan: Plan, population: Population, context: Context) -> Plan:
-        usual = 1e-8 if population.x.dtype == np.float64 else 1e-5
-        tol = usual if context.tol is None else jnp.where(context.tol > 0, context.tol, usual)
+        given = jnp.asarray(0 if context.tol is None else context.tol, population.x.dtype)
+        tol = jnp.where(given > 0, given, 1e-8 if population.x.dtype == np.float64 else 1e-5)
         now = parts.collapsed(population, plan.box[1] - plan.box[0], tol, True)
+        # Without a tol, the last population goes on to the last digit.
+        now &= (given > 0) | (context.progress <= _REUNION)
         now = parts.stored(now & (plan.phase == _EVOLVING))
         leader = _row(*population[:2], 0)
         again, better = _same(leader, plan.settled, plan.box), leader.fitness < plan.settled.fitness
