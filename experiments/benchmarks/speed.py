@@ -80,7 +80,7 @@ def peers(lab: Lab) -> pd.DataFrame:
 def suite(lab: Lab) -> pd.DataFrame:
     """Workload G, once: all of CEC 2017 in a new process, with its compilation."""
     work = Work(30, 600, 300_000, (), tuple(range(25)), kind="suite")
-    return _contest(lab, "G", work, {"minionpy": 4}, 1)
+    return _contest(lab, "G", work, {"minionpy": 2}, 1)
 
 
 def table2(lab: Lab) -> pd.DataFrame:
