@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxde.core import loop, step
 from jaxde.core.task import Task
+from jaxde.objective.direct import as_keys
 from jaxde.objective.values import Values
 
 
@@ -34,7 +35,7 @@ def from_arrays(template: Any, arrays: Mapping[str, np.ndarray]) -> Any:
     def restore(path: Any, like: Any) -> Any:
         leaf: Any = arrays[_name(path)]
         if _is_key(like):
-            leaf = jax.random.wrap_key_data(leaf, impl="threefry2x32")
+            leaf = as_keys(leaf)
         if (leaf.shape, leaf.dtype) != (like.shape, like.dtype):
             raise KeyError(_name(path))
         return leaf

@@ -14,6 +14,7 @@ from jax import Array
 from jaxde._precision import current_float
 from jaxde.core import border, loop
 from jaxde.core.task import Task
+from jaxde.objective.direct import as_keys
 from jaxde.parts import Algorithm, Population, State
 from jaxde.runtime.hardware import Hardware, cores, format_bytes
 
@@ -54,7 +55,7 @@ def stages(algorithm: Algorithm, task: Task, runs: int) -> tuple[int, ...]:
 
 @jax.jit
 def _first_state(algorithm: Algorithm, x: Array) -> State:
-    keys = jax.random.wrap_key_data(jnp.zeros((len(x), 2), jnp.uint32), impl="threefry2x32")
+    keys = as_keys(jnp.zeros((len(x), 2), jnp.uint32))
     return border.init(algorithm, keys, Population(x, x[:, 0]))
 
 
