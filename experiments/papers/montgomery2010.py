@@ -38,6 +38,8 @@ def _study(lab: Lab, function: int, dim: int, variant: str = "") -> jaxde.Study:
         max_evals=lab.size(5000, 5) * dim,
         record="acceptance",
         record_points=2,
+        # It halves the longest experiment's time, and no cell there is near its resolution.
+        dtype="float32" if (dim, variant) == (1000, "clipped") else None,
     )
 
 

@@ -19,7 +19,8 @@ def _replace_outside(trial: Array, repaired: Array, lower: Array, upper: Array) 
 
 def clip(key: Array, trial: Array, target: Array, lower: Array, upper: Array) -> Array:
     """Move to the violated bound: min(max(z, lower), upper)."""
-    return jnp.clip(jnp.where(jnp.isnan(trial), target, trial), lower, upper)
+    outside = jnp.where(trial < lower, lower, jnp.where(trial > upper, upper, target))
+    return _replace_outside(trial, outside, lower, upper)
 
 
 def midpoint(key: Array, trial: Array, target: Array, lower: Array, upper: Array) -> Array:
