@@ -74,12 +74,20 @@ class State:
         return make_result(self._task, self._run, self._layout)
 
 
+def _proposed(task: Task, run: step.Run) -> step.Proposal:
+    """The next trials, padded to the rows of the first population."""
+    proposal = step.propose(task, run)
+    rows = np.minimum(np.arange(task.algorithm.pop_size, dtype=np.int32), len(proposal.keys) - 1)
+    whole = len(rows) == len(proposal.keys)
+    return proposal if whole else jax.tree.map(lambda column: column[rows], proposal)
+
+
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _first_state(task: Task, layout: Layout, constrained: bool) -> State:
     run, (keys, x) = snapshots.unevaluated(task), step.first_points(task)
     zero = jnp.zeros((), np.int32)
     run = run._replace(outcome=run.outcome._replace(nfev=zero, status=zero))
-    proposal = step.Proposal(keys, step.propose(task, run).trials._replace(x=x))
+    proposal = step.Proposal(keys, _proposed(task, run).trials._replace(x=x))
     return State(task, snapshots.constrained(run) if constrained else run, proposal, layout)
 
 
@@ -147,12 +155,14 @@ def _tell(state: State, values: Array, violations: Array | None) -> State:
         missed = jnp.where(jnp.isnan(violations), jnp.inf, jnp.maximum(violations, 0))
         missed, run = missed.reshape(len(values), -1), snapshots.constrained(run)
         told = Values(values, missed.sum(axis=1), missed.max(axis=1, initial=0))
+    rows = task.algorithm.asks(run.search)[0]
+    unpadded = jax.tree.map(lambda column: column[:rows], (state._proposal, told))
     new = lax.cond(
         run.outcome.nfev == 0,
         lambda: step.begin(task, keys, trials.x, told),
-        lambda: choose(state.done, run, step.absorb(task, run, state._proposal, told)),
+        lambda: choose(state.done, run, step.absorb(task, run, *unpadded)),
     )
-    return State(task, new, step.propose(task, new), state._layout)
+    return State(task, new, _proposed(task, new), state._layout)
 
 
 def tell(state: State, values: Any, violations: Any = None) -> State:

@@ -74,7 +74,7 @@ def ask(algorithm: Algorithm, keys: Array, state: State, context: Context) -> Tr
     """`algorithm.ask`, completed."""
     with _explained(algorithm, "ask"):
         trials = algorithm.ask(keys, state, context)
-    return _completed(algorithm, "ask", trials, state.population.x)
+    return _completed(algorithm, "ask", trials, state.population.x[: len(keys)])
 
 
 def trial(algorithm: Algorithm, key: Array, i: Array, state: State, context: Context) -> Trials:

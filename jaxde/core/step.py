@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from jaxde import _loops
 from jaxde.core import border
@@ -175,12 +176,12 @@ def begin(task: Task, keys: Array, x: Array, values: Values) -> Run:
 
 def trial_count(task: Task, run: Run) -> Array:
     """How many of the next trials count: the live ones that the budget still allows."""
-    return jnp.minimum(run.search.population.members, task.limits.max_evals - run.outcome.nfev)
+    return jnp.minimum(task.algorithm.asks(run.search)[1], task.limits.max_evals - run.outcome.nfev)
 
 
 def next_key_words(task: Task, run: Run) -> tuple[Array, Array]:
     """The keys of the next generation's trials."""
-    return key_words(task, run.outcome.nfev, len(run.search.population.x))
+    return key_words(task, run.outcome.nfev, task.algorithm.asks(run.search)[0])
 
 
 def propose(task: Task, run: Run, words: tuple[Array, Array] | None = None) -> Proposal:
@@ -200,11 +201,18 @@ class _Led(Population):
 
 
 def _in_turn(task: Task, run: Run, keys: Array) -> tuple[Trials, Values]:
-    """Trials that each see the winners before them. `absorb` then makes the same selection."""
-    algorithm, context, first = task.algorithm, context_of(task, run), run.search.population
+    """Trials that each see the winners before them. `absorb` then makes the same selection.
 
-    def turn(carry: tuple[Population, Array, Array], row: tuple[Array, ...]) -> tuple[Any, Any]:
-        (key, i, held, target), population, (leader, lowest) = row, _Led(*carry[0]), carry[1:]
+    The leader's fitness and index share an array, and so does all that a turn makes: a CPU runs a
+    loop of at most eight kernels without its scheduler, which halves the time.
+    """
+    algorithm, context, first = task.algorithm, context_of(task, run), run.search.population
+    unpack: Any = None
+
+    def turn(carry: tuple[Population, Array], row: tuple[Array, ...]) -> tuple[Any, Array]:
+        nonlocal unpack
+        (key, i, held, target), population, lead = row, _Led(*carry[0]), carry[1]
+        lowest, leader = lead[0], lead[1].astype(np.int32)
         population.leader = leader
         trial = border.trial(algorithm, key, i, run.search._replace(population=population), context)
         (x,), values = evaluate(task, key[None], trial.x[None])
@@ -213,13 +221,17 @@ def _in_turn(task: Task, run: Run, keys: Array) -> tuple[Trials, Values]:
         new = (jnp.where(wins, x, target), jnp.where(wins, rank, held))
         rows = (lax.dynamic_update_index_in_dim(*pair, i, 0) for pair in zip(population, new))  # noqa: B905
         leads = wins & ((rank < lowest) | ((rank == lowest) & (i < leader)))
-        carry = Population(*rows), jnp.where(leads, i, leader), jnp.where(leads, rank, lowest)
-        made = (trial._replace(x=x), jax.tree.map(lambda column: column[0], values))
-        return _loops.varying(carry), made
+        lead = jnp.where(leads, jnp.stack([rank, i.astype(rank.dtype)]), lead)
+        trial = trial._replace(x=x, targets=x[:0])  # reading them here would copy the population
+        made, unpack = ravel_pytree((trial, jax.tree.map(jnp.squeeze, values)))
+        return _loops.varying((Population(*rows), lead)), made
 
     members = (keys, jnp.arange(len(keys), dtype=np.int32), first.fitness, first.x)
     leader = best_index(first.fitness)
-    return lax.scan(turn, _loops.varying((first, leader, take(first.fitness, leader))), members)[1]
+    lead = jnp.stack([take(first.fitness, leader), leader.astype(first.fitness.dtype)])
+    made = lax.scan(turn, _loops.varying((first, lead)), members)[1]
+    trials, values = jax.vmap(unpack)(made)
+    return trials._replace(targets=first.x), values
 
 
 def evaluated_proposal(task: Task, run: Run, words: tuple[Array, Array]) -> tuple[Proposal, Values]:

@@ -115,6 +115,13 @@ class Algorithm:
         """The state, from the evaluated first population. By default it holds nothing else."""
         return State(population)
 
+    def asks(self, state: State) -> tuple[int, Array | int]:
+        """How many rows the next `ask` has, and how many of the first are evaluated.
+
+        By default, the population's rows and its live members. Neither may be more than those rows.
+        """
+        return len(state.population.x), state.population.members
+
     def trial(self, key: Array, i: Array, state: State, context: Context) -> Trials:
         """The trial that challenges member i."""
         raise TypeError(f"{type(self).__name__} must define ask(keys, state, context).")
