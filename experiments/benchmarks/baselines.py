@@ -49,23 +49,37 @@ def _tested(ours: pd.DataFrame, theirs: dict[str, Any]) -> pd.DataFrame:
     )
 
 
-def authors(lab: Lab) -> pd.DataFrame:
-    """RDEx and L-SRTDE against their authors' 25 runs at D = 30, which update after each trial.
+def _published(name: str, ours: pd.DataFrame) -> dict[str, Any]:
+    """The authors' 25 errors at D = 30 on the comparable functions that we ran.
 
-    The runs are read from published/cec2017_d30_runs.csv beside the folder of the official data.
+    They are read from published/cec2017_d30_runs.csv beside the folder of the official data.
     """
     path = Path(os.environ.get("JAXDE_CEC_DATA", ".")).parent / "published" / "cec2017_d30_runs.csv"
-    published, tables = pd.read_csv(path), {}
-    for name, left_out in _NOT_COMPARABLE.items():
-        own = published[published["algorithm"].str.replace("-", "") == name].set_index("function")
-        ours = official_study(lab, name, 30).runs
-        theirs = {
-            f"cec2017-f{number}": errors
-            for number, errors in own.drop(list(left_out)).filter(like="run").iterrows()
-            if f"cec2017-f{number}" in set(ours["problem"])
-        }
-        tables[name] = _tested(ours, theirs)
+    published = pd.read_csv(path)
+    own = published[published["algorithm"].str.replace("-", "") == name].set_index("function")
+    return {
+        f"cec2017-f{number}": errors
+        for number, errors in own.drop(list(_NOT_COMPARABLE[name])).filter(like="run").iterrows()
+        if f"cec2017-f{number}" in set(ours["problem"])
+    }
+
+
+def authors(lab: Lab) -> pd.DataFrame:
+    """RDEx and L-SRTDE against their authors' runs, which update after each trial."""
+    studies = {name: official_study(lab, name, 30).runs for name in _NOT_COMPARABLE}
+    tables = {name: _tested(ours, _published(name, ours)) for name, ours in studies.items()}
     return pd.concat(tables, names=["algorithm"]).reset_index(level=0)
+
+
+def turns(lab: Lab) -> pd.DataFrame:
+    """What batching changes in RDEx, where it changes most, with other seeds than `authors`."""
+    suite = problems.suite("cec2017", 30, functions=[6, 13, 15, 29])
+    seeds, budget, tables = range(100, 100 + lab.seeds(30)), lab.size(300_000, 3000), {}
+    for count in (1, 2, 4):
+        arguments = (suite, [jaxde.RDEx(turns=count)], None, seeds, budget, THRESHOLD)
+        ours = lab.sweep(f"turns-{count}", *arguments).runs
+        tables[count] = _tested(ours, _published("RDEx", ours))
+    return pd.concat(tables, names=["turns"]).reset_index(level=0)
 
 
 def minionpy_errors(name: str, function: int, dim: int, seeds: int, budget: int) -> list[float]:
@@ -133,4 +147,4 @@ def jde(lab: Lab) -> pd.DataFrame:
     return _tested(ours, dict(zip(names, theirs, strict=True)))
 
 
-ITEMS = {item.__name__: item for item in (authors, minionpy, jde)}
+ITEMS = {item.__name__: item for item in (authors, turns, minionpy, jde)}

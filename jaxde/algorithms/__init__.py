@@ -7,7 +7,8 @@ from jaxde.algorithms.competitive import CompetitiveDE, TwoRegimeDE
 from jaxde.algorithms.islands import Islands
 from jaxde.algorithms.jde import JDE, SDE
 from jaxde.algorithms.lshade import JSO, LSHADE, LSHADEcom, LSHADEexp
-from jaxde.algorithms.lsrtde import LSRTDE, RDE26, RDEx
+from jaxde.algorithms.lsrtde import LSRTDE
+from jaxde.algorithms.rdex import RDE26, RDEx
 from jaxde.algorithms.sade import SaDE
 from jaxde.algorithms.shade import JADE, SHADE
 from jaxde.algorithms.variance import SelfAdaptiveDE, VarianceDE

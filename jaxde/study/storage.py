@@ -18,6 +18,14 @@ from jaxde._version import __version__
 FORMAT_VERSION = 2
 TEMPORARY_SUFFIX = ".jaxde-tmp"
 
+# For a record with these names, what version 2 added, at the values that version 1 stood for. Names
+# tell a subclass of DE or LSRTDE too.
+_ADDED_IN_VERSION_2: dict[tuple[str, ...], dict[str, Any]] = {
+    ("class", "p_m", "lam", "selection"): {"updating": "deferred"},
+    ("class", "final_size", "rank_pressure"): {"turns": 1},
+    ("dimension", "function", "data"): {"options": None},  # a problem's fingerprint
+}
+
 PathLike = str | os.PathLike[str]
 
 
@@ -81,10 +89,11 @@ def _from_version_1(node: Any) -> Any:
         return [_from_version_1(item) for item in node]
     if not isinstance(node, dict):
         return node
-    added: dict[str, Any] = {"updating": "deferred"} if node.get("class") == "DE" else {}
-    if {"dimension", "function", "data"} <= node.keys():  # a problem's fingerprint
-        added = {"options": None}
-    return {name: _from_version_1(value) for name, value in node.items()} | added
+    migrated = {name: _from_version_1(value) for name, value in node.items()}
+    for names, added in _ADDED_IN_VERSION_2.items():
+        if node.keys() >= set(names):
+            migrated = added | migrated
+    return migrated
 
 
 def read(

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxde
 from jaxde import theory
-from jaxde.algorithms import lsrtde, variance
+from jaxde.algorithms import lsrtde, rdex, variance
 from jaxde.operators import Population
 from jaxde.parts import Context, Trials, control
 from jaxde.parts.archive import Archive
@@ -330,10 +330,37 @@ def test_islands_take_donors_from_their_own_island_only():
 
 def test_rdex_learns_the_ordered_mutations_share_of_the_gains():
     controls = {"rival": [10, 20, 30, 40], "strategy": [0, 1, 1, 1], "F": GENERATION["F"]}
-    state = tell(jaxde.RDEx(4), GENERATION["fitness"], mutated=GENERATION["CR"], **controls)
+    state = tell(
+        jaxde.RDEx(4, turns=1), GENERATION["fitness"], mutated=GENERATION["CR"], **controls
+    )
     history = state.memory.history
     assert state.memory.ordered_share == approx(0.75)
     assert (history.F[0], history.rate[0]) == approx((LEHMER_F, (1 + LEHMER_CR) / 2))
+
+
+def test_turns_update_the_ring_at_once_and_learn_when_the_generation_is_whole():
+    def turn(part, state=None):
+        controls = {"rival": [10, 20, 30, 40], "strategy": [0, 1, 1, 1], "F": GENERATION["F"]}
+        controls |= {"mutated": GENERATION["CR"], "x": [-1, -2, -3, -4]}
+        chosen = {name: values[part] for name, values in controls.items()}
+        algorithm = jaxde.RDEx(4, turns=4 // len(chosen["x"]))
+        return tell(algorithm, GENERATION["fitness"][part], state, **chosen)
+
+    half = turn(slice(0, 2))
+    assert half.memory.recent.x[:, 0].tolist() == [-1, -2, 3, 4]
+    assert (half.population.fitness[0], half.memory.success_rate) == (10, 0.5)
+    in_two, at_once = turn(slice(2, 4), half), turn(slice(0, 4))
+    assert (in_two.population.fitness[0], in_two.memory.success_rate) == (9, 0.75)
+    in_two = in_two._replace(memory=in_two.memory._replace(so_far=None))
+    jax.tree.map(np.testing.assert_allclose, in_two, at_once)
+
+
+def test_turns_share_out_a_generation():
+    optimizer, sizes = jaxde.Optimizer(jaxde.LSRTDE(10, 10, turns=4), [(0, 1)], 33), []
+    while not optimizer.done:
+        sizes.append(len(points := optimizer.ask()))
+        optimizer.tell(points[:, 0])
+    assert sizes == [10, 3, 3, 3, 1, 3, 3, 3, 1, 3]
 
 
 @pytest.mark.parametrize(
@@ -354,7 +381,7 @@ def test_the_ordered_mutation_subtracts_its_worst_donor():
 def test_linear_ranks_leave_out_those_to_avoid():
     u, numbers = (jnp.arange(1300) + 0.5) / 1300, map(jnp.int32, (6, 6, 4, 0))
     size, among, *avoided = numbers
-    ranks = jax.vmap(lambda u: lsrtde._linear_rank(u, size, among, *avoided))(u)
+    ranks = jax.vmap(lambda u: rdex._linear_rank(u, size, among, *avoided))(u)
     assert np.bincount(ranks).tolist() == [0, 500, 400, 300, 0, 100]
 
 
