@@ -27,10 +27,37 @@ def _binomial_mask(key: Array, CR: ArrayLike, n: int) -> Array:
     return draws.chance(key, "crossover", CR, (n,)) | forced
 
 
-def _copy_run(key: Array, target: Array, mutant: Array, length: Array) -> Array:
+def _geometric(key: Array, CR: ArrayLike, n: int) -> Array:
+    CR = jnp.asarray(CR, current_float())
+    extra = jnp.log(draws.unit(key, "length")) / jnp.log(CR)
+    return jnp.where(CR < 1, 1 + jnp.floor(extra), n)
+
+
+def _scaled_geometric(key: Array, CR: ArrayLike, n: int) -> Array:
+    CR, u = jnp.asarray(CR, current_float()), draws.unit(key, "length")
+    extra = jnp.where(CR < 1, jnp.log1p(u * jnp.expm1(n * jnp.log(CR))) / jnp.log(CR), u * n)
+    drawn = 1 + jnp.floor(extra)
+    return drawn + _floor(drawn * CR * (n - 1) / (n + 1))
+
+
+_LENGTHS: dict[str, Callable[[Array, ArrayLike, int], Array]] = {
+    "exp": _geometric,
+    "exp-scaled": _scaled_geometric,
+    "segment": lambda key, CR, n: 1 + _floor(jnp.asarray(CR, current_float()) * (n - 1)),
+}
+
+
+def components_taken(name: str, key: Array, CR: ArrayLike, n: int) -> Array:
+    """How many components the named crossover takes from the mutant, for this key."""
+    if name in _LENGTHS:
+        return jnp.minimum(_LENGTHS[name](key, CR, n), n).astype(np.int32)
+    return _binomial_mask(key, CR, n).sum(dtype=np.int32)
+
+
+def _copy_run(name: str, key: Array, target: Array, mutant: Array, CR: ArrayLike) -> Array:
     n = len(target)
     offset = jnp.arange(n, dtype=np.int32) - draws.below(key, "first component", n)
-    inside = jnp.where(offset < 0, offset + n, offset) < jnp.minimum(length, n).astype(np.int32)
+    inside = jnp.where(offset < 0, offset + n, offset) < components_taken(name, key, CR, n)
     return jnp.where(inside, mutant, target)
 
 
@@ -41,9 +68,7 @@ def binomial(key: Array, target: Array, mutant: Array, CR: ArrayLike) -> Array:
 
 def exponential(key: Array, target: Array, mutant: Array, CR: ArrayLike) -> Array:
     """L = min(n, 1 + floor(log u / log CR)), so P(L > d) = CR^d (Zaharie 2009, Algorithms 3, 6)."""
-    CR = jnp.asarray(CR, current_float())
-    extra = jnp.log(draws.unit(key, "length")) / jnp.log(CR)
-    return _copy_run(key, target, mutant, jnp.where(CR < 1, 1 + jnp.floor(extra), len(target)))
+    return _copy_run("exp", key, target, mutant, CR)
 
 
 def scaled_exponential(key: Array, target: Array, mutant: Array, CR: ArrayLike) -> Array:
@@ -51,21 +76,17 @@ def scaled_exponential(key: Array, target: Array, mutant: Array, CR: ArrayLike) 
 
     Zaharie 2009, Algorithm 4 with its adjustment.
     """
-    CR, n, u = jnp.asarray(CR, current_float()), len(target), draws.unit(key, "length")
-    extra = jnp.where(CR < 1, jnp.log1p(u * jnp.expm1(n * jnp.log(CR))) / jnp.log(CR), u * n)
-    drawn = 1 + jnp.floor(extra)
-    return _copy_run(key, target, mutant, drawn + _floor(drawn * CR * (n - 1) / (n + 1)))
+    return _copy_run("exp-scaled", key, target, mutant, CR)
 
 
 def segment(key: Array, target: Array, mutant: Array, CR: ArrayLike) -> Array:
     """L = floor(CR (n - 1) + 1), always (Zaharie 2009, Algorithm 5)."""
-    length = 1 + _floor(jnp.asarray(CR, current_float()) * (len(target) - 1))
-    return _copy_run(key, target, mutant, length)
+    return _copy_run("segment", key, target, mutant, CR)
 
 
 def contiguous(key: Array, target: Array, mutant: Array, CR: ArrayLike) -> Array:
     """L = 1 + Binomial(n - 1, CR), as many as the binomial takes (Weber and Neri 2012)."""
-    return _copy_run(key, target, mutant, _binomial_mask(key, CR, len(target)).sum(dtype=np.int32))
+    return _copy_run("contiguous", key, target, mutant, CR)
 
 
 CROSSOVERS: dict[str, Crossover] = {

@@ -20,7 +20,7 @@ __all__ = ["below", "category", "cauchy", "chance", "normal", "positive_cauchy",
 
 Shape = tuple[int, ...]
 
-_SINE = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(6)]
+_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 _GOLDEN = np.uint32(0x9E3779B9)
 
 
@@ -97,20 +97,24 @@ def _arctan(t: Array) -> Array:
     return 8 * t * polynomial([(-1) ** k / (2 * k + 1) for k in range(11)], t * t)
 
 
+def _tan(angle: Array, complement: Array, terms: int) -> Array:
+    """A ratio of two sines. XLA's own does not vectorise, and each kernel would compute it anew."""
+    sine, cosine = (a * polynomial(_SINE[:terms], a * a) for a in (angle, complement))
+    return sine / cosine
+
+
 def positive_cauchy(key: Array, stream: str, location: Array, scale: float) -> Array:
     """A Cauchy number redrawn until positive, by inverting the truncated distribution."""
     lowest = -_arctan(location / scale)
     # An angle that rounds past a right angle would flip the tangent's sign.
     angle = jnp.minimum(lowest + unit(key, stream) * (math.pi / 2 - lowest), 1.570796)
-    return jnp.maximum(location + scale * jnp.tan(angle), 1e-12)
+    return jnp.maximum(location + scale * _tan(angle, math.pi / 2 - abs(angle), 11), 1e-12)
 
 
 def cauchy(key: Array, stream: str, shape: Shape = ()) -> Array:
     """Standard Cauchy numbers, to float32's accuracy."""
-    # tan(pi (u - 1/2)) as a ratio of two sines, whose series vectorises where XLA's tan does not.
     half_turns = unit(key, stream, shape, np.dtype("float32")) - 0.5
-    top, bottom = (r * polynomial(_SINE, r * r) for r in (half_turns, 0.5 - abs(half_turns)))
-    return (top / bottom).astype(current_float())
+    return _tan(math.pi * half_turns, math.pi * (0.5 - abs(half_turns)), 6).astype(current_float())
 
 
 def category(key: Array, stream: str, probabilities: Array) -> Array:

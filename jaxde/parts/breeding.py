@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxde.operators.crossover import CROSSOVERS, Crossover
+from jaxde.operators.crossover import CROSSOVERS, Crossover, components_taken
 from jaxde.operators.repair import REPAIRS
 from jaxde.parts.state import Context, Trials
 
@@ -33,14 +33,14 @@ def breed(
     `crossover` is a name or a function, and `repair` a name. All `controls` are kept with the
     trial, so that `tell` can learn from them.
     """
-    cross = CROSSOVERS[crossover] if isinstance(crossover, str) else crossover
-    trial = cross(key, target, mutant, controls["CR"])
-    # The same draws on zeros and ones show what came from the mutant, even where the two agree.
-    named = isinstance(crossover, str)
-    zeros = jnp.zeros(target.shape, bool if named else np.float32)
-    taken = cross(key, zeros, jnp.ones_like(zeros), controls["CR"]).sum(
-        dtype=np.int32 if named else None
-    )
+    CR = controls["CR"]
+    if isinstance(crossover, str):
+        trial = CROSSOVERS[crossover](key, target, mutant, CR)
+        taken = components_taken(crossover, key, CR, len(target))
+    else:
+        trial, zeros = crossover(key, target, mutant, CR), jnp.zeros(target.shape, np.float32)
+        # The same draws on zeros and ones show what came from the mutant, even where the two agree.
+        taken = crossover(key, zeros, jnp.ones_like(zeros), CR).sum()
     mutated = taken.astype(target.dtype) / len(target)
     controls.setdefault("exp_share", crossover in ("exp", "exp-scaled"))
     return Trials(
