@@ -33,7 +33,7 @@ from jaxde.parts.control import (
     tally,
 )
 from jaxde.parts.convergence import collapsed
-from jaxde.parts.descent import Descent
+from jaxde.parts.descent import Descent, Fold
 from jaxde.parts.pbest import PBest, among_best
 from jaxde.parts.settings import algorithm, choice, count, flag, number, setting
 from jaxde.parts.shrinking import best_first, linear_size, resize, stages
@@ -47,6 +47,7 @@ __all__ = [
     "Archive",
     "Context",
     "Descent",
+    "Fold",
     "History",
     "PBest",
     "Population",

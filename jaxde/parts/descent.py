@@ -18,12 +18,41 @@ def _combined(weights: Array, rows: Array) -> Array:
     return (weights[:, None] * rows).sum(axis=0)
 
 
+class Fold(NamedTuple):
+    """A smooth map of all space onto the bounds, so that a descent need not know of them.
+
+    It is the identity up to a margin from a bound, a parabola that touches the bound, and a mirror
+    beyond that. A clipped variable would have no slope, and could never come back.
+    """
+
+    lower: Array
+    upper: Array
+    margin: Array
+
+    def _depth(self, distance: Array) -> Array:
+        bent = ratio(distance**2, 4 * self.margin, 0)
+        return jnp.where(distance < 2 * self.margin, bent, distance - self.margin)
+
+    def inside(self, y: Array) -> Array:
+        """The point within the bounds that y stands for."""
+        lower, upper, margin = self
+        y = jnp.where(y < lower + margin, lower + self._depth(abs(y - lower + margin)), y)
+        y = jnp.where(y > upper - margin, upper - self._depth(abs(y - upper - margin)), y)
+        return jnp.clip(y, lower, upper)
+
+    def outside(self, x: Array) -> Array:
+        """A y for which `inside` gives x."""
+        below, above = x - self.lower, self.upper - x
+        depth = jnp.clip(jnp.minimum(below, above), 0, self.margin)
+        shift = (jnp.sqrt(self.margin) - jnp.sqrt(depth)) ** 2
+        return jnp.where(below < above, x - shift, x + shift)
+
+
 class Descent(NamedTuple):
     """BFGS that needs only values. It keeps a basis B of the inverse Hessian, H = B^T B.
 
     Differences are taken along that basis, in which the function looks like a sphere, so they stay
-    accurate however badly it is scaled (Coope and Price 2002). Points may leave the bounds: the
-    caller clips them, which holds a variable at its bound.
+    accurate however badly it is scaled (Coope and Price 2002). It knows no bounds; see `Fold`.
     """
 
     x: Array
@@ -62,15 +91,20 @@ class Descent(NamedTuple):
         return self.x[None] + jnp.where(self.known < n, self.spacing * directions, along[None])
 
     def _with_new_basis(self) -> "Descent":
-        """The update of BFGS in product form: B <- (I + u s^T) B."""
+        """The update of BFGS in product form: B <- (c I + u s^T) B.
+
+        BFGS is slow to enlarge an H that is too small, so c^2 = max(1, |s| / |y|) does that
+        (Oren and Luenberger 1974; Al-Baali 1998).
+        """
         s, y, g = self.step, self.gradient - self.previous, self.gradient
         ss, sy, size = (s * s).sum(), (s * y).sum(), jnp.sqrt((g * g).sum())
-        u = jnp.where(sy > 1e-10 * ss, s / jnp.sqrt(sy * ss) - y / sy, 0)
+        curved, growth = sy > 1e-10 * ss, jnp.maximum(jnp.sqrt(jnp.sqrt(ss / (y * y).sum())), 1)
+        u = jnp.where(curved, s / jnp.sqrt(sy * ss) - growth * y / sy, 0)
         # The first step goes a tenth of the way across the widths.
-        scale = jnp.where(ss > 0, 1, jnp.sqrt(ratio(jnp.full_like(size, 0.1), size, 1)))
-        u, scale = stored((u, scale))
-        basis = scale * (self.basis + u[:, None] * _combined(s, self.basis)[None])
-        gradient = scale * (g + u * (s * g).sum())
+        first = jnp.sqrt(ratio(jnp.full_like(size, 0.1), size, 1))
+        u, c = stored((u, jnp.where(curved, growth, jnp.where(ss > 0, 1, first))))
+        basis = c * self.basis + u[:, None] * _combined(s, self.basis)[None]
+        gradient = c * g + u * (s * g).sum()
         usable = (size > 0) & jnp.isfinite(basis.sum() + (gradient * gradient).sum())
         usable = stored(usable)
         return choose(

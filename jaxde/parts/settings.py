@@ -71,7 +71,7 @@ def flag(default: bool | None) -> Any:
     return setting(default, check_flag)
 
 
-def choice(default: str, names: Iterable[str], *, or_function: bool = False) -> Any:
+def choice(default: str | None, names: Iterable[str], *, or_function: bool = False) -> Any:
     """One of `names`, or if allowed a user's function in its place."""
 
     def check(name: str, value: Any) -> Any:

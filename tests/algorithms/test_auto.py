@@ -22,6 +22,11 @@ def test_it_solves_narrow_valleys_and_many_basins_in_one_batch():
     assert runs["nfev"][:8].max() < 1000
 
 
+def test_a_descent_that_overshoots_a_bound_comes_back():
+    runs = jaxde.sweep(problems.bbob(10, 20, 6), jaxde.Auto(), None, 8, 5000, 1e-6).runs
+    assert runs["success"].all()
+
+
 def test_it_ends_once_two_populations_agree():
     def run(**options):
         return jaxde.minimize(lambda x: abs(x - 1).sum(), [(-5, 5)] * 2, **options)

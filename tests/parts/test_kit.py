@@ -141,3 +141,11 @@ def test_a_descent_solves_an_ill_conditioned_quadratic(x64):
 
     first = parts.Descent.begin(jnp.ones(5), fun(jnp.ones((1, 5)))[0], jnp.full(5, 10.0))
     assert jax.lax.scan(turn, first, length=200)[0].value < 1e-10
+
+
+def test_a_fold_is_the_identity_inside_a_parabola_at_a_bound_and_a_mirror_beyond(x64):
+    fold = parts.Fold(*jnp.array([[0, 0, 0, 0, -np.inf, 3], [10] * 4 + [np.inf, 3], [1] * 5 + [0]]))
+    y = jnp.array([5.0, 0.0, -1.0, 15.0, 1e9, 7.0])
+    assert fold.inside(y).tolist() == [5, 0.25, 0, 7, 1e9, 3]
+    x = jnp.array([5.0, 0.25, 0.0, 9.75, 1e9, 3.0])
+    assert fold.outside(x).tolist() == [5, 0, -1, 10, 1e9, 3]
