@@ -1,10 +1,12 @@
 """Running a batch in segments, so that the host can report, save and stop between them."""
 
+import contextlib
 import functools
+import gc
 import math
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -36,6 +38,18 @@ def capacity(run: Run) -> int:
 def on_host(tree: Any) -> Any:
     """Copies in NumPy. A mere view would stop the device from reusing its buffer."""
     return jax.tree.map(np.array, tree)
+
+
+@contextlib.contextmanager
+def _collecting_later() -> Iterator[None]:
+    """Tracing sets off Python's collector, whose 0.1 s is better spent while XLA works."""
+    paused = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if paused:
+            gc.enable()
 
 
 def _width(task: Task) -> int:
@@ -151,14 +165,15 @@ class Driver:
         first = self.program(_start, task, static=(self._tile(task),))
         if len(self.devices) > 1 or (first.ready and not self._cold):
             return
-        run, static = first.shapes(task), (self._tile(task), self.placed.block)
         with ThreadPoolExecutor(1) as helper:
-            for rows in self.placed.capacities:
-                if rows < capacity(run):
-                    run = self.program(loop.trim, task, run, static=(rows,)).shapes(task, run)
-                stage = self.program(_advance, task, run, _ANY_STOPS, static=static)
-                if stage.lower(task, run, _ANY_STOPS):
-                    helper.submit(stage.prepare)  # a failure recurs where it is called
+            with _collecting_later():
+                run, static = first.shapes(task), (self._tile(task), self.placed.block)
+                for rows in self.placed.capacities:
+                    if rows < capacity(run):
+                        run = self.program(loop.trim, task, run, static=(rows,)).shapes(task, run)
+                    stage = self.program(_advance, task, run, _ANY_STOPS, static=static)
+                    if stage.lower(task, run, _ANY_STOPS):
+                        helper.submit(stage.prepare)  # a failure recurs where it is called
             first.prepare(task)
         self._cold = False
 
