@@ -20,7 +20,12 @@ VARIANTS = {name: family() for name, family in ALGORITHMS.items()} | {
 SMALLEST = {"VarianceDE": 3, "F and lambda": 3, "CompetitiveDE": 5}
 SMALLEST |= {"Islands": 8, "Islands of SHADE": 8, "halving JDE": 8}
 
-pytestmark = pytest.mark.parametrize("name", VARIANTS)
+QUICK = ("DE", "LSHADE", "Auto")
+
+pytestmark = pytest.mark.parametrize(
+    "name",
+    [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in VARIANTS],
+)
 
 
 def test_the_contract(name):

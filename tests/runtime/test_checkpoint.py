@@ -52,6 +52,7 @@ class Counted:
         return jaxde.sweep(problem, DE(10), {"CR": rates}, seeds, 200, checkpoint=folder)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
 def test_real_kills_at_arbitrary_moments(tmp_path):
     command, folder = [sys.executable, "-c", LONG, tmp_path], tmp_path / "broken"

@@ -84,6 +84,7 @@ def assert_same(study, expected):
     np.testing.assert_allclose(study.x, expected.x, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_one_three_and_four_devices_without_communication(tmp_path, expected):
     subprocess.run([sys.executable, "-c", DEVICES, tmp_path], check=True, timeout=300)
     assert expected.runs["nfev"].nunique() > 2
@@ -93,10 +94,12 @@ def test_one_three_and_four_devices_without_communication(tmp_path, expected):
         assert_same(study, expected)
 
 
+@pytest.mark.slow
 def test_the_default_device_meshes_and_shard_map():
     subprocess.run([sys.executable, "-c", MESHES], check=True, timeout=300)
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_runs_and_one_writes(tmp_path, expected):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
