@@ -29,6 +29,10 @@ class Totals(NamedTuple):
     successes: Array
     sums: dict[str, Array]  # weighted by the gains
 
+    def lehmer_mean(self, name: str) -> Array:
+        """That of F or CR over the successes, or 1 if nothing was gained."""
+        return parts.ratio(self.sums[f"{name}^2"], self.sums[name], 1.0)
+
 
 class Memory(NamedTuple):
     """What L-SRTDE and its heirs keep beside the top population, which is sorted best first."""
@@ -195,7 +199,7 @@ class LSRTDE(parts.Algorithm):
 
     def _learn(self, memory: Memory, totals: Totals) -> Memory:
         F, CR = memory.history.oldest
-        CR = (CR + parts.ratio(totals.sums["CR^2"], totals.sums["CR"], 1.0)) / 2
+        CR = (CR + totals.lehmer_mean("CR")) / 2
         return memory._replace(history=memory.history.write(F, CR, totals.successes > 0))
 
     def _next_generation(
@@ -236,14 +240,12 @@ class LSRTDE(parts.Algorithm):
         first = memory.pointer + (memory.so_far.successes if self.turns > 1 else 0)
         slots = jnp.where(accepted, (first + arrivals - 1) % size, rows)
         new = Population(trials.x, jnp.where(accepted, fitness, jnp.inf))
-        memory = memory._replace(recent=_written(memory.recent, new, slots))
+        state = state._replace(memory=memory._replace(recent=_written(memory.recent, new, slots)))
         if self.turns == 1:
-            return self._next_generation(
-                state._replace(memory=memory), new, totals, context
-            ), accepted
+            return self._next_generation(state, new, totals, context), accepted
         totals = jax.tree.map(jnp.add, memory.so_far, totals)
         last = (totals.tried >= size) | (context.nfev >= context.max_evals)
-        state = state._replace(memory=memory._replace(so_far=totals))
+        state = state._replace(memory=state.memory._replace(so_far=totals))
         return parts.rarely(last, lambda s: self._after_last_turn(s, context), state), accepted
 
     def trim(self, state: State[Memory], capacity: int) -> State[Memory]:

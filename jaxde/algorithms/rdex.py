@@ -130,9 +130,9 @@ class RDEx(LSRTDE):
         return *super()._terms(trials), F, F**2, 1 - ordered, ordered
 
     def _learn(self, memory: Memory, totals: Totals) -> Memory:
-        sums, standard, ordered = totals.sums, totals.sums["standard"], totals.sums["ordered"]
-        CR = (memory.history.oldest[1] + parts.ratio(sums["CR^2"], sums["CR"], 1.0)) / 2
-        F, both = parts.ratio(sums["F^2"], sums["F"], 1.0), (standard > 0) & (ordered > 0)
+        standard, ordered = totals.sums["standard"], totals.sums["ordered"]
+        CR = (memory.history.oldest[1] + totals.lehmer_mean("CR")) / 2
+        F, both = totals.lehmer_mean("F"), (standard > 0) & (ordered > 0)
         return memory._replace(
             history=memory.history.write(F, CR, totals.successes > 0),
             ordered_share=jnp.where(both, parts.ratio(ordered, ordered + standard, 0), 0.7),
