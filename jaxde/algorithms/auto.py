@@ -18,6 +18,10 @@ _EVOLVING, _DESCENDING, _RESTARTING = 0, 1, 2
 _MOST_VARIABLES = 100  # beyond this, gradients and large populations cost more than they give
 _LATE = 0.7  # a share of the budget, after which a new population would have little time
 
+# Each `jax.numpy` call is a small `jit`, and tracing hundreds of them takes longer than tracing
+# their operations in place. This would unroll a scan, so the methods that it marks have none.
+_inlined = jax.disable_jit()
+
 
 class Point(NamedTuple):
     """A point and its fitness."""
@@ -127,6 +131,7 @@ class Auto(parts.Algorithm):
         n = len(start.x) if self.descend else 1  # an unused descent holds no n by n basis
         return Descent.begin(start.x[:n], start.fitness, (box[1] - box[0])[:n])
 
+    @_inlined
     def init(self, keys: Array, population: Population) -> State:
         de, zero = self._de.init(keys, population), jnp.zeros((), np.int32)
         low, high = population.x.min(axis=0), population.x.max(axis=0)
@@ -147,6 +152,7 @@ class Auto(parts.Algorithm):
         )
         return _joined(de, plan)
 
+    @_inlined
     def ask(self, keys: Array, state: State, context: Context) -> Trials:
         de, plan = _apart(state)
         trials, (low, high) = self._de.ask(keys, de, context), plan.box
@@ -163,7 +169,8 @@ class Auto(parts.Algorithm):
         restarting, last = plan.phase == _RESTARTING, de.population.members - 1
         joins = plan.closed & (plan.best.fitness < fitness[0])
         row = joins & (jnp.arange(len(x), dtype=np.int32) == last)
-        fitness = jnp.where(row, plan.best.fitness, jnp.where(restarting, jnp.inf, fitness))
+        fitness = jnp.where(restarting, jnp.inf, fitness)
+        fitness = parts.stored(jnp.where(row, plan.best.fitness, fitness))
         memory = memory._replace(
             control=parts.choose(restarting, self._de.first_control(), memory.control),
             archive=memory.archive.cut(jnp.where(restarting, 0, len(memory.archive.x))),
@@ -220,12 +227,14 @@ class Auto(parts.Algorithm):
             closed=plan.closed | closing,
         )
 
+    @_inlined
     def tell(
         self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
     ) -> tuple[State, Array]:
         de, plan = _apart(state)
+        fitness = parts.stored(fitness)
         # To the DE, a descent's points look like trials that were not evaluated.
-        its_own = jnp.where(plan.phase == _DESCENDING, jnp.nan, fitness)
+        its_own = parts.stored(jnp.where(plan.phase == _DESCENDING, jnp.nan, fitness))
         de, accepted = self._de.tell(
             keys, self._prepared(de, plan, context), trials, its_own, context
         )

@@ -74,8 +74,17 @@ class _Turns(NamedTuple):
     unwrap: Callable[[Any], Run]
 
 
-def _for_a_cpu(one: Callable[..., Run], task: Task) -> _Turns:
-    """Keys ride in the state, or they would be computed again wherever they are used."""
+def _storing_keys(one: Callable[..., Run], task: Task) -> _Turns:
+    """Keys are stored, or a CPU would compute them again wherever they are used."""
+
+    def generation(run: Run) -> Run:
+        return batched(one, task, run, _loops.stored(batched(step.next_key_words, task, run)))
+
+    return _Turns(lambda run: run, generation, lambda run: run)
+
+
+def _carrying_keys(one: Callable[..., Run], task: Task) -> _Turns:
+    """The same under the caller's `jit`, which undoes `stored`. It takes longer to compile."""
 
     def wrap(run: Run) -> Any:
         return run, batched(step.next_key_words, task, run)
@@ -101,14 +110,20 @@ def _for_few_launches(one: Callable[..., Run], task: Task, run: Run) -> _Turns:
     return _Turns(packing.pack, hoisted(generation, first), packing.unpack)
 
 
-def advance(task: Task, run: Run, generations: Any, fits: Any, few: Any, block: int) -> Run:
-    """Scan blocks of generations, until `generations` have passed, or every run has ended or has
-    shrunk to `fits` members, or no more than `few` runs go on."""
+def advance(task: Task, run: Run, stops: Any, block: int, own_program: bool) -> Run:
+    """Scan blocks of generations, with `stops = (generations, fits, few)`.
+
+    It ends when `generations` have passed, or every run has ended or has shrunk to `fits` members,
+    or no more than `few` runs go on.
+    """
+    generations, fits, few = stops
     # The population of a run that has ended is kept only where it is read.
     frozen = task.reserve is not None or (task.key.ndim == 1 and block > 1)
     one = functools.partial(_generation, frozen=frozen)
-    turns = _for_a_cpu(one, task) if block == 1 else _for_few_launches(one, task, run)
-    wrap, generation, unwrap = turns
+    if block > 1:
+        wrap, generation, unwrap = _for_few_launches(one, task, run)
+    else:
+        wrap, generation, unwrap = (_storing_keys if own_program else _carrying_keys)(one, task)
 
     def goes_on(carry: tuple[Array, Any]) -> Array:
         needed = rows_needed(task, unwrap(carry[1]))
@@ -116,6 +131,8 @@ def advance(task: Task, run: Run, generations: Any, fits: Any, few: Any, block: 
         return (carry[0] < generations) & jnp.any(needed > fits) & crowded
 
     def turn(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        if block == 1:
+            return carry[0] + 1, generation(carry[1])
         scanned = lax.scan(lambda state, _: (generation(state), None), carry[1], length=block)
         return carry[0] + block, scanned[0]
 
@@ -139,7 +156,7 @@ def complete(task: Task, capacities: tuple[int, ...], block: int) -> Run:
     """Whole runs, from their seeds to their ends."""
     run = start(task)
     for fits in (*capacities[1:], 0):
-        run = advance(task, run, MAX_COUNT, fits, 0, block)
+        run = advance(task, run, (MAX_COUNT, fits, 0), block, own_program=False)
         if fits:
             run = trim(task, run, fits)
     return finish(task, run)

@@ -81,7 +81,7 @@ def _start(task: Task, tile: int) -> Run:
 
 def _advance(task: Task, run: Run, stops: Array, tile: int, block: int) -> tuple[Run, Array]:
     def advance(task: Task, run: Run) -> Run:
-        return loop.advance(task, run, stops[0], stops[1], stops[2], block)
+        return loop.advance(task, run, stops, block, own_program=True)
 
     run = loop.in_tiles(advance, tile, task, run)
     return run, loop.rows_needed(task, run)
