@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr
 
+from jaxde._loops import stored
 from jaxde.operators.series import polynomial
 
 _HALF_PI = Fraction("1.57079632679489661923132169163975144209858469968755291048747")
@@ -65,13 +66,14 @@ def _moderate(x: Array, cosine: bool) -> Array:
 
 
 def _vectorised(library: Callable[[Array], Array], cosine: bool) -> Callable[[Array], Array]:
-    moderate = functools.partial(_moderate, cosine=cosine)
-
-    def mixed(x: Array) -> Array:
-        return jnp.where(abs(x) > _LARGEST, library(x), moderate(x))
+    def mended(x: Array, values: Array) -> Array:
+        return jnp.where(abs(x) > _LARGEST, library(x), values)
 
     def on_cpu(x: Array) -> Array:
-        return lax.cond(jnp.any(abs(x) > _LARGEST), mixed, moderate, x)
+        flat = stored(x.ravel())  # one long loop compiles sooner than short rows, and runs faster
+        large = jnp.any(abs(flat) > _LARGEST)
+        values = lax.cond(large, mended, lambda _, values: values, flat, _moderate(flat, cosine))
+        return values.reshape(x.shape)
 
     function = jax.custom_batching.custom_vmap(
         lambda x: lax.platform_dependent(x, cpu=on_cpu, default=library)
