@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxde._checks import check_flag, check_number
+from jaxde._interrupts import interruptible
 from jaxde._loops import with_automatic_axes
 from jaxde._precision import current_float, under_transformation, wants_x64
 from jaxde.algorithms import Auto
@@ -101,6 +102,7 @@ def _result(task: Task, problem: Problem, name: str, objective: Objective, run: 
     return make_result(task, run, problem._layout, problem.bias, history=history, problem=name)
 
 
+@interruptible
 def minimize(
     fun: Callable[..., Any] | Problem,
     bounds: Any = None,

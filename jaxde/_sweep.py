@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxde._interrupts import interruptible
 from jaxde._precision import under_transformation
 from jaxde.algorithms import DE
 from jaxde.core.recording import Recorder
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from jaxde.study.results import Study
 
 
+@interruptible
 def sweep(
     problem: Problem | Sequence[Problem] | Mapping[Any, Problem],
     algorithm: Algorithm | Sequence[Algorithm] | Mapping[Any, Algorithm] | None = None,

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from typing import Any
 
@@ -80,7 +81,9 @@ def interrupt(lab: Lab) -> pd.DataFrame:
             )
             time.sleep(moment)
             process.send_signal(signal.SIGINT)
+            (limit := threading.Timer(30, process.kill)).start()
             seconds, code = timed(process.wait)
+            limit.cancel()
         rows.append({"sent_after": moment, "seconds_to_exit": seconds, "exit_code": code})
     return pd.DataFrame(rows)
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 
+from jaxde._interrupts import interruptible
 from jaxde.cli.commands import app
 
 
@@ -22,6 +23,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"Warning: {message}", file=sys.stderr)
 
 
+@interruptible
 def main() -> None:
     """Run a command. Bad input gets one message and exit code 2, and Ctrl-C exit code 130."""
     _use_compilation_cache()

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from jaxde._checks import MAX_COUNT
+from jaxde._interrupts import interruptible
 from jaxde._warnings import FallbackWarning, warn
 from jaxde.core.task import Task, make_task, seed_key
 from jaxde.objective import agreement
@@ -72,6 +73,7 @@ def _value_for_polishing(
     return next(iter(evaluation.map(evaluation.call, [x])))
 
 
+@interruptible
 def differential_evolution(
     func: Callable[..., Any],
     bounds: Any,

@@ -1,0 +1,64 @@
+"""Ctrl-C is obeyed even if it lands where Python ignores exceptions."""
+
+import gc
+import signal
+import sys
+import time
+
+import pytest
+
+import jaxde
+from jaxde.scipy import differential_evolution
+
+BOX = [(-1, 1)] * 2
+CALLS = {
+    "minimize": lambda f: jaxde.minimize(f, BOX, jaxde.DE(10), max_evals=1000, tol=0, host=True),
+    "sweep": lambda f: jaxde.sweep(jaxde.Problem(f, BOX, host=True), jaxde.DE(10), None, 1, 1000),
+    "scipy": lambda f: differential_evolution(lambda x: f(x.tolist()), BOX, maxiter=30),
+}
+
+
+def in_a_collection(action):
+    def callback(phase, _):
+        if phase == "stop":
+            action()
+
+    gc.callbacks.append(callback)
+    gc.collect(0)
+    gc.callbacks.remove(callback)
+
+
+@pytest.fixture
+def ctrl_c():
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda: signal.raise_signal(signal.SIGINT)
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.filterwarnings("ignore::jaxde.FallbackWarning")
+@pytest.mark.parametrize("call", CALLS)
+def test_ctrl_c_during_a_garbage_collection(call, ctrl_c):
+    hook, pressed = sys.unraisablehook, []
+
+    def slow(x):
+        if not pressed:
+            pressed.append(True)
+            in_a_collection(ctrl_c)
+        time.sleep(0.002)
+        return x[0] ** 2 + x[1] ** 2
+
+    with pytest.raises(KeyboardInterrupt):
+        CALLS[call](slow)
+    assert sys.unraisablehook is hook
+
+
+def test_other_ignored_errors_reach_the_callers_hook(monkeypatch):
+    seen = []
+    monkeypatch.setattr(sys, "unraisablehook", lambda ignored: seen.append(ignored.exc_type))
+
+    def failing(x):
+        in_a_collection(lambda: 1 / 0)
+        return x[0]
+
+    assert jaxde.minimize(failing, BOX, jaxde.DE(10), max_evals=10, host=True).nfev == 10
+    assert seen == [ZeroDivisionError] * 10
