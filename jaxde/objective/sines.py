@@ -26,6 +26,7 @@ _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(2, 10)]
 
 # Each replacement takes a tenth of a second to compile, so only the largest few are made.
 _MOST_REPLACEMENTS, _FEWEST_ELEMENTS = 4, 8
+_LONG_ROW = 64  # shorter rows compile sooner and run faster as one flat loop
 
 
 @functools.cache
@@ -70,10 +71,9 @@ def _vectorised(library: Callable[[Array], Array], cosine: bool) -> Callable[[Ar
         return jnp.where(abs(x) > _LARGEST, library(x), values)
 
     def on_cpu(x: Array) -> Array:
-        flat = stored(x.ravel())  # one long loop compiles sooner than short rows, and runs faster
-        large = jnp.any(abs(flat) > _LARGEST)
-        values = lax.cond(large, mended, lambda _, values: values, flat, _moderate(flat, cosine))
-        return values.reshape(x.shape)
+        angles = stored(x.ravel() if x.shape[-1] < _LONG_ROW else x)
+        large, values = jnp.any(abs(angles) > _LARGEST), _moderate(angles, cosine)
+        return lax.cond(large, mended, lambda _, values: values, angles, values).reshape(x.shape)
 
     function = jax.custom_batching.custom_vmap(
         lambda x: lax.platform_dependent(x, cpu=on_cpu, default=library)

@@ -39,9 +39,9 @@ def test_within_one_unit_in_the_last_place_even_next_to_a_zero(x64, name):
     assert (errors / np.spacing(abs(values))).max() < 1
 
 
-@pytest.mark.parametrize("name", ["sin", "cos"])
-def test_huge_and_special_angles(x64, name):
-    angles = np.array([[0.0, -0.0, np.nan, 1.0], [1e7, -1e22, 1e308, np.inf]])
+@pytest.mark.parametrize(("name", "repeats"), [("sin", 1), ("cos", 1), ("sin", 25)])
+def test_huge_and_special_angles_in_short_and_long_rows(x64, name, repeats):
+    angles = np.tile([[0.0, -0.0, np.nan, 1.0], [1e7, -1e22, 1e308, np.inf]], repeats)
     with np.errstate(invalid="ignore"):
         exact = getattr(np, name)(angles)
     values = tuned(jax.vmap(getattr(sines, name)), angles)
