@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 import warnings
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,7 +16,7 @@ import pandas as pd
 
 import jaxde
 from experiments.benchmarks.timing import fresh, timed
-from experiments.lab import Lab
+from experiments.lab import HERE, Lab
 from jaxde import DE, problems
 
 _COMMAND = (
@@ -43,6 +44,19 @@ _ROSENBROCK = {
         "stop = lambda intermediate_result: intermediate_result.fun <= 1e-8",
         solve="differential_evolution(rosen, box, callback=stop, polish=False, rng=SEED)",
     ),
+}
+
+_BEFORE_AUTO = "17fffb9"  # the last release whose default was L-SHADE
+_FIRST_CALL = """
+import time, jax.numpy as jnp, jaxde
+began = time.perf_counter()
+jaxde.minimize(lambda x: {formula}, [(-5, 5)] * {n})
+print(time.perf_counter() - began)
+"""
+_FORMULAS = {
+    ("sphere", 3): "((x - 1) ** 2).sum()",
+    ("rosenbrock", 10): "(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()",
+    ("rastrigin", 10): "(x**2 - 10 * jnp.cos(2 * jnp.pi * x) + 10).sum()",
 }
 
 
@@ -190,6 +204,35 @@ def rosenbrock(lab: Lab) -> pd.DataFrame:
     return table.reset_index()
 
 
+def _in_a_new_process(script: str, folder: Path) -> dict[str, float]:
+    line = [sys.executable, "-c", script]  # which imports jaxde from the folder that it runs in
+    seconds, done = timed(subprocess.run, line, cwd=folder, check=True, capture_output=True)
+    return {"first_call": float(done.stdout), "new_process": seconds}
+
+
+def first_call(lab: Lab) -> pd.DataFrame:
+    """Seconds for a first `minimize` with no options, beside the last release before `Auto`.
+
+    The two take turns, and a ratio is the median over those pairs. It needs the git history.
+    """
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        line = ["git", "archive", _BEFORE_AUTO, "jaxde"]
+        archive = subprocess.run(line, cwd=HERE.parent, check=True, stdout=subprocess.PIPE).stdout
+        subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+        for _, (name, n) in itertools.product(range(lab.size(21, 1)), _FORMULAS):
+            script = _FIRST_CALL.format(formula=_FORMULAS[name, n], n=n)
+            now, before = (_in_a_new_process(script, at) for at in (HERE.parent, Path(folder)))
+            rows += [
+                {"function": name, "n": n, "time": span, "now": now[span], "before": before[span]}
+                for span in now
+            ]
+    pairs = pd.DataFrame(rows).assign(ratio=lambda pairs: pairs["now"] / pairs["before"])
+    groups = pairs.groupby(["function", "n", "time"], sort=False)
+    quartiles = {f"ratio_q{k}": groups["ratio"].quantile(k / 4) for k in (1, 3)}
+    return groups.median().assign(**quartiles).reset_index()
+
+
 ITEMS = {
     item.__name__: item
     for item in (
@@ -201,5 +244,6 @@ ITEMS = {
         updating,
         components,
         rosenbrock,
+        first_call,
     )
 }
