@@ -36,6 +36,13 @@ if TYPE_CHECKING:
     from jaxde.study.results import Study
 
 
+def _assembler() -> "Callable[..., Study]":
+    """What makes a study. It needs pandas, which is slow to import."""
+    from jaxde.study.results import assemble
+
+    return assemble
+
+
 @dataclasses.dataclass
 class _Call:
     """A sweep that has been checked."""
@@ -65,8 +72,6 @@ class _Call:
 
     def search(self, objectives: list[Objective]) -> "Study | None":
         """The study, or None if a form of a function has turned out not to be that function."""
-        from jaxde.study.results import assemble  # pandas is slow to import
-
         plan = self.plan = self.plan.at_present_precision()
         plan.take_objectives(objectives)
         plan.warn_of_small_F()
@@ -75,7 +80,9 @@ class _Call:
 
         settings = describe_settings(plan)
         request = request_of(plan, self.functions)
-        columns = execute(plan, request, settings, self.hardware, self.checkpoint, self.progress)
+        columns = execute(
+            plan, request, settings, self.hardware, self.checkpoint, self.progress, _assembler
+        )
         for function in self.functions.values():
             function.python.failures.raise_if_all()
             function.python.failures.sum_up(function.problem.name)
@@ -84,6 +91,7 @@ class _Call:
         if not all(verdicts):
             return None
         info = make_info(plan, self.functions, settings, self.hardware)
+        assemble = _assembler()
         return assemble(info, columns, [one.problem for one in self.functions.values()])
 
 

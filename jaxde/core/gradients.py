@@ -11,23 +11,30 @@ from jaxde.core.state import Run
 from jaxde.core.task import Task
 from jaxde.objective.compiled import CompiledObjective
 from jaxde.objective.protocol import Objective
-from jaxde.objective.tracing import equations, is_callback
+from jaxde.objective.tracing import Traced, equations, is_callback
 from jaxde.objective.values import Values, fitness
+
+
+def _has_gradient(value: Traced, x: Numbers) -> bool:
+    try:
+        gradient = value.gradient(x)
+    except Exception:  # a library's own rule may refuse with any error
+        return False
+    if gradient is None:
+        return False
+    # A callback that only the gradient makes may raise, where the function itself would not.
+    own = sum(map(is_callback, value.code.equations))
+    return sum(map(is_callback, equations(gradient.jaxpr))) <= own
 
 
 def is_differentiable(objective: Objective, x: Numbers) -> bool:
     """Whether JAX can give the function's gradient at points such as x, by computing alone."""
     if not isinstance(objective, CompiledObjective) or objective.noisy:
         return False
-    try:
-        gradient = objective.value.gradient(x)
-    except Exception:  # a library's own rule may refuse with any error
-        return False
-    if gradient is None:
-        return False
-    # A callback that only the gradient makes may raise, where the function itself would not.
-    own = sum(map(is_callback, objective.value.code.equations))
-    return sum(map(is_callback, equations(gradient.jaxpr))) <= own
+    findings = objective.value.code.findings
+    if findings.is_differentiable is None:
+        findings.is_differentiable = _has_gradient(objective.value, x)
+    return findings.is_differentiable
 
 
 def wanted(task: Task, run: Run) -> Array:

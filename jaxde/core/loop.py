@@ -11,10 +11,12 @@ from jax import Array, lax
 
 from jaxde import _loops
 from jaxde._checks import MAX_COUNT
+from jaxde._precision import current_float
 from jaxde._types import Numbers, PyTree
 from jaxde.core import evaluation, gradients, noise, step
 from jaxde.core.fusion import Packing, hoisted
 from jaxde.core.state import Run
+from jaxde.core.stopping import Status
 from jaxde.core.task import Task, for_each_run
 from jaxde.parts import State, choose
 
@@ -56,7 +58,7 @@ def in_tiles(function: Callable[..., PyTree], tile: int, task: Task, *per_run: P
 
 def _start_one(task: Task) -> Run:
     keys, x = step.first_points(task)
-    x, values = evaluation.evaluate(task, keys, x)
+    x, values = evaluation.evaluate(task, keys, _loops.stored(x))
     return step.begin(task, keys, x, values)
 
 
@@ -73,6 +75,12 @@ def _generation(task: Task, run: Run, words: step.KeyWords, frozen: bool) -> Run
     if frozen:
         return choose(run.outcome.running, after, run)
     return after
+
+
+def _generation_that_is_due(task: Task, run: Run, words: step.KeyWords) -> Run:
+    """For a run that is known to go on. XLA can then drop all that keeps an ended one as it was."""
+    outcome = run.outcome._replace(status=np.int32(Status.RUNNING))
+    return _generation(task, run._replace(outcome=outcome), words, frozen=False)
 
 
 def rows_needed(task: Task, run: Run) -> Array:
@@ -93,11 +101,20 @@ class _Carrier(NamedTuple):
     unwrap: Callable[[PyTree], Run]
 
 
+def _stored_at_once(words: step.KeyWords) -> step.KeyWords:
+    """A kernel writes one array. So as two, the words would each take all of threefry's rounds."""
+    if current_float() != np.float64:  # there are no 64-bit integers either
+        return _loops.stored(words)
+    first, second = (word.astype(np.uint64) for word in words)
+    both = _loops.stored((first << 32) | second)
+    return (both >> 32).astype(np.uint32), both.astype(np.uint32)
+
+
 def _storing_keys(generation: Generation, task: Task) -> _Carrier:
     """Keys are stored, or a CPU would compute them again wherever they are used."""
 
     def with_stored_keys(run: Run) -> Run:
-        words = _loops.stored(batched(step.next_key_words, task, run))
+        words = _stored_at_once(batched(step.next_key_words, task, run))
         return batched(generation, task, run, words)
 
     return _Carrier(lambda run: run, with_stored_keys, lambda run: run)
@@ -140,9 +157,10 @@ def _for_few_kernels(generation: Generation, task: Task, run: Run) -> _Carrier:
 
 def _carrier(task: Task, run: Run, block: int, own_program: bool) -> _Carrier:
     # The population of a run that has ended is kept only where it will be read.
-    is_read = task.reserve is not None or task.kept is not None
-    frozen = is_read or (not task.is_batch and block > 1)
-    generation = functools.partial(_generation, frozen=frozen)
+    is_read = task.reserve is not None or task.kept is not None or not task.is_batch
+    generation: Generation = functools.partial(_generation, frozen=is_read)
+    if not task.is_batch and block == 1:
+        generation = _generation_that_is_due
     if block > 1:
         return _for_few_kernels(generation, task, run)
     if own_program:

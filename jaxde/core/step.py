@@ -1,5 +1,6 @@
 """One generation of one run, cut in two where the objective is evaluated."""
 
+import contextlib
 from typing import NamedTuple
 
 import jax
@@ -25,6 +26,16 @@ class _Best(NamedTuple):
     x: Array
     values: Values
     fitness: Array
+
+
+def _inlined(task: Task) -> contextlib.AbstractContextManager[object]:
+    """Each `jax.numpy` call is a small `jit`, whose operations are traced sooner in place.
+
+    That would also unroll a scan. Our algorithms have none, but a user's may.
+    """
+    if task.code is None:
+        return jax.disable_jit()
+    return contextlib.nullcontext()
 
 
 def key_words(task: Task, nfev: Numbers, count: int) -> KeyWords:
@@ -163,7 +174,8 @@ def _unless_faulty(fault: Array, outcome: Outcome, last_good: Outcome) -> Outcom
 def begin(task: Task, keys: Array, x: Array, values: Values, nfev: Array | None = None) -> Run:
     """The run once its first population has been evaluated. `nfev` is its size, unless given."""
     fitnesses = fitness(values)
-    search = checked_calls.init(task.algorithm, keys, Population(x, fitnesses), values)
+    with _inlined(task):
+        search = checked_calls.init(task.algorithm, keys, Population(x, fitnesses), values)
     index = best_index(fitnesses)
     best = _best_of(task, index, x, values, fitnesses)
     zero = jnp.zeros((), np.int32)
@@ -203,7 +215,8 @@ def trial_count(task: Task, run: Run) -> Array:
 def propose(task: Task, run: Run, words: KeyWords | None = None) -> Proposal:
     """The next generation's trials, all from the present population."""
     keys = draws.as_keys(words or next_key_words(task, run))
-    trials = checked_calls.ask(task.algorithm, keys, run.search, context_of(task, run))
+    with _inlined(task):
+        trials = checked_calls.ask(task.algorithm, keys, run.search, context_of(task, run))
     return Proposal(keys, trials)
 
 
@@ -224,9 +237,10 @@ def absorb(
     evaluated = jnp.arange(len(trials.x), dtype=np.int32) < count
     fitnesses = jnp.where(evaluated, fitness(values), jnp.nan)
     context = context_of(task, run)._replace(nfev=old.nfev + count if nfev is None else nfev)
-    search, accepted = checked_calls.tell(
-        task.algorithm, keys, run.search, trials, values, fitnesses, context
-    )
+    with _inlined(task):
+        search, accepted = checked_calls.tell(
+            task.algorithm, keys, run.search, trials, values, fitnesses, context
+        )
 
     index = best_index(fitnesses)
     challenger = _best_of(task, index, trials.x, values, fitnesses)

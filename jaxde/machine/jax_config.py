@@ -17,6 +17,10 @@ _READ_IN_LOWERING = [
 ]
 
 
+def _setting(name: str) -> object:
+    return getattr(jax.config, f"jax_{name}")
+
+
 class NumpyErrors(NamedTuple):
     """What NumPy does on each kind of floating-point error, with its own defaults."""
 
@@ -39,12 +43,11 @@ class JaxConfig(NamedTuple):
     @classmethod
     def current(cls) -> "JaxConfig":
         """Those in force."""
-        values = jax.config.values
         return cls(
-            x64=bool(values["jax_enable_x64"]),
-            disable_jit=bool(values["jax_disable_jit"]),
-            debug_nans=bool(values["jax_debug_nans"]),
-            debug_infs=bool(values["jax_debug_infs"]),
+            x64=bool(_setting("enable_x64")),
+            disable_jit=bool(_setting("disable_jit")),
+            debug_nans=bool(_setting("debug_nans")),
+            debug_infs=bool(_setting("debug_infs")),
             mesh=_current_mesh(),
             numpy_errors=NumpyErrors(**np.geterr()),
         )
@@ -71,7 +74,7 @@ class JaxConfig(NamedTuple):
 
 def lowering_settings() -> tuple[object, ...]:
     """Those that change a program, though not the trace of a user's code."""
-    return tuple(getattr(jax.config, f"jax_{name}") for name in _READ_IN_LOWERING)
+    return tuple(_setting(name) for name in _READ_IN_LOWERING)
 
 
 def lowering_as_here() -> Callable[[], contextlib.AbstractContextManager[None]]:

@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 
 from jaxde.machine.programs import Program
 
+Compiler = Callable[[Program], None]
+
 _collector_lock = threading.Lock()
 
 
@@ -27,22 +29,36 @@ def collecting_later() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def compiling_meanwhile() -> Iterator[Callable[[Program], None]]:
-    """Gives a function that has a lowered program compiled by another thread."""
+def compiling_meanwhile(threads: int = 1) -> Iterator[Compiler]:
+    """Gives a function that has lowered programs compiled, in their order, by other threads."""
     waiting: queue.SimpleQueue[Program | None] = queue.SimpleQueue()
+    is_abandoned = threading.Event()
+    helpers: list[threading.Thread] = []
 
     def work() -> None:
         for program in iter(waiting.get, None):
+            if is_abandoned.is_set():
+                return
             with contextlib.suppress(Exception):  # it recurs where the program is called
                 program.prepare()
 
-    # An executor would refuse work once the main thread has ended.
-    helper = threading.Thread(target=work, name="jaxde")
-    with contextlib.suppress(RuntimeError):  # with no thread, each is compiled when it is needed
-        helper.start()
+    def compile_meanwhile(program: Program) -> None:
+        waiting.put(program)
+        if len(helpers) == threads:
+            return
+        # An executor would refuse work once the main thread has ended.
+        helpers.append(threading.Thread(target=work, name="jaxde"))
+        with contextlib.suppress(RuntimeError):  # with no thread, it is compiled when it is needed
+            helpers[-1].start()
+
     try:
-        yield waiting.put
+        yield compile_meanwhile
+    except BaseException:  # such as Ctrl-C, which should not wait for the queue
+        is_abandoned.set()
+        raise
     finally:
-        waiting.put(None)
+        for _ in helpers:
+            waiting.put(None)
+    for helper in helpers:
         if helper.is_alive():
             helper.join()

@@ -21,13 +21,7 @@ def _guards(jaxpr: Jaxpr) -> int:
     return sum(map(_is_guard, equations(jaxpr)))
 
 
-def needs_mapping(traced: Traced, inputs: tuple[PyTree, ...]) -> bool:
-    """Whether it must be given one point at a time.
-
-    Some operations have no rule for a batch. And where a `cond` depends on the point, `vmap` takes
-    the guard away, and runs both branches at every point.
-    """
-
+def _is_spoiled_by_vmap(traced: Traced, inputs: tuple[PyTree, ...]) -> bool:
     def for_a_batch(*inputs: jax.Array) -> jax.Array:
         return jax.vmap(traced)(*(one[None] for one in inputs))
 
@@ -36,6 +30,18 @@ def needs_mapping(traced: Traced, inputs: tuple[PyTree, ...]) -> bool:
     except Exception:  # each operation refuses in its own way
         return True
     return _guards(batched.jaxpr) < _guards(traced.code.jaxpr)
+
+
+def needs_mapping(traced: Traced, inputs: tuple[PyTree, ...]) -> bool:
+    """Whether it must be given one point at a time.
+
+    Some operations have no rule for a batch. And where a `cond` depends on the point, `vmap` takes
+    the guard away, and runs both branches at every point.
+    """
+    findings = traced.code.findings
+    if findings.needs_mapping is None:
+        findings.needs_mapping = _is_spoiled_by_vmap(traced, inputs)
+    return findings.needs_mapping
 
 
 def has_io_callback(traced: Traced) -> bool:

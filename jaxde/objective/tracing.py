@@ -108,6 +108,19 @@ class Written(NamedTuple):
     data: int  # how many arrays it had
 
 
+@dataclasses.dataclass
+class Findings:
+    """What it takes a further trace to learn about some code; None until that is made."""
+
+    is_differentiable: bool | None = None
+    needs_mapping: bool | None = None
+
+
+@functools.lru_cache(maxsize=256)
+def _findings_on(digest: str) -> Findings:
+    return Findings()
+
+
 @dataclasses.dataclass(frozen=True)
 class Code:
     """A jaxpr. Its identity is a hash of its whole content or, failing that, a unique object."""
@@ -125,6 +138,13 @@ class Code:
     def digest(self) -> str | None:
         """The hash, if there is one."""
         return self.identity if isinstance(self.identity, str) else None
+
+    @functools.cached_property
+    def findings(self) -> Findings:
+        """They are shared with all equal code, unless it has operations whose rules may differ."""
+        if self.digest is None or not self.is_lasting:
+            return Findings()
+        return _findings_on(self.digest)
 
     @functools.cached_property
     def equations(self) -> list[Equation]:

@@ -40,6 +40,11 @@ class Batch:
         """Those that hold its runs."""
         return np.arange(len(self.run_ids))
 
+    @property
+    def task(self) -> Task:
+        """Its task, on its driver's devices."""
+        return self.driver.place_task(self.make_task(self.run_ids, self.width))
+
     def parts(self, lanes: np.ndarray, width: int, state: Run | None) -> list["Batch"]:
         """Some of its runs, in batches of another width."""
         batches = []
@@ -123,7 +128,7 @@ def _run(batch: Batch, listener: Listener) -> list[Batch]:
 
     run = None
     try:
-        task = driver.place_task(batch.make_task(batch.run_ids, batch.width))
+        task = batch.task
         run = driver.start(task) if batch.saved is None else driver.place(batch.saved)
         has_advanced = False
         while len(_running_lanes(batch, task, run)) >= min_running:

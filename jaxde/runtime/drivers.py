@@ -18,7 +18,7 @@ from jaxde.core.stopping import Status
 from jaxde.core.task import Task
 from jaxde.machine import programs
 from jaxde.machine.hardware import Hardware
-from jaxde.machine.meanwhile import collecting_later, compiling_meanwhile
+from jaxde.machine.meanwhile import Compiler, collecting_later, compiling_meanwhile
 from jaxde.machine.programs import Program
 from jaxde.runtime import launching
 from jaxde.runtime.launching import sealed
@@ -26,7 +26,7 @@ from jaxde.runtime.placement import Placement, too_large
 
 Static = tuple[Hashable, ...]
 
-_ANY_SEGMENT = np.zeros(len(Segment._fields), np.int32)
+_ANY_SEGMENT = Segment(np.int32(0), np.int32(0), np.int32(0))
 _LONGEST_SEGMENT = 10**6  # generations
 
 
@@ -42,9 +42,7 @@ def _start(task: Task, tile: int) -> Run:
     return loop.in_tiles(loop.start, tile, task)
 
 
-def _advance(task: Task, run: Run, numbers: Array, tile: int, block: int) -> tuple[Run, Array]:
-    segment = Segment(*numbers)  # one array is passed sooner than three
-
+def _advance(task: Task, run: Run, segment: Segment, tile: int, block: int) -> tuple[Run, Array]:
     def advance(task: Task, run: Run) -> Run:
         return loop.advance(task, run, segment, block, own_program=True)
 
@@ -135,26 +133,45 @@ class Driver:
     def _tile(self, task: Task) -> int:
         return math.gcd(self.placed.tile, _width(task) // len(self.devices))
 
+    def _lower_stages(self, task: Task, compile_meanwhile: Compiler) -> None:
+        """Hand over the loop of every stage, and then the small programs between them."""
+        tile = self._tile(task)
+        run = self._program(_start, task, static=(tile,)).shapes(task)
+        trims = []
+        for capacity in self.placed.capacities:
+            if capacity < run.capacity:
+                trim = self._program(loop.trim, task, run, static=(capacity,))
+                trims.append((trim, run))
+                run = trim.shapes(task, run)
+            arguments = (task, run, _ANY_SEGMENT)
+            stage = self._program(_advance, *arguments, static=(tile, self.placed.block))
+            if stage.lower(*arguments):
+                compile_meanwhile(stage)
+        for trim, run in trims:
+            if trim.lower(task, run):
+                compile_meanwhile(trim)
+        self._has_compiled_ahead = True
+
+    def lower_ahead(self, task: Task, compile_meanwhile: Compiler) -> None:
+        """Hand over the programs of a batch that has yet to start, in the order of their use."""
+        if len(self.devices) > 1:
+            return
+        task = sealed(task)
+        first = self._program(_start, task, static=(self._tile(task),))
+        first.shapes(task)  # asked later, it would wait for the compilation
+        if first.lower(task):
+            compile_meanwhile(first)
+        self._lower_stages(task, compile_meanwhile)
+
     def _compile_ahead(self, task: Task) -> None:
         """Compile the start and every stage side by side, the longest first."""
-        task = sealed(task)
-        tile = self._tile(task)
-        first = self._program(_start, task, static=(tile,))
-        if len(self.devices) > 1 or (first.ready and self._has_compiled_ahead):
+        if len(self.devices) > 1 or self._has_compiled_ahead:
             return
+        task = sealed(task)
         with compiling_meanwhile() as compile_meanwhile:
             with collecting_later():
-                run = first.shapes(task)
-                for capacity in self.placed.capacities:
-                    if capacity < run.capacity:
-                        trim = self._program(loop.trim, task, run, static=(capacity,))
-                        run = trim.shapes(task, run)
-                    arguments = (task, run, _ANY_SEGMENT)
-                    stage = self._program(_advance, *arguments, static=(tile, self.placed.block))
-                    if stage.lower(*arguments):
-                        compile_meanwhile(stage)
-            first.prepare(task)
-        self._has_compiled_ahead = True
+                self._lower_stages(task, compile_meanwhile)
+            self._program(_start, task, static=(self._tile(task),)).prepare(task)
 
     # Arrays
 
@@ -196,7 +213,7 @@ class Driver:
         block = 1 if generations else self.placed.block
         generations = generations or self._pace.get(shape, 1)
         on_each_device = math.ceil(min_running / len(self.devices))
-        segment = np.array(Segment(generations, self._next_capacity(run), on_each_device), np.int32)
+        segment = Segment(*np.array([generations, self._next_capacity(run), on_each_device], np.int32))
         nit_before = np.array(run.outcome.nit)
         advance = self._prepared(_advance, task, run, segment, static=(self._tile(task), block))
 

@@ -4,7 +4,7 @@ import contextlib
 import hashlib
 import itertools
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from jaxde.core.stopping import Status
 from jaxde.files.manifest import Request, make_manifest
 from jaxde.machine import distributed
 from jaxde.machine.hardware import Hardware
+from jaxde.machine.meanwhile import collecting_later, compiling_meanwhile
 from jaxde.objective.python_objective import PythonObjective
 from jaxde.runtime.batches import Batch, Report, run_here
 from jaxde.runtime.placement import Placement
@@ -96,6 +97,23 @@ def _first_ones_first(groups: Iterator[Iterator[Batch]]) -> Iterator[Batch]:
             yield from batches
 
 
+def _run_compiled(
+    batches: Iterator[Batch], threads: int, collector: _Collector, meanwhile: Callable[[], object]
+) -> None:
+    """This thread traces the first groups' programs in turn, while others compile and run them.
+
+    Threads that traced side by side would share Python's lock, and leave XLA waiting for all.
+    """
+    first = list(itertools.islice(batches, _GROUPS_AT_ONCE))
+    with compiling_meanwhile(threads) as compile_meanwhile:
+        with collecting_later():
+            for batch in first:
+                if batch.saved is None:
+                    batch.driver.lower_ahead(batch.task, compile_meanwhile)
+            meanwhile()
+        run_on_threads(itertools.chain(first, batches), collector, threads)
+
+
 def _run_in_python(
     objective: PythonObjective, batches: Iterator[Batch], runs: int, collector: _Collector
 ) -> None:
@@ -120,8 +138,12 @@ def execute(
     hardware: Hardware,
     checkpoint: PathLike | None,
     progress: bool | None,
+    meanwhile: Callable[[], object],
 ) -> Columns:
-    """Run whatever the checkpoint lacks, and return the columns of every run."""
+    """Run whatever the checkpoint lacks, and return the columns of every run.
+
+    `meanwhile` is called before the first run, while any programs are being compiled.
+    """
     hardware = plan.beside_the_results(hardware)
     placed_groups = list(zip(plan.groups, plan.placements(hardware), strict=True))
     compiled = [(group, placed) for group, placed in placed_groups if group.objective.is_compiled]
@@ -144,13 +166,13 @@ def execute(
             stack.callback(bar.close)
         collector = _Collector(plan, columns, saver, bar)
 
-        def compiled_batches() -> Iterator[Batch]:
-            return _first_ones_first(_batches(*one, hardware, wanted, saver) for one in compiled)
-
         if compiled:
             # Threads move from one group to the next, so the hungriest decides their number.
             threads = min(placed.threads for _, placed in compiled)
-            run_on_threads(compiled_batches(), collector, threads)
+            groups = (_batches(*one, hardware, wanted, saver) for one in compiled)
+            _run_compiled(_first_ones_first(groups), threads, collector, meanwhile)
+        else:
+            meanwhile()
         for label, objective in plan.objectives.items():
             if isinstance(objective, PythonObjective):
                 own = [(group, placed) for group, placed in placed_groups if group.label == label]

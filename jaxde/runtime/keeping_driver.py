@@ -91,8 +91,10 @@ class KeepingDriver(PythonDriver):
     def dead_end(self, task: Task) -> Status:
         if self._ledger.distinct >= self._size:
             return Status.NOTHING_NEW
-        most = int(task.limits.max_evals) + _MOST_REPEATS_BEYOND_THE_BUDGET
-        if self.repeats.idle >= _MOST_IDLE_GENERATIONS or self.repeats.trials >= most:
+        if self.repeats.idle >= _MOST_IDLE_GENERATIONS:
+            return Status.NOTHING_NEW
+        surplus = self.repeats.trials - _MOST_REPEATS_BEYOND_THE_BUDGET
+        if surplus > 0 and surplus >= int(task.limits.max_evals):  # a device's number is slow to read
             return Status.NOTHING_NEW
         return Status.RUNNING
 

@@ -93,7 +93,7 @@ class Search:
     """One run on the host's side.
 
     Attributes:
-        latest: The run as it last stood, its outcome on the host; None before its first population.
+        latest: The run as it last stood, its status on the host; None before its first population.
     """
 
     def __init__(
@@ -205,7 +205,8 @@ class Search:
         """Copying the whole state can take as long as a generation, so that is avoided."""
         if whole or self._driver.donates:
             return to_numpy(on_device)
-        return on_device._replace(outcome=to_numpy(on_device.outcome))
+        outcome = on_device.outcome
+        return on_device._replace(outcome=outcome._replace(status=np.array(outcome.status)))
 
     def _search(
         self, task: Task, interruption: Interruption, every_generation: bool
