@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from jaxde import _loops
 from jaxde._checks import MAX_COUNT
-from jaxde._precision import current_float
 from jaxde._types import Numbers, PyTree
 from jaxde.core import evaluation, gradients, noise, step
 from jaxde.core.fusion import Packing, hoisted
@@ -101,20 +100,11 @@ class _Carrier(NamedTuple):
     unwrap: Callable[[PyTree], Run]
 
 
-def _stored_at_once(words: step.KeyWords) -> step.KeyWords:
-    """A kernel writes one array. So as two, the words would each take all of threefry's rounds."""
-    if current_float() != np.float64:  # there are no 64-bit integers either
-        return _loops.stored(words)
-    first, second = (word.astype(np.uint64) for word in words)
-    both = _loops.stored((first << 32) | second)
-    return (both >> 32).astype(np.uint32), both.astype(np.uint32)
-
-
 def _storing_keys(generation: Generation, task: Task) -> _Carrier:
     """Keys are stored, or a CPU would compute them again wherever they are used."""
 
     def with_stored_keys(run: Run) -> Run:
-        words = _stored_at_once(batched(step.next_key_words, task, run))
+        words = _loops.stored(batched(step.next_key_words, task, run))
         return batched(generation, task, run, words)
 
     return _Carrier(lambda run: run, with_stored_keys, lambda run: run)

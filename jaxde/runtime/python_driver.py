@@ -37,6 +37,13 @@ class _Asked(NamedTuple):
     how_many: Array  # of its trials count
 
 
+class _Ahead(NamedTuple):
+    """The next generation, asked for before the last one's end is waited for. One wait serves both."""
+
+    run: Run
+    asked: _Asked
+
+
 def _first(task: Task) -> tuple[Array, Array, Array | None]:
     keys, x = step.first_points(task)
     return keys, x, step.noise_key_data(task, keys)
@@ -88,6 +95,7 @@ class PythonDriver(Driver):
         super().__init__(placed, dataclasses.replace(hardware, devices=hardware.devices[:1]))
         self._objective = objective
         self._space: Space | None = None  # in NumPy
+        self._ahead: _Ahead | None = None
 
     def place_task(self, task: Task) -> Task:
         self._space = task.space
@@ -182,10 +190,15 @@ class PythonDriver(Driver):
         self._compile_generation(task, *first)
         return self.call(_for_a_batch(step.begin), task, *first)
 
+    def _asked(self, task: Task, run: Run) -> _Asked:
+        if self._ahead is not None and self._ahead.run is run:
+            return self._ahead.asked
+        return self.call(_for_a_batch(_ask), task, run, self._spared())
+
     def segment(
         self, task: Task, run: Run, generations: int | None = None, min_running: int = 1
     ) -> Run:
-        (keys, trials), key_data, count = self.call(_for_a_batch(_ask), task, run, self._spared())
+        (keys, trials), key_data, count = self._asked(task, run)
         evaluate: Evaluator = self._evaluate
         if task.algorithm.immediate:
             evaluate = functools.partial(self._in_turn, task, run)
@@ -198,7 +211,9 @@ class PythonDriver(Driver):
         if nfev is not None and before is not None:
             self._note_generation(count, int(nfev) - before)
         if task.algorithm._takes_gradients:
-            return self._with_gradients(task, run)
+            run = self._with_gradients(task, run)
+        if not task.is_batch:  # a sweep's threads share the driver
+            self._ahead = _Ahead(run, self._asked(task, run))
         return run
 
     def _with_gradients(self, task: Task, run: Run) -> Run:
