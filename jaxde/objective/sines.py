@@ -29,7 +29,7 @@ _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(2, 10)]
 # Each replacement takes a tenth of a second to compile, so only the largest few are made.
 _MOST_REPLACEMENTS = 4
 _FEWEST_ELEMENTS = 8
-_LONG_ROW = 64  # shorter rows compile sooner and run faster as one flat loop
+_LONG_ROW = 64
 
 
 @functools.cache
@@ -77,6 +77,13 @@ def _moderate(x: Array, cosine: bool) -> Array:
     return jnp.where(x == 0, x, value)  # keeps the sign of a zero
 
 
+def _flat(x: Array) -> Array:
+    """The angles in one row, so that no row's last few are left over by the vectors."""
+    if x.shape[-1] >= _LONG_ROW:  # jax 0.10 computes such rows sooner if it does not also flatten
+        x = stored(x)
+    return stored(x.ravel())
+
+
 def _vectorised(library: Callable[[Array], Array], cosine: bool) -> Callable[[Array], Array]:
     def mended(x: Array, values: Array) -> Array:
         return jnp.where(abs(x) > _LARGEST, library(x), values)
@@ -85,7 +92,7 @@ def _vectorised(library: Callable[[Array], Array], cosine: bool) -> Callable[[Ar
         return values
 
     def on_cpu(x: Array) -> Array:
-        angles = stored(x.ravel() if x.shape[-1] < _LONG_ROW else x)
+        angles = _flat(x)
         any_large = jnp.any(abs(angles) > _LARGEST)
         values = _moderate(angles, cosine)
         return lax.cond(any_large, mended, unchanged, angles, values).reshape(x.shape)

@@ -165,13 +165,14 @@ class Driver:
 
     def _compile_ahead(self, task: Task) -> None:
         """Compile the start and every stage side by side, the longest first."""
-        if len(self.devices) > 1 or self._has_compiled_ahead:
-            return
         task = sealed(task)
+        first = self._program(_start, task, static=(self._tile(task),))
+        if len(self.devices) > 1 or (first.ready and self._has_compiled_ahead):
+            return
         with compiling_meanwhile() as compile_meanwhile:
             with collecting_later():
                 self._lower_stages(task, compile_meanwhile)
-            self._program(_start, task, static=(self._tile(task),)).prepare(task)
+            first.prepare(task)
 
     # Arrays
 
@@ -213,7 +214,9 @@ class Driver:
         block = 1 if generations else self.placed.block
         generations = generations or self._pace.get(shape, 1)
         on_each_device = math.ceil(min_running / len(self.devices))
-        segment = Segment(*np.array([generations, self._next_capacity(run), on_each_device], np.int32))
+        segment = Segment(
+            *np.array([generations, self._next_capacity(run), on_each_device], np.int32)
+        )
         nit_before = np.array(run.outcome.nit)
         advance = self._prepared(_advance, task, run, segment, static=(self._tile(task), block))
 

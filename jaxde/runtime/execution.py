@@ -104,12 +104,14 @@ def _run_compiled(
 
     Threads that traced side by side would share Python's lock, and leave XLA waiting for all.
     """
-    first = list(itertools.islice(batches, _GROUPS_AT_ONCE))
+    first = []
     with compiling_meanwhile(threads) as compile_meanwhile:
         with collecting_later():
-            for batch in first:
-                if batch.saved is None:
-                    batch.driver.lower_ahead(batch.task, compile_meanwhile)
+            for batch in itertools.islice(batches, _GROUPS_AT_ONCE):
+                first.append(batch)
+                if batch.saved is not None:  # several states at once might not fit in memory
+                    break
+                batch.driver.lower_ahead(batch.task, compile_meanwhile)
             meanwhile()
         run_on_threads(itertools.chain(first, batches), collector, threads)
 

@@ -94,7 +94,7 @@ class KeepingDriver(PythonDriver):
         if self.repeats.idle >= _MOST_IDLE_GENERATIONS:
             return Status.NOTHING_NEW
         surplus = self.repeats.trials - _MOST_REPEATS_BEYOND_THE_BUDGET
-        if surplus > 0 and surplus >= int(task.limits.max_evals):  # a device's number is slow to read
+        if surplus > 0 and surplus >= int(task.limits.max_evals):  # which is slow to read
             return Status.NOTHING_NEW
         return Status.RUNNING
 

@@ -38,7 +38,7 @@ class _Asked(NamedTuple):
 
 
 class _Ahead(NamedTuple):
-    """The next generation, asked for before the last one's end is waited for. One wait serves both."""
+    """A run's next trials, asked for before the run itself is ready, so one wait serves both."""
 
     run: Run
     asked: _Asked
