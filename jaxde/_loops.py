@@ -30,6 +30,11 @@ def while_loop(
     return lax.while_loop(goes_on, lambda carry: varying(turn(carry)), varying(first))
 
 
+def once_if(condition: jax.Array, turn: Callable[[Carry], Carry], first: Carry) -> Carry:
+    """`turn(first)` if the condition holds, and otherwise `first`."""
+    return lax.cond(condition, lambda carry: varying(turn(carry)), varying, first)
+
+
 def with_automatic_axes(function: Callable[..., Any], arguments: dict[str, Any]) -> Any:
     """`function(**arguments)`, with the compiler placing what explicit axes would ask about."""
     leaves, structure = _trees.flatten(arguments)

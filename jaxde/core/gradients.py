@@ -67,4 +67,6 @@ def follow(task: Task, run: Run) -> Run:
         x = next_point(task, run)
         return absorb(task, run, x, *objective.with_gradient(task.space.decode(x)))
 
-    return _loops.while_loop(lambda run: wanted(task, run), turn, run)
+    if task.algorithm._chains_gradients(run.search):
+        return _loops.while_loop(lambda run: wanted(task, run), turn, run)
+    return _loops.once_if(wanted(task, run), turn, run)  # which compiles sooner

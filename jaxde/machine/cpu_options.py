@@ -51,7 +51,7 @@ def cpu_options(module: str, alone: bool) -> Options:
         disabled_passes.append("cpu-parallel-task-assigner")
     options: Options = {
         "xla_cpu_use_fusion_emitters": False,
-        "xla_cpu_parallel_codegen_split_count": min(2 * cores(), 32),  # each part has a set-up cost
+        "xla_cpu_parallel_codegen_split_count": min(cores(), 32),  # each part has a set-up cost
     }
     if not _has_long_float32_sum(module):  # that needs the library's or the tree's partial sums
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"

@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable
 from pathlib import Path
 
 import jax
+from jax.extend import source_info_util
 from jax.stages import Compiled, Lowered
 
 from jaxde._precision import current_float
@@ -61,7 +62,9 @@ class Program:
     ) -> None:
         # JAX keeps a function's programs as long as the function lives. This one dies with ours.
         def own(*arguments: PyTree) -> PyTree:
-            return function(*arguments)
+            # Each operation would record its own traceback, which XLA then copies and saves.
+            with source_info_util.user_context(source_info_util.current().traceback):
+                return function(*arguments)
 
         self.bytes = 0
         self._function = jax.jit(own, donate_argnums=donated)
@@ -123,7 +126,7 @@ class Program:
         module = lowered.as_text()
         compiled = _compile(lowered, self._cpu, self._alone, module)
         self._lowered = None
-        if self._slot is not None:
+        if self._slot is not None:  # now, since XLA cannot write out a sort that has run
             self._slot.save(compiled, module)
         return compiled
 

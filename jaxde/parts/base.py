@@ -228,6 +228,10 @@ class Algorithm:
     def _wants_gradient(self, state: State) -> Array:
         raise NotImplementedError
 
+    def _chains_gradients(self, state: State) -> bool:
+        """Whether it may want more than one between two generations."""
+        return True
+
     def _rejects_gradient(self, state: State) -> bool:
         return False
 

@@ -205,7 +205,7 @@ class PythonDriver(Driver):
         count = np.asarray(count).item()
         before = self._evaluations()
         x, values = self._told(trials.x, key_data, count, evaluate)
-        proposal = Proposal(keys, trials._replace(x=x))
+        proposal = Proposal(keys, trials._replace(x=x))  # type: ignore[arg-type]
         nfev = self._nfev()
         run = self.call(_for_a_batch(step.absorb), task, run, proposal, values, nfev)
         if nfev is not None and before is not None:

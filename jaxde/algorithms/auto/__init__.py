@@ -11,6 +11,7 @@ from jax import Array
 from jaxde import parts
 from jaxde._types import Json, Numbers
 from jaxde.algorithms.auto.first_form import FirstForm
+from jaxde.algorithms.auto.plan import apart
 from jaxde.algorithms.auto.planner import Planner
 from jaxde.algorithms.auto.points import Point
 from jaxde.algorithms.auto.sparse import Sparse
@@ -255,6 +256,10 @@ class Auto(parts.Algorithm):
 
     def _wants_gradient(self, state: State) -> Array:
         return self._planner.wants_gradient(state)
+
+    def _chains_gradients(self, state: State) -> bool:
+        _, plan = apart(state)
+        return plan.hops is not None
 
     def _rejects_gradient(self, state: State) -> bool:
         return self._takes_gradients and bool(self._planner.rejects_gradient(state))
