@@ -1,5 +1,6 @@
 """Choices inside a compiled run."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -12,9 +13,15 @@ from jaxde import _loops
 Tree = TypeVar("Tree")
 
 
+def _either(condition: Array, a: Array, b: Array) -> Array:
+    if a is b and isinstance(a, Array) and not jnp.ndim(condition):
+        return a  # states have most arrays in common, and each selection takes time to compile
+    return jnp.where(condition, a, b)
+
+
 def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` on whole pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(functools.partial(_either, condition), if_true, if_false)
 
 
 def rarely(condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:

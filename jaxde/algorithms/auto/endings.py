@@ -11,7 +11,7 @@ from jaxde.algorithms.auto.budget import LATE, given_tol, may_end_early
 from jaxde.algorithms.auto.errands import GATHERED
 from jaxde.algorithms.auto.evidence import margin_of
 from jaxde.algorithms.auto.plan import DESCENDING, EVOLVING, Plan
-from jaxde.algorithms.auto.points import Point, changed_if, leader_of
+from jaxde.algorithms.auto.points import Point, leader_of
 from jaxde.parts import Context, Population, choose, stored
 
 
@@ -72,6 +72,6 @@ def noted(
     witnessed = evidence.with_population(end, margin, weight, epoch.led, plan.region.widths)
     is_given_up = (phase == EVOLVING) & epoch.is_overdue(context) & ~epoch.spent
     return plan._replace(
-        evidence=changed_if(has_ended, witnessed, evidence),
-        epoch=changed_if(has_ended | is_given_up, epoch.following(), epoch),
+        evidence=choose(has_ended, witnessed, evidence),
+        epoch=choose(has_ended | is_given_up, epoch.following(), epoch),
     )

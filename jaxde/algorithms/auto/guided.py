@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxde.algorithms.auto.descents import Dense, fold_of
-from jaxde.algorithms.auto.points import Point, changed_if, eps_of
-from jaxde.parts import stored
+from jaxde.algorithms.auto.points import Point, eps_of
+from jaxde.parts import choose, stored
 from jaxde.parts.quasi_newton import Box
 
 MOST_GUIDED = 10  # variables; with more, descents with gradients hop between minima
@@ -92,7 +92,7 @@ class Guided(NamedTuple):
         # After a test, all of the gradient is known, or none of it.
         tested = free._replace(known=jnp.where(passes, len(free.x), free.known))
         measured = tested._told_differences(values, jnp.where(self.testing, 0, count), False)
-        told = changed_if(measures, measured, free._told_line(values[0], False))
+        told = choose(measures, measured, free._told_line(values[0], False))
         fails = self.testing & ~passes
         credit = self.credit + passes - fails
         return Guided(Dense(told), jnp.asarray(False), self.doubts | fails, credit)

@@ -18,7 +18,7 @@ from jaxde.algorithms.auto.plan import (
     TESTING,
     Plan,
 )
-from jaxde.algorithms.auto.points import Point, changed_if
+from jaxde.algorithms.auto.points import Point
 from jaxde.parts import Context, Population, choose, stored
 
 _HURRY = 20  # times their usual credit, for searches that a verdict waits for
@@ -51,7 +51,7 @@ def _told_descent(plan: Plan, told: Generation, context: Context) -> tuple[Plan,
     has_ended = is_its & errands.under_way & descent.over
     votes = has_ended & errands.opening & (end.fitness < errands.start)
     vote = _Vote(votes, end, errands.start - end.fitness)
-    errands = changed_if(is_its, errands.after_a_turn(descent.over, context), errands)
+    errands = choose(is_its, errands.after_a_turn(descent.over, context), errands)
     return plan._replace(descent=descent, errands=errands), vote
 
 
@@ -89,8 +89,8 @@ def _told_hops(
     opening &= has_time_to_open(plan.evidence, context)
     begun = hops.judged(passes, box).begun(told.key, population, plan.best, opening, box)
     credited = hops.credited(told.evaluations, plan.errands.opening, plan.best)
-    hops = changed_if(told.phase == EVOLVING, credited, hops)
-    return plan._replace(hops=changed_if(is_tested, begun, hops)), vote
+    hops = choose(told.phase == EVOLVING, credited, hops)
+    return plan._replace(hops=choose(is_tested, begun, hops)), vote
 
 
 def told(plan: Plan, generation: Generation, population: Population, context: Context) -> Plan:
@@ -107,7 +107,7 @@ def told(plan: Plan, generation: Generation, population: Population, context: Co
         vote = choose(phase == TESTING, vote_of_hops, vote)
     vote = stored(vote)
     evidence = plan.evidence.with_descent(vote.end, vote.fall, plan.region.widths)
-    return plan._replace(evidence=changed_if(vote.is_cast, evidence, plan.evidence))
+    return plan._replace(evidence=choose(vote.is_cast, evidence, plan.evidence))
 
 
 def _by_values(plan: Plan) -> Array | bool:
@@ -167,6 +167,6 @@ def with_next_phase(
     begun = plan.descent.begun(start, plan.region.box(context), stride)
     return plan._replace(
         phase=jnp.where(errands.under_way, DESCENDING, plan.phase),
-        descent=changed_if(begins, begun, plan.descent),
+        descent=choose(begins, begun, plan.descent),
         errands=errands._replace(start=jnp.where(begins, start.fitness, errands.start)),
     )

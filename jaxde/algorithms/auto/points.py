@@ -1,8 +1,7 @@
 """Points with their fitness, and the range in which they are sought."""
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,13 +9,6 @@ from jax import Array
 from jaxde.operators import take
 from jaxde.parts import Context, Population, choose
 from jaxde.parts.quasi_newton import Box
-
-Tree = TypeVar("Tree")
-
-
-def changed_if(condition: Array, new: Tree, old: Tree) -> Tree:
-    """`choose`, with nothing to trace for the arrays that the two have in common."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), new, old)
 
 
 class Point(NamedTuple):
