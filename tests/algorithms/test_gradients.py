@@ -136,3 +136,20 @@ def test_a_sweep_uses_gradients_only_if_asked_and_then_says_so():
     runs = jaxde.sweep(problems.rosenbrock(8), algorithms, None, 1, 4000, 1e-8).runs
     assert ["jac=True" in label for label in runs["algorithm"]] == [False, True]
     assert runs["nfev"][1] < runs["nfev"][0]
+
+
+def test_what_is_found_of_one_functions_gradient_is_not_taken_for_anothers():
+    def with_rule(backward):
+        identity = jax.custom_vjp(lambda x: x)
+        identity.defvjp(lambda x: (x, None), backward)
+        return lambda x: ((identity(x) - 1) ** 2).sum()
+
+    def refuse(_, cotangent):
+        raise NotImplementedError
+
+    def gradients_taken(backward):
+        return jaxde.minimize(with_rule(backward), [(-5, 5)] * 2, max_evals=300).njev
+
+    assert gradients_taken(lambda _, cotangent: (cotangent,)) > 0
+    assert not gradients_taken(refuse)
+    assert gradients_taken(lambda _, cotangent: (cotangent,)) > 0
