@@ -1,13 +1,16 @@
-"""Keeping Ctrl-C from being lost.
+"""Keeping Ctrl-C from being lost, and from crashing Python.
 
 Python ignores an exception in a garbage collector's callback, and JAX has such a callback. So a
 Ctrl-C during a collection would only print a message, and a long sweep would go on.
 """
 
 import _thread
+import atexit
+import contextlib
 import functools
 import sys
 import threading
+import time
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -15,6 +18,20 @@ Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
 
 _DELAY = 0.02  # seconds; at once, the interruption would land in the hook, and be ignored again
+_LONGEST_WAIT = 10  # seconds
+
+
+def _has_working_threads() -> bool:
+    return any(thread.name == "jaxde" and not thread.daemon for thread in threading.enumerate())
+
+
+@atexit.register
+def _let_threads_end() -> None:
+    """A second Ctrl-C ends Python's own wait for them, and it crashes if one is inside XLA."""
+    deadline = time.monotonic() + _LONGEST_WAIT
+    while _has_working_threads() and time.monotonic() < deadline:
+        with contextlib.suppress(KeyboardInterrupt):
+            time.sleep(_DELAY)
 
 
 def interruptible(function: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 import jax
 import numpy as np
@@ -27,6 +27,7 @@ from jaxde.files.folder import algorithm_for, first_call_of, recorder_for
 from jaxde.machine.forks import refuse_if_jax_is_lost
 from jaxde.machine.hardware import Hardware
 from jaxde.machine.jax_config import JaxConfig
+from jaxde.objective import failures
 from jaxde.objective.accuracy import warn_if_unresolved
 from jaxde.objective.bounds import for_each_variable
 from jaxde.objective.checking import CheckedFunction
@@ -93,6 +94,17 @@ def _planned_workers(workers: int | None, checkpoint: PathLike | None) -> int | 
             FallbackWarning,
         )
     return planned
+
+
+@contextlib.contextmanager
+def _result_on_ctrl_c() -> Iterator[None]:
+    """Before the search has begun, the result so far is None."""
+    try:
+        yield
+    except KeyboardInterrupt as error:
+        if not hasattr(error, "result"):
+            failures.attach(error, result=None)
+        raise
 
 
 @interruptible
@@ -281,14 +293,17 @@ def minimize(
         warn_if_unresolved(problem)
         return request.result(task, single.run_traced(task, objective, polish, jac))
 
-    hardware = Hardware.choose(1 if devices is None else devices, max_memory)
-    if len(hardware.devices) > 1:
-        raise ValueError("one run uses one device: give devices=1, or that device.")
-    (device,) = hardware.devices
-    x64 = wants_x64(dtype, device)
-    function = CheckedFunction(problem, caller, device)
-    with JaxConfig(x64).applied():
-        task = request.task()  # so that bad input is refused before the function is called at all
-    call = Call(request, function, hardware, task, callback, deadline, checkpoint, progress)
-    with contextlib.closing(function.python):
-        return until_confirmed(call.search, [function], x64, precision_is_fixed=dtype is not None)
+    with _result_on_ctrl_c():
+        hardware = Hardware.choose(1 if devices is None else devices, max_memory)
+        if len(hardware.devices) > 1:
+            raise ValueError("one run uses one device: give devices=1, or that device.")
+        (device,) = hardware.devices
+        x64 = wants_x64(dtype, device)
+        function = CheckedFunction(problem, caller, device)
+        with JaxConfig(x64).applied():
+            task = request.task()  # so that bad input is refused before the function is called
+        call = Call(request, function, hardware, task, callback, deadline, checkpoint, progress)
+        with contextlib.closing(function.python):
+            return until_confirmed(
+                call.search, [function], x64, precision_is_fixed=dtype is not None
+            )

@@ -26,9 +26,11 @@ def _explained(algorithm: Algorithm, method: str) -> Iterator[None]:
     except NEEDS_NUMBERS as error:
         raise TypeError(
             f"{type(algorithm).__name__}.{method} uses an array where Python needs a plain value, "
-            "as in an `if`, a `range`, a slice or a NumPy call. Settings made by parts.number, the "
-            "state and the context are arrays there. Use jnp.where and jax.numpy, or declare the "
-            "setting with parts.flag, choice, count or number(..., traced=False)."
+            "as in an `if`, a `range`, a slice or a NumPy call. That may be in an operator or a "
+            "schedule that it was given; the error above shows the line. Settings made by "
+            "parts.number, the state and the context are arrays there. Use jnp.where and "
+            "jax.numpy, or declare the setting with parts.flag, choice, count or "
+            "number(..., traced=False)."
         ) from error
 
 

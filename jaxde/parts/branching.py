@@ -20,7 +20,10 @@ def _either(condition: Array, a: Array, b: Array) -> Array:
 
 
 def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
-    """`jnp.where` on whole pytrees."""
+    """`jnp.where` on whole pytrees.
+
+    As there, a mask lines up with each array's last axis. To choose rows, use `mask[:, None]`.
+    """
     return jax.tree.map(functools.partial(_either, condition), if_true, if_false)
 
 

@@ -2,6 +2,7 @@
 
 import gc
 import signal
+import subprocess
 import sys
 import time
 
@@ -62,3 +63,46 @@ def test_other_ignored_errors_reach_the_callers_hook(monkeypatch):
 
     assert jaxde.minimize(failing, BOX, jaxde.DE(10), max_evals=10, host=True).nfev == 10
     assert seen == [ZeroDivisionError] * 10
+
+
+def test_ctrl_c_before_the_search_has_begun_has_no_result():
+    def interrupted(x):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        jaxde.minimize(interrupted, BOX)
+    assert caught.value.result is None
+
+
+PRESSED_TWICE = """
+import os, signal, threading, time
+import jax, jaxde
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+compile, is_first = jax.stages.Lowered.compile, threading.Lock()
+
+def pressing(*arguments):
+    if threading.current_thread().name == "jaxde" and is_first.acquire(blocking=False):
+        os.kill(os.getpid(), signal.SIGINT)
+        while threading.main_thread().is_alive() and not threading._SHUTTING_DOWN:
+            time.sleep(0.05)
+        time.sleep(0.5)
+        os.kill(os.getpid(), signal.SIGINT)
+        time.sleep(1)
+        compiled = compile(*arguments)
+        print("compiled", flush=True)
+        return compiled
+    return compile(*arguments)
+
+jax.stages.Lowered.compile = pressing
+jaxde.sweep(jaxde.problems.sphere(2), jaxde.DE(8), seeds=2, max_evals=40)
+"""
+
+
+@pytest.mark.slow
+def test_a_second_ctrl_c_does_not_end_python_under_a_compilation(monkeypatch):
+    monkeypatch.setenv("JAXDE_CACHE", "off")
+    command = [sys.executable, "-c", PRESSED_TWICE]
+    ended = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert "compiled" in ended.stdout
+    assert ended.returncode == -signal.SIGINT
