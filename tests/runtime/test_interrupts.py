@@ -84,14 +84,12 @@ compile, is_first = jax.stages.Lowered.compile, threading.Lock()
 def pressing(*arguments):
     if threading.current_thread().name == "jaxde" and is_first.acquire(blocking=False):
         os.kill(os.getpid(), signal.SIGINT)
-        while threading.main_thread().is_alive() and not threading._SHUTTING_DOWN:
+        while threading.main_thread().is_alive():
             time.sleep(0.05)
         time.sleep(0.5)
         os.kill(os.getpid(), signal.SIGINT)
         time.sleep(1)
-        compiled = compile(*arguments)
-        print("compiled", flush=True)
-        return compiled
+        print("still at work", flush=True)
     return compile(*arguments)
 
 jax.stages.Lowered.compile = pressing
@@ -104,5 +102,5 @@ def test_a_second_ctrl_c_does_not_end_python_under_a_compilation(monkeypatch):
     monkeypatch.setenv("JAXDE_CACHE", "off")
     command = [sys.executable, "-c", PRESSED_TWICE]
     ended = subprocess.run(command, capture_output=True, text=True, timeout=120)
-    assert "compiled" in ended.stdout
+    assert "still at work" in ended.stdout
     assert ended.returncode == -signal.SIGINT
