@@ -145,12 +145,18 @@ def _for_few_kernels(generation: Generation, task: Task, run: Run) -> _Carrier:
     return _Carrier(packing.pack, hoisted(packed_generation, first), packing.unpack)
 
 
+def _generation_for(task: Task, block: int) -> Generation:
+    if task.is_batch:
+        # The population of a run that has ended is kept only where it will be read.
+        is_read = task.reserve is not None or task.kept is not None
+        return functools.partial(_generation, frozen=is_read)
+    if block > 1:  # the run may end within a block
+        return functools.partial(_generation, frozen=True)
+    return _generation_that_is_due
+
+
 def _carrier(task: Task, run: Run, block: int, own_program: bool) -> _Carrier:
-    # The population of a run that has ended is kept only where it will be read.
-    is_read = task.reserve is not None or task.kept is not None or not task.is_batch
-    generation: Generation = functools.partial(_generation, frozen=is_read)
-    if not task.is_batch and block == 1:
-        generation = _generation_that_is_due
+    generation = _generation_for(task, block)
     if block > 1:
         return _for_few_kernels(generation, task, run)
     if own_program:

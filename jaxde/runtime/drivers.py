@@ -133,10 +133,13 @@ class Driver:
     def _tile(self, task: Task) -> int:
         return math.gcd(self.placed.tile, _width(task) // len(self.devices))
 
+    def _start_program(self, task: Task) -> Program:
+        return self._program(_start, task, static=(self._tile(task),))
+
     def _lower_stages(self, task: Task, compile_meanwhile: Compiler) -> None:
         """Hand over the loop of every stage, and then the small programs between them."""
         tile = self._tile(task)
-        run = self._program(_start, task, static=(tile,)).shapes(task)
+        run = self._start_program(task).shapes(task)
         trims = []
         for capacity in self.placed.capacities:
             if capacity < run.capacity:
@@ -157,7 +160,7 @@ class Driver:
         if len(self.devices) > 1:
             return
         task = sealed(task)
-        first = self._program(_start, task, static=(self._tile(task),))
+        first = self._start_program(task)
         first.shapes(task)  # asked later, it would wait for the compilation
         if first.lower(task):
             compile_meanwhile(first)
@@ -166,7 +169,7 @@ class Driver:
     def _compile_ahead(self, task: Task) -> None:
         """Compile the start and every stage side by side, the longest first."""
         task = sealed(task)
-        first = self._program(_start, task, static=(self._tile(task),))
+        first = self._start_program(task)
         if len(self.devices) > 1 or (first.ready and self._has_compiled_ahead):
             return
         with compiling_meanwhile() as compile_meanwhile:
@@ -215,7 +218,7 @@ class Driver:
         generations = generations or self._pace.get(shape, 1)
         on_each_device = math.ceil(min_running / len(self.devices))
         segment = Segment(
-            *np.array([generations, self._next_capacity(run), on_each_device], np.int32)
+            np.int32(generations), np.int32(self._next_capacity(run)), np.int32(on_each_device)
         )
         nit_before = np.array(run.outcome.nit)
         advance = self._prepared(_advance, task, run, segment, static=(self._tile(task), block))

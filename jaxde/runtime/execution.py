@@ -100,7 +100,7 @@ def _first_ones_first(groups: Iterator[Iterator[Batch]]) -> Iterator[Batch]:
 def _run_compiled(
     batches: Iterator[Batch], threads: int, collector: _Collector, meanwhile: Callable[[], object]
 ) -> None:
-    """This thread traces the first groups' programs in turn, while others compile and run them.
+    """This thread traces the first groups' programs in turn, while others compile them.
 
     Threads that traced side by side would share Python's lock, and leave XLA waiting for all.
     """

@@ -11,7 +11,6 @@ from jax import Array
 from jaxde import parts
 from jaxde._types import Json, Numbers
 from jaxde.algorithms.auto.first_form import FirstForm
-from jaxde.algorithms.auto.plan import apart
 from jaxde.algorithms.auto.planner import Planner
 from jaxde.algorithms.auto.points import Point
 from jaxde.algorithms.auto.sparse import Sparse
@@ -258,8 +257,7 @@ class Auto(parts.Algorithm):
         return self._planner.wants_gradient(state)
 
     def _chains_gradients(self, state: State) -> bool:
-        _, plan = apart(state)
-        return plan.hops is not None
+        return self._planner.chains_gradients(state)
 
     def _rejects_gradient(self, state: State) -> bool:
         return self._takes_gradients and bool(self._planner.rejects_gradient(state))

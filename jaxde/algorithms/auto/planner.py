@@ -212,6 +212,11 @@ class Planner(NamedTuple):
         assert isinstance(plan.descent, Guided)
         return (plan.phase == DESCENDING) & plan.descent.wants_gradient
 
+    def chains_gradients(self, state: State) -> bool:
+        """Whether one such evaluation may follow another, as in the descents that hop."""
+        _, plan = apart(state)
+        return plan.hops is not None
+
     def rejects_gradient(self, state: State) -> Array:
         """Whether the tests against values have gone against the gradient."""
         _, plan = apart(state)
