@@ -8,7 +8,7 @@ from jaxde import _loops
 from jaxde._types import Numbers
 from jaxde.core import step
 from jaxde.core.state import Run
-from jaxde.core.task import Task
+from jaxde.core.task import Task, inlined
 from jaxde.objective.compiled import CompiledObjective
 from jaxde.objective.protocol import Objective
 from jaxde.objective.tracing import Traced, equations, is_callback
@@ -39,12 +39,14 @@ def is_differentiable(objective: Objective, x: Numbers) -> bool:
 
 def wanted(task: Task, run: Run) -> Array:
     """Whether the run's next evaluation is one with a gradient."""
-    return run.outcome.running & task.algorithm._wants_gradient(run.search)
+    with inlined(task.code):
+        return run.outcome.running & task.algorithm._wants_gradient(run.search)
 
 
 def next_point(task: Task, run: Run) -> Array:
     """Its point, in the search's coordinates."""
-    return task.algorithm._gradient_point(run.search, step.context_of(task, run))
+    with inlined(task.code):
+        return task.algorithm._gradient_point(run.search, step.context_of(task, run))
 
 
 def absorb(task: Task, run: Run, x: Array, values: Values, gradient: Array) -> Run:
@@ -52,7 +54,8 @@ def absorb(task: Task, run: Run, x: Array, values: Values, gradient: Array) -> R
     its_fitness = fitness(values)
     gradient = jnp.where(task.space.stretch(x) == 0, 0, gradient * task.space.stretch(x))
     context = step.context_of(task, run)
-    search = task.algorithm._told_gradient(run.search, x, its_fitness, gradient, context)
+    with inlined(task.code):
+        search = task.algorithm._told_gradient(run.search, x, its_fitness, gradient, context)
     outcome = run.outcome._replace(njev=run.outcome.njev + 1)
     values = jax.tree.map(lambda one: one[None], values)
     return step.after_one_point(task, run._replace(search=search, outcome=outcome), x, values)

@@ -1,6 +1,5 @@
 """One generation of one run, cut in two where the objective is evaluated."""
 
-import contextlib
 from typing import NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ from jaxde._types import Numbers
 from jaxde.core import checked_calls, guard, stopping
 from jaxde.core.recording import Batch, Generation, Moment
 from jaxde.core.state import Outcome, Proposal, Run
-from jaxde.core.task import Task
+from jaxde.core.task import Task, inlined
 from jaxde.objective.values import Values, fitness
 from jaxde.operators import draws
 from jaxde.operators.population import Population, best_index, take
@@ -28,14 +27,9 @@ class _Best(NamedTuple):
     fitness: Array
 
 
-def _inlined(task: Task) -> contextlib.AbstractContextManager[object]:
-    """Each `jax.numpy` call is a small `jit`, whose operations are traced sooner in place.
-
-    That would also unroll a scan. Our algorithms have none, but a user's may.
-    """
-    if task.code is None:
-        return jax.disable_jit()
-    return contextlib.nullcontext()
+def _asks(task: Task, run: Run) -> tuple[int, Numbers]:
+    with inlined(task.code):
+        return checked_calls.asks(task.algorithm, run.search)
 
 
 def key_words(task: Task, nfev: Numbers, count: int) -> KeyWords:
@@ -46,7 +40,7 @@ def key_words(task: Task, nfev: Numbers, count: int) -> KeyWords:
 
 def next_key_words(task: Task, run: Run, spared: Array | None = None) -> KeyWords:
     """The keys of the next generation's trials. Trials that were `spared` a call had keys too."""
-    rows, _ = checked_calls.asks(task.algorithm, run.search)
+    rows, _ = _asks(task, run)
     if spared is not None:
         return key_words(task, run.outcome.nfev + spared, rows)
     return key_words(task, run.outcome.nfev, rows)
@@ -81,8 +75,6 @@ def _with_status(task: Task, run: Run, may_converge: bool = True) -> Run:
     outcome = run.outcome
 
     def is_over(collapsed: Array) -> Array:
-        if not may_converge:  # only a generation brings evidence of that
-            return jnp.asarray(False)
         return task.algorithm.converged(run.search, collapsed, context_of(task, run))
 
     standing = stopping.Standing(
@@ -94,9 +86,10 @@ def _with_status(task: Task, run: Run, may_converge: bool = True) -> Run:
         nit=outcome.nit,
         floor=task.floor,
         space=task.space,
-        is_over=is_over,
+        is_over=is_over if may_converge else None,
     )
-    status = stopping.status(task.limits, standing, run.stopping)
+    with inlined(task.code):
+        status = stopping.status(task.limits, standing, run.stopping)
     return run._replace(outcome=outcome._replace(status=status))
 
 
@@ -174,7 +167,7 @@ def _unless_faulty(fault: Array, outcome: Outcome, last_good: Outcome) -> Outcom
 def begin(task: Task, keys: Array, x: Array, values: Values, nfev: Array | None = None) -> Run:
     """The run once its first population has been evaluated. `nfev` is its size, unless given."""
     fitnesses = fitness(values)
-    with _inlined(task):
+    with inlined(task.code):
         search = checked_calls.init(task.algorithm, keys, Population(x, fitnesses), values)
     index = best_index(fitnesses)
     best = _best_of(task, index, x, values, fitnesses)
@@ -206,7 +199,7 @@ def begin(task: Task, keys: Array, x: Array, values: Values, nfev: Array | None 
 
 def trial_count(task: Task, run: Run) -> Array:
     """How many of the next trials count: the live ones that the budget still allows."""
-    rows, wanted = checked_calls.asks(task.algorithm, run.search)
+    rows, wanted = _asks(task, run)
     if task.code is not None:  # the guard ends such a run, once these have been evaluated
         wanted = jnp.clip(wanted, 1, rows).astype(np.int32)
     return jnp.minimum(wanted, task.limits.max_evals - run.outcome.nfev)
@@ -215,13 +208,15 @@ def trial_count(task: Task, run: Run) -> Array:
 def propose(task: Task, run: Run, words: KeyWords | None = None) -> Proposal:
     """The next generation's trials, all from the present population."""
     keys = draws.as_keys(words or next_key_words(task, run))
-    with _inlined(task):
+    with inlined(task.code):
         trials = checked_calls.ask(task.algorithm, keys, run.search, context_of(task, run))
     return Proposal(keys, trials)
 
 
 def _mean_mutated(task: Task, old: Outcome, shares: Array, evaluated: Array, nfev: Array) -> Array:
     """A running mean, which float32 can keep where it could not keep a sum."""
+    if task.answer_only is not None:
+        return old.mutated
     surplus = jnp.sum(shares - old.mutated, where=evaluated)
     trials_so_far = jnp.maximum(nfev - task.algorithm.pop_size, 1).astype(surplus.dtype)
     return old.mutated + surplus / trials_so_far
@@ -237,7 +232,7 @@ def absorb(
     evaluated = jnp.arange(len(trials.x), dtype=np.int32) < count
     fitnesses = jnp.where(evaluated, fitness(values), jnp.nan)
     context = context_of(task, run)._replace(nfev=old.nfev + count if nfev is None else nfev)
-    with _inlined(task):
+    with inlined(task.code):
         search, accepted = checked_calls.tell(
             task.algorithm, keys, run.search, trials, values, fitnesses, context
         )
@@ -258,7 +253,7 @@ def absorb(
     memory = stopping.remember(task.limits, run.stopping, improved, improved_at)
     after = _with_status(task, run._replace(search=search, outcome=outcome, stopping=memory))
     if task.code is not None:
-        _, claimed = checked_calls.asks(task.algorithm, run.search)
+        _, claimed = _asks(task, run)
         fault = guard.fault_of_trials(task, trials.x, evaluated, claimed)
         after = after._replace(outcome=_unless_faulty(fault, after.outcome, old))
 
@@ -279,7 +274,7 @@ def after_one_point(task: Task, run: Run, x: Array, values: Values) -> Run:
     outcome = old._replace(x=best.x, values=best.values, fitness=best.fitness, nfev=old.nfev + 1)
     memory = stopping.remember(task.limits, run.stopping, improved, outcome.nfev)
     after = run._replace(outcome=outcome, stopping=memory)
-    after = _with_status(task, after, may_converge=False)
+    after = _with_status(task, after, may_converge=False)  # only a generation is evidence of that
     if task.recorder and run.record is not None:
         now = _moment(task, after, _batch(task, values, True, old), None)
         progress = context_of(task, after).progress

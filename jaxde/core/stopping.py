@@ -251,7 +251,8 @@ class Standing(NamedTuple):
     nit: Array
     floor: Numbers  # the value from which errors are measured
     space: Space
-    is_over: Callable[[Array], Array]  # the algorithm's verdict, given whether it has collapsed
+    # The algorithm's verdict, given whether it has collapsed; None where it has no say.
+    is_over: Callable[[Array], Array] | None
 
 
 # What the rules remember between generations. Only a stop that is on has an entry, so a state
@@ -281,7 +282,9 @@ def _has_varied(now: Standing) -> Array:
     return one_point | (now.fitness < now.first_fitness)
 
 
-def _has_collapsed(stops: Stops, now: Standing, varied: Array) -> Array:
+def _has_collapsed(stops: Stops, now: Standing, varied: Array) -> Numbers:
+    if now.is_over is None:
+        return False
     space = now.space
     population = now.population
     if space.integer is not None:  # members that round to one integer are one point

@@ -1,5 +1,6 @@
 """Everything that decides a run: (problem data, settings, seed)."""
 
+import contextlib
 import dataclasses
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -44,10 +45,26 @@ class AlgorithmCode:
         return self.identity if isinstance(self.identity, str) else None
 
 
+def inlined(code: AlgorithmCode | None) -> contextlib.AbstractContextManager[object]:
+    """Each `jax.numpy` call is a small `jit`, whose operations are traced sooner in place.
+
+    That would also unroll a scan. Our algorithms have none, but one with a user's code may.
+    """
+    if code is None:
+        return jax.disable_jit()
+    return contextlib.nullcontext()
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class KeptPopulation:
     """Marks a task whose runs must hand back their populations as they ended."""
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class AnswerOnly:
+    """Marks a run that becomes no row of a table, so that its share `mutated` is not measured."""
 
 
 class Task(NamedTuple):
@@ -64,6 +81,7 @@ class Task(NamedTuple):
     reserve: Reserve | None = None
     code: AlgorithmCode | None = None  # None for jaxde's own algorithms
     kept: KeptPopulation | None = None
+    answer_only: AnswerOnly | None = None
 
     @property
     def dim(self) -> int:

@@ -175,6 +175,7 @@ class Driver:
         with compiling_meanwhile() as compile_meanwhile:
             with collecting_later():
                 self._lower_stages(task, compile_meanwhile)
+                first.lower(task)
             first.prepare(task)
 
     # Arrays

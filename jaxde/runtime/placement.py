@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxde._precision import current_float
 from jaxde.core import checked_calls, loop
-from jaxde.core.task import AlgorithmCode, Task
+from jaxde.core.task import AlgorithmCode, Task, inlined
 from jaxde.machine.hardware import Hardware, cores, format_bytes
 from jaxde.objective.python_call import as_keys
 from jaxde.objective.values import Values
@@ -102,7 +102,8 @@ def stages(algorithm: Algorithm, task: Task, runs: int) -> tuple[int, ...]:
 @functools.partial(jax.jit, static_argnames="code")  # jitted, so that JAX keeps its trace
 def _first_state(algorithm: Algorithm, x: Array, code: AlgorithmCode | None) -> State:
     keys = as_keys(jnp.zeros((len(x), 2), jnp.uint32))
-    return checked_calls.init(algorithm, keys, Population(x, x[:, 0]), Values(x[:, 0]))
+    with inlined(code):
+        return checked_calls.init(algorithm, keys, Population(x, x[:, 0]), Values(x[:, 0]))
 
 
 def too_large(algorithm: Algorithm, n: int, size: int, memory: int) -> ValueError:

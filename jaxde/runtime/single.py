@@ -13,7 +13,7 @@ from jaxde._types import Given
 from jaxde.core import gradients, guard, loop, polish
 from jaxde.core.state import Run
 from jaxde.core.stopping import Status
-from jaxde.core.task import Task
+from jaxde.core.task import AnswerOnly, Task
 from jaxde.machine import programs
 from jaxde.machine.hardware import Hardware
 from jaxde.objective.calling import OutOfTime
@@ -108,7 +108,7 @@ class Search:
         jac: Given = None,
     ) -> None:
         self.latest = carry_on_from
-        self._task = task.with_objective(objective)
+        self._task = task.with_objective(objective)._replace(answer_only=AnswerOnly())
         self._ending = _Ending.of(self._task, polishing, objective.constrained, jac)
         self._saver = saver
         self._known = known

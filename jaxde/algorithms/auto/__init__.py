@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Iterable
 from typing import Self
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -21,10 +20,6 @@ from jaxde.parts import Context, Population, State, Trials
 _MANY = 100  # variables, beyond which changing few components begins to pay
 _MOST_NUMBERS = 30_000  # in a population, unless that leaves too few members
 _FEWEST_OF_MANY = 50
-
-# Each `jax.numpy` call is a small `jit`, and tracing hundreds of them takes longer than tracing
-# their operations in place. This would unroll a scan, so the methods that it marks have none.
-_inlined = jax.disable_jit()
 
 
 def _indices(name: str, value: Iterable[int]) -> tuple[int, ...]:
@@ -203,20 +198,17 @@ class Auto(parts.Algorithm):
         de = self._de.trim(state._replace(memory=memory), capacity)
         return de._replace(memory=(de.memory, plan))
 
-    @_inlined
     def asks(self, state: State) -> tuple[int, Array]:
         if self.form == "first":
             return self._first_form.asks(state)
         return len(state.population.x), self._planner.evaluations(state)
 
-    @_inlined
     def init(self, keys: Array, population: Population) -> State:
         if self.form == "first":
             return self._first_form.init(keys, population)
         state = self._planner.init(keys, population._replace(x=self._free(population.x)))
         return self._whole_state(state, population.x)
 
-    @_inlined
     def ask(self, keys: Array, state: State, context: Context) -> Trials:
         if self.form == "first":
             return self._first_form.ask(keys, state, context)
@@ -224,7 +216,6 @@ class Auto(parts.Algorithm):
         members = state.population.x
         return trials._replace(x=self._whole(trials.x, members), targets=members)
 
-    @_inlined
     def tell(
         self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
     ) -> tuple[State, Array]:
@@ -236,7 +227,6 @@ class Auto(parts.Algorithm):
         )
         return self._whole_state(after, state.population.x), accepted
 
-    @_inlined
     def converged(self, state: State, collapsed: Array, context: Context) -> Array:
         if self.form == "first":
             return self._first_form.converged(state, collapsed, context)
@@ -262,12 +252,10 @@ class Auto(parts.Algorithm):
     def _rejects_gradient(self, state: State) -> bool:
         return self._takes_gradients and bool(self._planner.rejects_gradient(state))
 
-    @_inlined
     def _gradient_point(self, state: State, context: Context) -> Array:
         x = self._planner.gradient_point(state, self._free_context(context))
         return self._whole(x, state.population.x[0])
 
-    @_inlined
     def _told_gradient(
         self, state: State, x: Array, fitness: Array, gradient: Array, context: Context
     ) -> State:

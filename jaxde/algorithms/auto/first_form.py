@@ -18,10 +18,6 @@ _EVOLVING, _DESCENDING, _RESTARTING = 0, 1, 2
 _MOST_VARIABLES = 100  # beyond this, gradients and large populations cost more than they give
 _LATE = 0.7  # a share of the budget, after which a new population would have little time
 
-# Each `jax.numpy` call is a small `jit`, and tracing hundreds of them takes longer than tracing
-# their operations in place. This would unroll a scan, so the methods that it marks have none.
-_inlined = jax.disable_jit()
-
 
 class Point(NamedTuple):
     """A point and its fitness."""
@@ -116,7 +112,6 @@ class FirstForm(parts.Algorithm):
         n = len(start.x) if self.descend else 1  # an unused descent holds no n by n basis
         return Descent.begin(start.x[:n], start.fitness, (box[1] - box[0])[:n])
 
-    @_inlined
     def init(self, keys: Array, population: Population) -> State:
         de, zero = self._de.init(keys, population), jnp.zeros((), np.int32)
         low, high = population.x.min(axis=0), population.x.max(axis=0)
@@ -137,7 +132,6 @@ class FirstForm(parts.Algorithm):
         )
         return _joined(de, plan)
 
-    @_inlined
     def ask(self, keys: Array, state: State, context: Context) -> Trials:
         de, plan = _apart(state)
         trials, (low, high) = self._de.ask(keys, de, context), plan.box
@@ -212,7 +206,6 @@ class FirstForm(parts.Algorithm):
             closed=plan.closed | closing,
         )
 
-    @_inlined
     def tell(
         self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
     ) -> tuple[State, Array]:
