@@ -20,7 +20,8 @@ _EXACT_OPERATIONS = """
     shift_right_arithmetic shift_right_logical sign slice sort square subtract transpose while xor
 """.split()
 
-_OPERATION = re.compile(r"hlo\.(?<!mhlo\.)(\w+)\b(?! =)")  # a plain start is found 5 times sooner
+# Those of stablehlo and chlo. A pattern that starts with plain letters is found much sooner.
+_OPERATION = re.compile(r"hlo\.(?<!mhlo\.)(\w+)\b(?! =)")
 _FLOAT32_REDUCTION = re.compile(
     r"stablehlo\.reduce.*dimensions = \[(?P<axes>[\d, ]+)\] : \(tensor<(?P<shape>[\dx]+)xf32>"
 )

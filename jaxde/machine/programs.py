@@ -4,6 +4,7 @@ import collections
 import threading
 from collections.abc import Callable, Hashable
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 from jax.extend import source_info_util
@@ -45,6 +46,11 @@ def _bytes_needed(compiled: Compiled) -> int:
     return used.argument_size_in_bytes + used.temp_size_in_bytes + new_outputs
 
 
+class _Lowering(NamedTuple):
+    lowered: Lowered
+    module: str  # its text, which is printed under Python's lock
+
+
 class Program:
     """One function for one set of shapes, compiled by whichever thread first needs it.
 
@@ -75,7 +81,7 @@ class Program:
         self._has_looked = False
         self._saved: Saved | None = None
         self._shapes: PyTree = None
-        self._lowered: Lowered | None = None
+        self._lowered: _Lowering | None = None
         self._is_begun = False
         self._compiled: Compiled | None = None
 
@@ -100,6 +106,10 @@ class Program:
                     self._shapes = self._function.eval_shape(*arguments)
         return self._shapes
 
+    def _lowering(self, arguments: tuple[PyTree, ...]) -> _Lowering:
+        lowered = self._function.lower(*arguments)
+        return _Lowering(lowered, lowered.as_text())
+
     def lower(self, *arguments: PyTree) -> bool:
         """Do the part of compiling that needs Python. Returns False if that has been begun."""
         if not self._lock.acquire(blocking=False):
@@ -109,7 +119,7 @@ class Program:
                 return False
             self._look_on_disk(arguments)
             if self._saved is None:
-                self._lowered = self._function.lower(*arguments)
+                self._lowered = self._lowering(arguments)
             self._is_begun = True
             return True
         finally:
@@ -122,8 +132,7 @@ class Program:
         if compiled is not None:
             return compiled
 
-        lowered = self._lowered or self._function.lower(*arguments)
-        module = lowered.as_text()
+        lowered, module = self._lowered or self._lowering(arguments)
         compiled = _compile(lowered, self._cpu, self._alone, module)
         self._lowered = None
         if self._slot is not None:  # now, since XLA cannot write out a sort that has run

@@ -54,14 +54,22 @@ def _by_probing(plan: Plan, probed: Point, leader: Point, context: Context) -> _
 
 
 def noted(
-    plan: Plan, population: Population, spread: Array, phase: Array, context: Context
+    plan: Plan,
+    population: Population,
+    spread: Array,
+    probed: Point | None,
+    phase: Array,
+    context: Context,
 ) -> Plan:
-    """The plan after a generation of this phase, which may have ended the population."""
+    """The plan after a generation of this phase, which may have ended the population.
+
+    `probed` is where the descent stands, if there is one.
+    """
     epoch, evidence = plan.epoch, plan.evidence
     ending = _by_evolving(plan, population, spread, context)
     ending = ending._replace(has_come=ending.has_come & (phase == EVOLVING))
     if plan.descent is not None and may_end_early(context):
-        probed = stored(plan.descent.end(plan.region.box(context)))
+        assert probed is not None
         has_probed = (phase == DESCENDING) & plan.errands.probing & plan.descent.over
         by_probing = _by_probing(plan, probed, leader_of(population), context)
         ending = choose(stored(has_probed & by_probing.has_come), by_probing, ending)

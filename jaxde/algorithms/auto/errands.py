@@ -97,7 +97,7 @@ class Errands(NamedTuple):
         opening, closing, begins, probing = stored((opening, closing, begins | probing, probing))
 
         # Probes start from the leader and the median member, and then from the next of each.
-        probed = self.probes % 2 * (population.members // 2) + self.probes // 2
+        probed = (self.probes & 1) * (population.members >> 1) + (self.probes >> 1)
         index = jnp.where(opening, self.starts, 0)
         index = jnp.where(probing, probed, index)
         member = Point.among(population.x, population.fitness, index)

@@ -47,10 +47,10 @@ def _told_descent(plan: Plan, told: Generation, context: Context) -> tuple[Plan,
     assert plan.descent is not None
     box, errands, is_its = plan.region.box(context), plan.errands, told.phase == DESCENDING
     descent = choose(is_its, plan.descent.tell(told.values, told.evaluations, box), plan.descent)
-    end = descent.end(box)
+    end = stored(descent.end(box))
     has_ended = is_its & errands.under_way & descent.over
     votes = has_ended & errands.opening & (end.fitness < errands.start)
-    vote = _Vote(votes, end, errands.start - end.fitness)
+    vote = _Vote(stored(votes), end, errands.start - end.fitness)
     errands = choose(is_its, errands.after_a_turn(descent.over, context), errands)
     return plan._replace(descent=descent, errands=errands), vote
 
@@ -93,21 +93,23 @@ def _told_hops(
     return plan._replace(hops=choose(is_tested, begun, hops)), vote
 
 
-def told(plan: Plan, generation: Generation, population: Population, context: Context) -> Plan:
-    """The plan once each local search has heard what concerns it."""
+def told(
+    plan: Plan, generation: Generation, population: Population, context: Context
+) -> tuple[Plan, Point | None]:
+    """The plan once each local search has heard what concerns it, and where its descent stands."""
     if plan.descent is None:
-        return plan
+        return plan, None
     phase = generation.phase
     in_turn = ~plan.errands.under_way & (phase >= DESCENDING) & (phase <= SCANNING)
     plan, vote = _told_descent(plan, generation, context)
+    descended = vote.end
     if plan.axes is not None:
         plan = _told_axes(plan, generation, in_turn, context)
     if plan.hops is not None:
         plan, vote_of_hops = _told_hops(plan, generation, population, context)
-        vote = choose(phase == TESTING, vote_of_hops, vote)
-    vote = stored(vote)
+        vote = stored(choose(phase == TESTING, vote_of_hops, vote))
     evidence = plan.evidence.with_descent(vote.end, vote.fall, plan.region.widths)
-    return plan._replace(evidence=choose(vote.is_cast, evidence, plan.evidence))
+    return plan._replace(evidence=choose(vote.is_cast, evidence, plan.evidence)), descended
 
 
 def _by_values(plan: Plan) -> Array | bool:

@@ -131,8 +131,8 @@ class Planner(NamedTuple):
         """The DE's state before selection: emptied for a restart, or joined by the best point."""
         (x, fitness, size), memory = de.population, de.memory
         restarting = plan.doing == RESTARTING
-        last = jnp.arange(len(x), dtype=np.int32) == de.population.members - 1
-        row = _joins(de, plan) & last & ~restarting
+        place = stored(jnp.where(_joins(de, plan) & ~restarting, de.population.members - 1, -1))
+        row = jnp.arange(len(x), dtype=np.int32) == place
         fitness = jnp.where(restarting, jnp.inf, fitness)
         fitness = stored(jnp.where(row, plan.best.fitness, fitness))
         if size is not None:
@@ -171,7 +171,8 @@ class Planner(NamedTuple):
         de, plan = apart(state)
         phase, count, rows = stored((plan.doing, self.evaluations(state), self.rows_needed(state)))
         evolved, restarted = phase == EVOLVING, phase == RESTARTING
-        fitness = stored(fitness)
+        # Beside the fitness, the context's constants stay in the loop, and so in other kernels.
+        fitness, context = stored((fitness, context))
         epoch = plan.epoch._replace(
             led=(plan.epoch.led | _joins(de, plan)) & ~restarted,
             spent=plan.epoch.spent & ~restarted,
@@ -189,8 +190,8 @@ class Planner(NamedTuple):
         seen = self._as_the_function_sees(population)
         spread = stored(_spread(seen))
         generation = local_searches.Generation(phase, keys[0], values, count, rows, found)
-        plan = local_searches.told(plan, generation, population, context)
-        plan = endings.noted(plan, seen, spread, phase, context)
+        plan, descended = local_searches.told(plan, generation, population, context)
+        plan = endings.noted(plan, seen, spread, descended, phase, context)
         plan = local_searches.with_next_phase(plan, population, spread, evolved, context)
         return joined(de, plan), accepted
 
