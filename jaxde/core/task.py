@@ -64,7 +64,7 @@ class KeptPopulation:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class AnswerOnly:
-    """Marks a run that becomes no row of a table, so that its share `mutated` is not measured."""
+    """Marks a run that becomes no row of a table. Its outcome's `mutated` is not measured."""
 
 
 class Task(NamedTuple):

@@ -171,7 +171,7 @@ class Planner(NamedTuple):
         de, plan = apart(state)
         phase, count, rows = stored((plan.doing, self.evaluations(state), self.rows_needed(state)))
         evolved, restarted = phase == EVOLVING, phase == RESTARTING
-        # Beside the fitness, the context's constants stay in the loop, and so in other kernels.
+        # Otherwise XLA would lift each of the context's constants into a kernel of its own.
         fitness, context = stored((fitness, context))
         epoch = plan.epoch._replace(
             led=(plan.epoch.led | _joins(de, plan)) & ~restarted,
