@@ -20,6 +20,8 @@ from jaxde.operators import draws
 from jaxde.operators.population import Population, best_index, take
 from jaxde.parts import Algorithm, Trials
 
+_BRANCH_WORK = 100_000  # operations in a generation's evaluations, from which a branch pays
+
 
 def evaluate(task: Task, keys: Array, x: Array) -> tuple[Array, Values]:
     """Points of the search, moved onto any equalities, and their values."""
@@ -106,6 +108,25 @@ def _in_turn(task: Task, run: Run, keys: Array) -> tuple[Trials, Values]:
     return trials._replace(targets=first.x), values
 
 
+def _one_or_all(task: Task, keys: Array, x: Array, count: Array) -> tuple[Array, Values]:
+    """As `evaluate`, but if only the first point counts, its values stand for the others' too."""
+
+    def for_all(column: Array) -> Array:
+        return jnp.broadcast_to(column, (len(x),))
+
+    def only_the_first() -> tuple[Array, Values]:
+        moved, values = evaluate(task, keys[:1], x[:1])
+        return x.at[:1].set(moved), jax.tree.map(for_all, values)
+
+    return lax.cond(count == 1, only_the_first, lambda: evaluate(task, keys, x))
+
+
+def _is_worth_a_branch(task: Task, rows: int) -> bool:
+    """A branch has the function compiled once more."""
+    assert task.objective is not None
+    return task.algorithm._has_branches and rows * task.objective.work >= _BRANCH_WORK
+
+
 def evaluated_proposal(task: Task, run: Run, words: step.KeyWords) -> tuple[Proposal, Values]:
     """The next generation's trials, and their values."""
     if task.algorithm.immediate:
@@ -113,5 +134,8 @@ def evaluated_proposal(task: Task, run: Run, words: step.KeyWords) -> tuple[Prop
         trials, values = _in_turn(task, run, keys)
         return Proposal(keys, trials), values
     keys, trials = step.propose(task, run, words)
-    x, values = evaluate(task, keys, trials.x)
+    if _is_worth_a_branch(task, len(keys)):
+        x, values = _one_or_all(task, keys, trials.x, step.trial_count(task, run))
+    else:
+        x, values = evaluate(task, keys, trials.x)
     return Proposal(keys, trials._replace(x=_loops.stored(x))), values

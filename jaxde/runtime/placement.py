@@ -160,12 +160,12 @@ def _tile(algorithm: Algorithm, task: Task, seeds: int, most: int) -> int:
 
 
 def _is_hasty(algorithm: Algorithm, task: Task) -> bool:
-    """A loop with gradients takes longest to compile, and a small one gains little by better code.
+    """A loop with branches takes longest to compile, and a small one gains little by better code.
 
     Other runs are compiled as in a sweep, so that `minimize` repeats a row as closely as it can.
     """
     is_slight = algorithm.pop_size * _work_per_evaluation(task) <= _SLIGHT_WORK
-    return algorithm._takes_gradients and task.answer_only is not None and is_slight
+    return algorithm._has_branches and is_slight
 
 
 def place(algorithm: Algorithm, task: Task, hardware: Hardware, workload: Workload) -> Placement:

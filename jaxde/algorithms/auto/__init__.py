@@ -10,6 +10,7 @@ from jax import Array
 from jaxde import parts
 from jaxde._types import Json, Numbers
 from jaxde.algorithms.auto.first_form import FirstForm
+from jaxde.algorithms.auto.guided import MOST_GUIDED
 from jaxde.algorithms.auto.planner import Planner
 from jaxde.algorithms.auto.points import Point
 from jaxde.algorithms.auto.sparse import Sparse
@@ -153,7 +154,9 @@ class Auto(parts.Algorithm):
 
     @property
     def _planner(self) -> Planner:
-        return Planner(self._de, self.descend, self.jac, self._given, self._rounded)
+        return Planner(
+            self._de, self.descend, self.jac, self._given, self._rounded, self._has_branches
+        )
 
     # The planner sees only the free variables.
 
@@ -243,6 +246,11 @@ class Auto(parts.Algorithm):
             return self
         return self._replace(jac=available)
 
+    def _with_branches(self, n: int) -> "Auto":
+        if self._takes_gradients and self._free_count(n) <= MOST_GUIDED:
+            return _Branching(**self._settings())
+        return self
+
     def _wants_gradient(self, state: State) -> Array:
         return self._planner.wants_gradient(state)
 
@@ -262,3 +270,12 @@ class Auto(parts.Algorithm):
         point = Point(self._free(x), fitness)
         context = self._free_context(context)
         return self._planner.told_gradient(state, point, self._free(gradient), context)
+
+
+@parts.algorithm
+class _Branching(Auto):
+    """The same search, whose descents skip the DE. Being no setting, that stays out of files."""
+
+    @property
+    def _has_branches(self) -> bool:
+        return True
