@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 
 from jaxde import _trees
@@ -34,22 +33,6 @@ def while_loop(
 def once_if(condition: jax.Array, turn: Callable[[Carry], Carry], first: Carry) -> Carry:
     """`turn(first)` if the condition holds, and otherwise `first`."""
     return lax.cond(condition, lambda carry: varying(turn(carry)), varying, first)
-
-
-def or_zeros(condition: jax.Array, make: Callable[[], Carry]) -> Carry:
-    """`make()` if the condition holds, and otherwise zeros in its form, at no cost."""
-    traced: list[Carry] = []
-
-    def made() -> Carry:
-        answer = make()
-        traced.append(jax.tree.map(jax.typeof, answer))
-        return answer
-
-    def zeros() -> Carry:
-        kinds = traced[0] if traced else jax.eval_shape(make)  # which would trace it twice
-        return jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), kinds)
-
-    return lax.cond(condition, made, zeros)
 
 
 def with_automatic_axes(function: Callable[..., Any], arguments: dict[str, Any]) -> Any:

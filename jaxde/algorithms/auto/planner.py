@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde import _loops, parts
+from jaxde import parts
 from jaxde.algorithms.auto import endings, local_searches
 from jaxde.algorithms.auto.budget import FEW_VARIABLES, may_end_early
 from jaxde.algorithms.auto.coordinates import Coordinates
@@ -29,6 +29,7 @@ from jaxde.algorithms.auto.plan import (
     joined,
 )
 from jaxde.algorithms.auto.points import Point, Region, leader_of
+from jaxde.algorithms.auto.skipping import or_zeros
 from jaxde.algorithms.auto.turns import Turns
 from jaxde.operators import draws
 from jaxde.parts import Context, Population, State, Trials, choose, stored
@@ -116,7 +117,7 @@ class Planner(NamedTuple):
             return self.de.ask(keys, de, context)
 
         if self.branching:
-            return _loops.or_zeros(plan.doing != DESCENDING, made)
+            return or_zeros(plan.doing != DESCENDING, made)
         return made()
 
     def ask(self, keys: Array, state: State, context: Context) -> Trials:
