@@ -8,10 +8,12 @@ import _thread
 import atexit
 import contextlib
 import functools
+import signal
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from types import FrameType
 from typing import Any, ParamSpec, TypeVar
 
 Arguments = ParamSpec("Arguments")
@@ -32,6 +34,29 @@ def _let_threads_end() -> None:
     while _has_working_threads() and time.monotonic() < deadline:
         with contextlib.suppress(KeyboardInterrupt):
             time.sleep(_DELAY)
+
+
+@contextlib.contextmanager
+def keeping_ctrl_c() -> Iterator[None]:
+    """JAX's tracing now and then swallows a Ctrl-C without a word. It is raised when this ends."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    is_pressed = False
+
+    def noting(number: int, frame: FrameType | None) -> None:
+        nonlocal is_pressed
+        is_pressed = True
+        raise KeyboardInterrupt
+
+    try:
+        signal.signal(signal.SIGINT, noting)
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    if is_pressed:
+        raise KeyboardInterrupt
 
 
 def interruptible(function: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.stages import Compiled
 
+from jaxde._interrupts import keeping_ctrl_c
 from jaxde._types import PyTree
 from jaxde.core import loop, polish
 from jaxde.core.loop import Segment
@@ -174,7 +175,7 @@ class Driver:
         if len(self.devices) > 1 or (first.ready and self._has_compiled_ahead):
             return
         with compiling_meanwhile() as compile_meanwhile:
-            with collecting_later():
+            with keeping_ctrl_c(), collecting_later():
                 self._lower_stages(task, compile_meanwhile)
                 first.lower(task)
             first.prepare(task)

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 import jax
 import numpy as np
 
+from jaxde._interrupts import keeping_ctrl_c
 from jaxde._types import Json, PathLike
 from jaxde.core.stopping import Status
 from jaxde.files.manifest import Request, make_manifest
@@ -106,7 +107,7 @@ def _run_compiled(
     """
     first = []
     with compiling_meanwhile(threads) as compile_meanwhile:
-        with collecting_later():
+        with keeping_ctrl_c(), collecting_later():
             for batch in itertools.islice(batches, _GROUPS_AT_ONCE):
                 first.append(batch)
                 if batch.saved is not None:  # several states at once might not fit in memory

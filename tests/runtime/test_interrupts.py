@@ -1,5 +1,6 @@
 """Ctrl-C is obeyed even if it lands where Python ignores exceptions."""
 
+import contextlib
 import gc
 import signal
 import subprocess
@@ -9,6 +10,7 @@ import time
 import pytest
 
 import jaxde
+from jaxde.runtime import drivers
 from jaxde.scipy import differential_evolution
 
 BOX = [(-1, 1)] * 2
@@ -104,3 +106,29 @@ def test_a_second_ctrl_c_does_not_end_python_under_a_compilation(monkeypatch):
     ended = subprocess.run(command, capture_output=True, text=True, timeout=120)
     assert "still at work" in ended.stdout
     assert ended.returncode == -signal.SIGINT
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: jaxde.sweep(jaxde.problems.sphere(2), jaxde.DE(8), seeds=2, max_evals=40),
+        lambda: jaxde.minimize(jaxde.problems.sphere(2), algorithm=jaxde.DE(8), max_evals=40),
+    ],
+    ids=["sweep", "minimize"],
+)
+def test_a_ctrl_c_that_jax_swallows_while_tracing_still_ends_the_call(monkeypatch, call):
+    lower_stages = drivers.Driver._lower_stages
+
+    def swallowing(*arguments):
+        with contextlib.suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        lower_stages(*arguments)
+
+    monkeypatch.setattr(drivers.Driver, "_lower_stages", swallowing)
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            call()
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, usual)
