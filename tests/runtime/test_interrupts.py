@@ -82,6 +82,7 @@ import jax, jaxde
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 compile, is_first = jax.stages.Lowered.compile, threading.Lock()
+own = threading.local()
 
 def pressing(*arguments):
     if threading.current_thread().name == "jaxde" and is_first.acquire(blocking=False):
@@ -91,8 +92,11 @@ def pressing(*arguments):
         time.sleep(0.5)
         os.kill(os.getpid(), signal.SIGINT)
         time.sleep(1)
-        print("still at work", flush=True)
-    return compile(*arguments)
+        own.has_pressed = True
+    compiled = compile(*arguments)  # if XLA refuses an option, this thread comes again without it
+    if getattr(own, "has_pressed", False):
+        print("compiled", flush=True)
+    return compiled
 
 jax.stages.Lowered.compile = pressing
 jaxde.sweep(jaxde.problems.sphere(2), jaxde.DE(8), seeds=2, max_evals=40)
@@ -104,7 +108,7 @@ def test_a_second_ctrl_c_does_not_end_python_under_a_compilation(monkeypatch):
     monkeypatch.setenv("JAXDE_CACHE", "off")
     command = [sys.executable, "-c", PRESSED_TWICE]
     ended = subprocess.run(command, capture_output=True, text=True, timeout=120)
-    assert "still at work" in ended.stdout
+    assert "compiled" in ended.stdout
     assert ended.returncode == -signal.SIGINT
 
 

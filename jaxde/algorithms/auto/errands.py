@@ -97,6 +97,7 @@ class Errands(NamedTuple):
         opening, closing, begins, probing = stored((opening, closing, begins | probing, probing))
 
         # Probes start from the leader and the median member, and then from the next of each.
+        # Shifts stand for // and %, whose rules for signs take longer to compile.
         probed = (self.probes & 1) * (population.members >> 1) + (self.probes >> 1)
         index = jnp.where(opening, self.starts, 0)
         index = jnp.where(probing, probed, index)
