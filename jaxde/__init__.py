@@ -41,14 +41,14 @@ from jaxde.algorithms import (
     TwoRegimeDE,
     VarianceDE,
 )
+from jaxde.compilation.own_code import note_as_imported as _note_as_imported
 from jaxde.contract import check as _check
 from jaxde.core.stopping import Status
-from jaxde.machine.own_code import note_as_imported as _note_as_imported
-from jaxde.objective.variables import Choice, Integer
 from jaxde.optimizer import Optimizer
 from jaxde.parts import Algorithm
 from jaxde.problems.problem import Problem
 from jaxde.result import Result
+from jaxde.spec.variables import Choice, Integer
 
 if TYPE_CHECKING:
     from jaxde import plots, stats

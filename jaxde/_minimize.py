@@ -19,24 +19,24 @@ from jaxde._types import Given, PathLike
 from jaxde._warnings import FallbackWarning, warn
 from jaxde.algorithms import Auto
 from jaxde.algorithms.pooled import Pooled
-from jaxde.calls.crews import size_of
 from jaxde.core.recording import Recorder
 from jaxde.core.stopping import Stops
 from jaxde.core.task import check_algorithm, seed_key
+from jaxde.evaluation import failures
+from jaxde.evaluation.executors import size_of
+from jaxde.evaluation.table import parse_known
 from jaxde.files.folder import algorithm_for, first_call_of, recorder_for
 from jaxde.machine.forks import refuse_if_jax_is_lost
 from jaxde.machine.hardware import Hardware
 from jaxde.machine.jax_config import JaxConfig
-from jaxde.objective import failures
-from jaxde.objective.accuracy import warn_if_unresolved
-from jaxde.objective.bounds import for_each_variable
 from jaxde.objective.checking import CheckedFunction
 from jaxde.objective.choice import until_confirmed
-from jaxde.objective.evaluation_table import parse_known
 from jaxde.parts import Algorithm
 from jaxde.problems.problem import Problem
 from jaxde.result import Result
 from jaxde.runtime import single
+from jaxde.spec.accuracy import warn_if_unresolved
+from jaxde.spec.bounds import for_each_variable
 
 
 def _is_unset(value: Given) -> bool:

@@ -13,13 +13,12 @@ from jaxde._interrupts import interruptible
 from jaxde._precision import under_transformation, wants_x64
 from jaxde._types import Given, PathLike
 from jaxde.algorithms import DE
-from jaxde.calls.crews import size_of
 from jaxde.core.recording import Recorder
 from jaxde.core.stopping import Stops
+from jaxde.evaluation.executors import size_of
 from jaxde.files.folder import algorithm_for, recorder_for
 from jaxde.machine.hardware import Hardware
 from jaxde.machine.jax_config import JaxConfig
-from jaxde.objective.accuracy import warn_if_below_optimum, warn_if_unresolved
 from jaxde.objective.checking import CheckedFunction
 from jaxde.objective.choice import until_confirmed
 from jaxde.objective.protocol import Objective
@@ -31,6 +30,7 @@ from jaxde.runtime.info import describe_settings, make_info
 from jaxde.runtime.plan import Plan, milestones_for
 from jaxde.runtime.run_table import Columns
 from jaxde.runtime.saving import request_of
+from jaxde.spec.accuracy import warn_if_below_optimum, warn_if_unresolved
 
 if TYPE_CHECKING:
     from jaxde.study.results import Study

@@ -17,18 +17,18 @@ from jaxde.core import guard, snapshots
 from jaxde.core.identity import identified
 from jaxde.core.stopping import Stops
 from jaxde.core.task import Task, bind, check_algorithm
+from jaxde.evaluation.direct_call import as_keys
 from jaxde.files import description, storage
 from jaxde.files.fingerprint import code_fingerprint
-from jaxde.files.recognition import UNTRACED, Likeness, compare_algorithms
+from jaxde.files.recognition import UNTRACED, Match, compare_algorithms
 from jaxde.machine.jax_config import JaxConfig
-from jaxde.objective import spec
-from jaxde.objective.layout import Layout, structured_bounds
-from jaxde.objective.python_call import as_keys
-from jaxde.objective.space import check_inside
-from jaxde.objective.values import real_numbers
 from jaxde.parts import Algorithm
 from jaxde.problems.problem import Problem
 from jaxde.result import Result
+from jaxde.spec.layout import Layout, structured_bounds
+from jaxde.spec.problem import given_options
+from jaxde.spec.space import check_inside
+from jaxde.spec.values import real_numbers
 
 
 @jax.jit
@@ -45,7 +45,7 @@ def _arguments(problem: Problem, stops: Stops, x0: Given) -> Json:
     given = {"bounds": problem.bounds, "dtype": current_float().name, **stops.described()}
     if x0 is not None:
         given["x0"] = problem._layout.flatten("x0", x0, problem.dim)
-    given |= {option.name: option.value for option in spec.given_options(problem)}
+    given |= {option.name: option.value for option in given_options(problem)}
     given.pop("host", None)  # a Choice implies it
     return {name: np.asarray(value).tolist() for name, value in given.items() if value is not None}
 
@@ -252,12 +252,12 @@ class Optimizer:
         saved = description.settings_of(header["algorithm"], defaults)
         now = description.settings_of(own["algorithm"], defaults)
         changed = [name for name, value in saved.items() if now.get(name) != value]
-        likeness = compare_algorithms(header, own)
-        if not changed and likeness is Likeness.DIFFERENT:
+        match = compare_algorithms(header, own)
+        if not changed and match is Match.DIFFERENT:
             changed = ["what it computes"]
         if changed:
             raise ValueError(f"algorithm differs from the one in {path}, in {', '.join(changed)}.")
-        if likeness is Likeness.UNKNOWN:
+        if match is Match.UNKNOWN:
             warn(f"{path} has this algorithm's source, {UNTRACED}.", CheckpointWarning)
 
     def _restore(self, arrays: dict[str, np.ndarray]) -> None:

@@ -33,11 +33,7 @@ from jaxde.core.stopping import Stops
 from jaxde.core.task import Task, bind, make_task, seed_key
 from jaxde.machine.forks import refuse_if_jax_is_lost
 from jaxde.machine.jax_config import JaxConfig
-from jaxde.objective.accuracy import warn_if_unresolved
-from jaxde.objective.bounds import for_each_variable
 from jaxde.objective.checking import CheckedFunction
-from jaxde.objective.layout import Layout
-from jaxde.objective.values import Values, real_numbers
 from jaxde.parts import Algorithm, choose
 from jaxde.problems.problem import Problem
 from jaxde.result import Result, make_result
@@ -45,6 +41,10 @@ from jaxde.runtime import placement
 from jaxde.runtime.design import make_design
 from jaxde.runtime.plan import Group, Plan
 from jaxde.runtime.run_table import Columns, columns_of
+from jaxde.spec.accuracy import warn_if_unresolved
+from jaxde.spec.bounds import for_each_variable
+from jaxde.spec.layout import Layout
+from jaxde.spec.values import Values, real_numbers
 
 __all__ = ["State", "ask", "init", "sweep", "tell"]
 

@@ -15,10 +15,10 @@ from jaxde.core import stopping
 from jaxde.core.state import Run
 from jaxde.core.stopping import Status
 from jaxde.core.task import Task
-from jaxde.objective.evaluation_table import Listing
-from jaxde.objective.layout import Layout
-from jaxde.objective.space import Space
-from jaxde.objective.values import energies
+from jaxde.evaluation.table import Listing
+from jaxde.spec.layout import Layout
+from jaxde.spec.space import Space
+from jaxde.spec.values import energies
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -15,18 +15,18 @@ from jaxde._types import Given, PathLike
 from jaxde.core.state import Run
 from jaxde.core.stopping import Status
 from jaxde.core.task import Task
+from jaxde.evaluation import failures
+from jaxde.evaluation.table import Listing
 from jaxde.files.folder import first_call_of
 from jaxde.files.manifest import SavedProblem
 from jaxde.machine.hardware import Hardware
-from jaxde.objective import failures
-from jaxde.objective.accuracy import warn_if_below_optimum, warn_if_unresolved
 from jaxde.objective.checking import CheckedFunction
-from jaxde.objective.evaluation_table import Listing
 from jaxde.objective.protocol import Objective
 from jaxde.result import Result
 from jaxde.runtime import single
 from jaxde.runtime.progress import Bar, progress_bar
 from jaxde.runtime.single_saving import RunSaver
+from jaxde.spec.accuracy import warn_if_below_optimum, warn_if_unresolved
 
 
 class _FunctionChanged(Exception):
@@ -49,12 +49,12 @@ class Call:
 
     def _result(self, run: Run, has_ended: bool = True) -> Result:
         python = self.function.python
-        ledger = python.ledger
-        if ledger is None:
+        cache = python.cache
+        if cache is None:
             return self.request.result(self.task, run)
         problem = python.problem
         listing = Listing(
-            ledger=ledger,
+            cache=cache,
             first=None if has_ended else int(run.outcome.nfev),
             layout=problem._layout,
             n=problem.dim,
@@ -62,7 +62,7 @@ class Call:
             band=python.band,
             constraint_sizes=python.constraint_sizes,
         )
-        return self.request.result(self.task, run, ledger.skipped)._with(listing)
+        return self.request.result(self.task, run, cache.skipped)._with(listing)
 
     def _explain(self, error: BaseException, search: single.Search) -> None:
         """Let an error carry the result so far."""

@@ -13,8 +13,8 @@ from jaxde.core.recording import Recorder
 from jaxde.core.state import Run
 from jaxde.core.stopping import Stops
 from jaxde.core.task import Task, bind, make_task
+from jaxde.evaluation.table import Known
 from jaxde.files.fingerprint import known_fingerprint
-from jaxde.objective.evaluation_table import Known
 from jaxde.objective.protocol import Objective
 from jaxde.parts import Algorithm
 from jaxde.problems.problem import Problem

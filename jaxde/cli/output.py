@@ -11,10 +11,10 @@ import typer
 from jaxde._precision import wants_x64
 from jaxde._version import __version__
 from jaxde.cli import names
+from jaxde.compilation import disk_cache, own_code
 from jaxde.core.recording import Recorder
 from jaxde.core.stopping import Stops
 from jaxde.files import storage
-from jaxde.machine import disk_cache, own_code
 from jaxde.machine.hardware import Hardware, cores, format_bytes
 from jaxde.machine.jax_config import JaxConfig
 from jaxde.objective.checking import CheckedFunction

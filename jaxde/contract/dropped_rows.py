@@ -11,8 +11,8 @@ from jax import Array
 from jaxde.core import step
 from jaxde.core.state import Run
 from jaxde.core.task import Task
-from jaxde.objective.values import Values
 from jaxde.parts import Population
+from jaxde.spec.values import Values
 
 
 @jax.jit

@@ -15,8 +15,8 @@ from jaxde._precision import current_float
 from jaxde._types import Given
 from jaxde.core import identity
 from jaxde.files.description import nested_code
-from jaxde.objective.values import Values
 from jaxde.parts import Algorithm, Context
+from jaxde.spec.values import Values
 
 # The loop uses these only for some requests, such as one with a `tol`.
 _USED_ON_OCCASION = """

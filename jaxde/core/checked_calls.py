@@ -15,8 +15,8 @@ from jax import Array
 from jaxde._types import Given, Numbers
 from jaxde.core import evaluated
 from jaxde.objective.faults import NEEDS_NUMBERS
-from jaxde.objective.values import Values
 from jaxde.parts import Algorithm, Context, Population, State, Trials
+from jaxde.spec.values import Values
 
 
 @contextlib.contextmanager

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde._types import Given, PyTree
-from jaxde.objective.values import Values
 from jaxde.parts import Population, Trials
+from jaxde.spec.values import Values
 
 Answer = TypeVar("Answer")
 

@@ -15,10 +15,10 @@ from jaxde.core import checked_calls, step
 from jaxde.core.state import Proposal, Run
 from jaxde.core.task import Task
 from jaxde.objective import protocol
-from jaxde.objective.values import Values, fitness
 from jaxde.operators import draws
 from jaxde.operators.population import Population, best_index, take
 from jaxde.parts import Algorithm, Trials
+from jaxde.spec.values import Values, fitness
 
 _BRANCH_WORK = 100_000  # operations in a generation's evaluations, from which a branch pays
 

@@ -11,8 +11,8 @@ from jaxde.core.state import Run
 from jaxde.core.task import Task, inlined
 from jaxde.objective.compiled import CompiledObjective
 from jaxde.objective.protocol import Objective
-from jaxde.objective.tracing import Traced, equations, is_callback
-from jaxde.objective.values import Values, fitness
+from jaxde.spec.values import Values, fitness
+from jaxde.tracing.traced import Traced, equations, is_callback
 
 
 def _has_gradient(value: Traced, x: Numbers) -> bool:

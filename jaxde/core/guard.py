@@ -12,8 +12,8 @@ from jaxde._types import Numbers
 from jaxde.core import stopping
 from jaxde.core.stopping import Status
 from jaxde.core.task import Task
-from jaxde.objective.space import Space
 from jaxde.parts import Algorithm
+from jaxde.spec.space import Space
 
 _FAULTS = (Status.OUT_OF_BOUNDS, Status.MISCOUNTED)
 _ROUNDINGS = 4  # by which a repaired point may miss a bound

@@ -17,10 +17,10 @@ from jaxde._precision import current_float
 from jaxde._types import Given, Numbers, PyTree
 from jaxde.core import checked_calls, guard, probing
 from jaxde.core.task import AlgorithmCode, Task
-from jaxde.objective import shared_arrays, spelling
-from jaxde.objective.tracing import is_all_jax
-from jaxde.objective.values import Values
 from jaxde.parts import Algorithm, Context, Population, State
+from jaxde.spec.values import Values
+from jaxde.tracing import hashing, shared_arrays
+from jaxde.tracing.traced import is_all_jax
 
 
 def is_built_in(code: type | Callable[..., Given]) -> bool:
@@ -117,6 +117,6 @@ def identified(task: Task) -> Task:
     names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path((state, answers))]
     flags = (bool(algorithm.ties), bool(algorithm.immediate), guard.is_unbounded(algorithm))
     plain = (algorithm.capacities(), flags, names)
-    digest = spelling.digest(spelling.spell(traced), spelling.spell(plain))
+    digest = hashing.digest(hashing.spell(traced), hashing.spell(plain))
     code = AlgorithmCode(digest or object(), jax.tree.structure(state), is_all_jax(traced.jaxpr))
     return task._replace(code=code)

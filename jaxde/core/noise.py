@@ -9,9 +9,9 @@ from jaxde.core import step
 from jaxde.core.state import Run
 from jaxde.core.task import Task
 from jaxde.objective.protocol import Objective
-from jaxde.objective.values import Values, fitness
 from jaxde.operators import draws
 from jaxde.operators.population import best_index, ranking
+from jaxde.spec.values import Values, fitness
 
 
 def _contenders(task: Task, run: Run) -> Array:

@@ -13,13 +13,13 @@ from jaxde._types import Namespace, Numbers
 from jaxde.core.state import Outcome
 from jaxde.core.stopping import Status, reached_target
 from jaxde.core.task import Task
-from jaxde.objective import projection
-from jaxde.objective.constraints import Band
 from jaxde.objective.protocol import Objective
-from jaxde.objective.space import Space
-from jaxde.objective.values import Values, fitness
 from jaxde.parts import choose
 from jaxde.parts.quasi_newton import Box, QuasiNewton
+from jaxde.spec import projection
+from jaxde.spec.constraints import ConstraintBounds
+from jaxde.spec.space import Space
+from jaxde.spec.values import Values, fitness
 
 # Maps one of the function's points to its values and its gradient.
 WithGradient = Callable[[Numbers], tuple[Values, Numbers]]
@@ -122,7 +122,7 @@ def goes_on(task: Task, state: PolishState, cost: Numbers) -> Array:
     return _is_hopeful(task, state) & (state.outcome.nfev <= task.limits.max_evals - cost)
 
 
-def _slope(space: Space, band: Band | None, at: Reading) -> _Slope:
+def _slope(space: Space, band: ConstraintBounds | None, at: Reading) -> _Slope:
     at_lower = at.x <= space.lower
     at_upper = at.x >= space.upper
     fixed = ~jnp.isfinite(at.gradient) | (space.stretch(at.x) == 0)
@@ -167,7 +167,7 @@ def _along_constraints(descent: QuasiNewton, slope: _Slope) -> QuasiNewton:
 
 
 def update(
-    task: Task, band: Band | None, state: PolishState, at: Reading, cost: Numbers
+    task: Task, band: ConstraintBounds | None, state: PolishState, at: Reading, cost: Numbers
 ) -> PolishState:
     """Move to the point that was read if the feasibility rules prefer it; else shorten the step."""
     old = state.outcome

@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxde._precision import current_float
 from jaxde.core import checked_calls
-from jaxde.objective.python_call import as_keys
-from jaxde.objective.values import Values
+from jaxde.evaluation.direct_call import as_keys
 from jaxde.parts import Algorithm, Context, Population, State, Trials
+from jaxde.spec.values import Values
 
 
 class Outline(NamedTuple):

@@ -12,10 +12,10 @@ from jax import Array
 from jaxde._checks import check_count, match_name
 from jaxde._types import Given, Numbers
 from jaxde.core.probing import Outline
-from jaxde.objective.values import Values, energies
 from jaxde.operators.population import Population, take
 from jaxde.parts import Trials
 from jaxde.parts.control import ratio
+from jaxde.spec.values import Values, energies
 
 
 class Batch(NamedTuple):

@@ -11,8 +11,8 @@ from jaxde._types import Numbers, PyTree
 from jaxde.core import loop, step
 from jaxde.core.state import Run
 from jaxde.core.task import Task
-from jaxde.objective.python_call import as_keys
-from jaxde.objective.values import Values
+from jaxde.evaluation.direct_call import as_keys
+from jaxde.spec.values import Values
 
 
 def _is_key(leaf: Numbers) -> bool:

@@ -7,8 +7,8 @@ from jax import Array
 from jaxde._types import Numbers
 from jaxde.core import stopping
 from jaxde.core.recording import Record
-from jaxde.objective.values import Values
 from jaxde.parts import State, Trials
+from jaxde.spec.values import Values
 
 
 class Outcome(NamedTuple):

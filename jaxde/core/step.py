@@ -12,11 +12,11 @@ from jaxde.core import checked_calls, guard, stopping
 from jaxde.core.recording import Batch, Generation, Moment
 from jaxde.core.state import Outcome, Proposal, Run
 from jaxde.core.task import Task, inlined
-from jaxde.objective.values import Values, fitness
 from jaxde.operators import draws
 from jaxde.operators.population import Population, best_index, take
 from jaxde.operators.sampling import STARTS
 from jaxde.parts import Context, choose
+from jaxde.spec.values import Values, fitness
 
 KeyWords = tuple[Array, Array]  # the first and the second word of each key
 

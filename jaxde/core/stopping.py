@@ -18,11 +18,11 @@ from jax import Array
 from jaxde._checks import MAX_COUNT, check_count, check_number
 from jaxde._precision import in_float64, is_traced
 from jaxde._types import Given, Json, Numbers
-from jaxde.objective.space import Space
-from jaxde.objective.spec import ProblemSpec
-from jaxde.objective.values import Values
 from jaxde.operators.population import Population
 from jaxde.parts import collapsed
+from jaxde.spec.problem import ProblemSpec
+from jaxde.spec.space import Space
+from jaxde.spec.values import Values
 
 EVALS_PER_VARIABLE = 10_000
 BY_DIMENSION = "by dimension"  # what a file holds for a budget that is a function of n

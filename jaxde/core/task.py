@@ -17,9 +17,9 @@ from jaxde.core.recording import Recorder
 from jaxde.core.stopping import EVALS_PER_VARIABLE, Reserve, Stops
 from jaxde.objective.compiled import CompiledObjective
 from jaxde.objective.protocol import Objective
-from jaxde.objective.space import Space, check_inside, make_space
-from jaxde.objective.spec import ProblemSpec
 from jaxde.parts import Algorithm
+from jaxde.spec.problem import ProblemSpec
+from jaxde.spec.space import Space, check_inside, make_space
 
 _NUMPY_SEEDS = (np.random.Generator, np.random.SeedSequence, np.random.BitGenerator)
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from jaxde._types import Json
 from jaxde._warnings import CheckpointWarning, warn
+from jaxde.evaluation.evaluator import SamplePoint
 from jaxde.files import journal, storage
 from jaxde.files.description import Defaults, settings_key
-from jaxde.files.recognition import UNTRACED, Likeness, compare_algorithms
-from jaxde.objective.calling import Witness
+from jaxde.files.recognition import UNTRACED, Match, compare_algorithms
 
 Arrays = dict[str, np.ndarray]
 
@@ -54,7 +54,7 @@ def pieces_in(folder: Path) -> list[Path]:
     return [*folder.glob("runs-*.npz"), *folder.glob("state-*.npz"), *folder.glob(journal.NAME)]
 
 
-def saved_answers(folder: Path, label: str) -> Iterator[Witness]:
+def saved_answers(folder: Path, label: str) -> Iterator[SamplePoint]:
     """The best points that the folder holds for a problem, with their values."""
     kinds = (
         ("runs-*.npz", _RUNS, "x", "fun"),
@@ -67,7 +67,7 @@ def saved_answers(folder: Path, label: str) -> Iterator[Witness]:
                 for place, setting in enumerate(arrays["setting"]):
                     if header["settings"][setting]["problem"] == label:
                         padded = arrays[x_name][place]
-                        yield Witness(padded[~np.isnan(padded)], arrays[fun_name][place, None])
+                        yield SamplePoint(padded[~np.isnan(padded)], arrays[fun_name][place, None])
 
 
 class Checkpoint:
@@ -95,14 +95,14 @@ class Checkpoint:
         return settings_key(named, self._defaults)
 
     def _check_code(self, saved: Json, wanted: Json) -> None:
-        likeness = compare_algorithms(saved, wanted)
-        if likeness is Likeness.DIFFERENT:
+        match = compare_algorithms(saved, wanted)
+        if match is Match.DIFFERENT:
             subject = f"algorithm {wanted['base']}" if wanted.get("base") else "the algorithm"
             raise ValueError(
                 f"checkpoint {self._folder} was written for another sweep: {subject} differs, in "
                 "what it computes. Use another folder, or restore its code."
             )
-        if likeness is Likeness.UNKNOWN and not self._has_warned_of_code:
+        if match is Match.UNKNOWN and not self._has_warned_of_code:
             self._has_warned_of_code = True
             warn(f"{self._folder} has this algorithm's source, {UNTRACED}.", CheckpointWarning)
 

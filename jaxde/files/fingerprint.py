@@ -16,17 +16,16 @@ import numpy as np
 from jaxde._precision import current_float
 from jaxde._types import Given, Json
 from jaxde.core.task import AlgorithmCode
+from jaxde.evaluation.evaluator import SamplePoint
+from jaxde.evaluation.table import Known
 from jaxde.files.description import nested_code, short_hash, sources_in
-from jaxde.objective import spec
 from jaxde.objective.agreement import spread_points
-from jaxde.objective.calling import Witness
 from jaxde.objective.checking import CheckedFunction
 from jaxde.objective.compiled import CompiledObjective
-from jaxde.objective.constraints import Constraint
-from jaxde.objective.evaluation_table import Known
 from jaxde.objective.protocol import Objective
-from jaxde.objective.spec import ProblemSpec
-from jaxde.objective.variables import labels_of
+from jaxde.spec.constraints import Constraint
+from jaxde.spec.problem import ProblemSpec, given_options
+from jaxde.spec.variables import labels_of
 
 _SAMPLES = 8
 
@@ -65,7 +64,7 @@ def _digest(tree: Given) -> str:
 def _options(problem: ProblemSpec, constraints: list[Constraint]) -> str | None:
     """Whatever besides its bounds shapes a problem's search."""
     given: list[Given] = []
-    for option in spec.given_options(problem):
+    for option in given_options(problem):
         if option.saved_as is not None:
             given.append([option.saved_as, option.value])
     if constraints:
@@ -106,21 +105,21 @@ def _bytecode(function: Callable[..., Given]) -> Json | None:
     return {"python": sys.implementation.cache_tag, "code": short_hash(repr(parts).encode())}
 
 
-def describe_witnesses(witnesses: list[Witness]) -> list[Json]:
+def describe_witnesses(sample_points: list[SamplePoint]) -> list[Json]:
     """Witnesses as JSON values."""
     return [
-        {name: np.asarray(value).tolist() for name, value in witness._asdict().items()}
-        for witness in witnesses
+        {name: np.asarray(value).tolist() for name, value in sample_point._asdict().items()}
+        for sample_point in sample_points
     ]
 
 
-def restore_witnesses(described: list[Json]) -> list[Witness]:
+def restore_witnesses(described: list[Json]) -> list[SamplePoint]:
     """The witnesses that `describe_witnesses` recorded."""
-    witnesses = []
+    sample_points = []
     for one in described:
         key_data = None if one["key_data"] is None else np.array(one["key_data"], np.uint32)
-        witnesses.append(Witness(np.array(one["x"]), np.array(one["measured"]), key_data))
-    return witnesses
+        sample_points.append(SamplePoint(np.array(one["x"]), np.array(one["measured"]), key_data))
+    return sample_points
 
 
 def function_fingerprint(function: CheckedFunction, objective: Objective) -> Json:
@@ -134,7 +133,7 @@ def function_fingerprint(function: CheckedFunction, objective: Objective) -> Jso
     if function.trusted:
         return known
 
-    known["witnesses"] = describe_witnesses(function.python.witnesses)
+    known["witnesses"] = describe_witnesses(function.python.sample_points)
     if isinstance(objective, CompiledObjective):
         known["program"] = _program(objective)
     else:

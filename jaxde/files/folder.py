@@ -16,11 +16,11 @@ import numpy as np
 from jaxde._types import Given, Json, PathLike
 from jaxde._warnings import CheckpointWarning, warn
 from jaxde.core.recording import Recorder
+from jaxde.evaluation.evaluator import SamplePoint
 from jaxde.files import checkpoint, fingerprint, manifest, storage
 from jaxde.files.checkpoint import Checkpoint
 from jaxde.files.journal import Journal
 from jaxde.files.manifest import Request
-from jaxde.objective.calling import Witness
 from jaxde.parts import Algorithm
 
 _MANIFEST = "manifest.npz"
@@ -141,11 +141,11 @@ class Folder:
         if self._manifest != saved:
             self._write()
 
-    def _answers(self, label: str) -> list[Witness]:
+    def _answers(self, label: str) -> list[SamplePoint]:
         answers = checkpoint.saved_answers(self._path, label)
         if self._request.is_one_run:
             with_values = (one for one in answers if not np.isnan(one.measured[0]))
-            return self.journal.witnesses() or list(with_values)
+            return self.journal.sample_points() or list(with_values)
         return list(itertools.islice(answers, _MOST_ANSWERS))
 
     def has_values(self, label: str) -> bool:
@@ -192,14 +192,14 @@ class Folder:
             header = {"request": self._manifest}
             storage.write(self._path / _MANIFEST, "checkpoint", header, {}, overwrite=True)
 
-    def save_witnesses(self) -> None:
+    def save_sample_points(self) -> None:
         """Note the first values of the functions, which may not have been called at the start."""
         changed = False
         for label, problem in self._request.problems.items():
             known = self._manifest["problem"][label]
-            witnesses = problem.function.python.witnesses
-            if len(witnesses) > len(known.get("witnesses", [])):
-                known["witnesses"] = fingerprint.describe_witnesses(witnesses)
+            sample_points = problem.function.python.sample_points
+            if len(sample_points) > len(known.get("witnesses", [])):
+                known["witnesses"] = fingerprint.describe_witnesses(sample_points)
                 changed = True
         if changed:
             self._write()

@@ -13,8 +13,8 @@ import numpy as np
 
 from jaxde._types import Given
 from jaxde._warnings import CheckpointWarning, warn
-from jaxde.objective.calling import Witness
-from jaxde.objective.ledger import Call, Entry
+from jaxde.evaluation.cache import Entry, Evaluation
+from jaxde.evaluation.evaluator import SamplePoint
 
 NAME = "evaluations.log"
 
@@ -55,7 +55,7 @@ def _record(line: bytes) -> Given:
 
 def _entry(record: Given) -> Entry:
     constraints = record.get("constraints")
-    call = Call(
+    call = Evaluation(
         value=record["value"],
         constraints=None if constraints is None else np.array(constraints, float),
         seconds=record["seconds"],
@@ -98,7 +98,7 @@ class Journal:
                 CheckpointWarning,
             )
 
-    def witnesses(self) -> list[Witness]:
+    def sample_points(self) -> list[SamplePoint]:
         """The best point that has a value, and then the first."""
         first = best = None
         for entry in self.entries(quiet=True):
@@ -150,9 +150,9 @@ class Journal:
             self._descriptor = None
 
 
-def _witness(entry: Entry) -> Witness:
+def _witness(entry: Entry) -> SamplePoint:
     key_data = np.frombuffer(entry.key_data, np.uint32).copy() if entry.key_data else None
-    return Witness(np.frombuffer(entry.point).copy(), entry.call.measured, key_data)
+    return SamplePoint(np.frombuffer(entry.point).copy(), entry.call.measured, key_data)
 
 
 def _cut_to_whole_lines(path: Path) -> None:

@@ -11,10 +11,10 @@ from jaxde._precision import current_float
 from jaxde._types import Given, Json
 from jaxde.core.milestones import Milestones
 from jaxde.core.recording import Recorder
+from jaxde.evaluation.evaluator import SamplePoint
 from jaxde.files import description, fingerprint, recognition
-from jaxde.files.recognition import Likeness
+from jaxde.files.recognition import Match
 from jaxde.objective.agreement import finite_sizes
-from jaxde.objective.calling import Witness
 from jaxde.objective.checking import CheckedFunction
 from jaxde.objective.compiled import CompiledObjective
 from jaxde.objective.protocol import Objective
@@ -153,7 +153,7 @@ class Comparison:
     """
 
     def __init__(
-        self, old: Json, new: Json, request: Request, answers: Callable[[str], list[Witness]]
+        self, old: Json, new: Json, request: Request, answers: Callable[[str], list[SamplePoint]]
     ) -> None:
         """`answers` gives some of the best points that the folder holds for a problem."""
         self._old = old
@@ -205,38 +205,42 @@ class Comparison:
         changes = list(_changes(before, now, names))
         if changes or self.differences:  # then the function need not be called
             return changes
-        likeness = self._compare_functions(label)
-        if likeness is Likeness.UNKNOWN:
+        match = self._compare_functions(label)
+        if match is Match.UNKNOWN:
             self.unchecked.append(now["name"])
-        return ["function differs, in what it computes"] if likeness is Likeness.DIFFERENT else []
+        return ["function differs, in what it computes"] if match is Match.DIFFERENT else []
 
-    def _compare_functions(self, label: str) -> Likeness:
+    def _compare_functions(self, label: str) -> Match:
         before = self._old["problem"][label]
         now = self._new["problem"][label]
         by_program = recognition.compare_programs(before, now)
-        if by_program is not Likeness.UNKNOWN:
+        if by_program is not Match.UNKNOWN:
             return by_program
 
         function = self._request.problems[label].function
-        witnesses = fingerprint.restore_witnesses(before.get("witnesses", []))
+        sample_points = fingerprint.restore_witnesses(before.get("witnesses", []))
         samples = before["function"] if isinstance(before.get("function"), list) else []
         if samples and "function" in now:  # compiled both times
             tolerance = 1e-11 if current_float() == np.float64 else 1e-5
             if not np.allclose(samples, now["function"], tolerance, 0, equal_nan=True):
-                return Likeness.DIFFERENT
-            return recognition.retry(function.python, witnesses) if witnesses else Likeness.SAME
+                return Match.DIFFERENT
+            return (
+                recognition.retry(function.python, sample_points) if sample_points else Match.SAME
+            )
         if function.trusted:
-            return Likeness.SAME
+            return Match.SAME
 
         answers = self._answers(label)
         if not answers:
-            return Likeness.SAME  # no run is saved that could be another function's
+            return Match.SAME  # no run is saved that could be another function's
         if function.problem.noisy:  # its best point was a lucky draw, and a state has not its key
-            answers = [] if witnesses else [one for one in answers if one.key_data is not None]
+            answers = [] if sample_points else [one for one in answers if one.key_data is not None]
         if self._request.is_one_run:  # it may have been repaired where it had no value
-            witnesses = [one for one in witnesses if not np.isnan(one.measured[0])]
+            sample_points = [one for one in sample_points if not np.isnan(one.measured[0])]
         # Early points are spread out, and an answer lies where the function matters most.
-        distinct = {one.x.tobytes(): one for one in [*witnesses[: _RETRIES - 1], *answers]}
+        distinct = {one.x.tobytes(): one for one in [*sample_points[: _RETRIES - 1], *answers]}
         tried = list(distinct.values())[:_RETRIES]
-        sizes = finite_sizes(samples or [witness.measured[0] for witness in witnesses] or [0])
+        sizes = finite_sizes(
+            samples or [sample_point.measured[0] for sample_point in sample_points] or [0]
+        )
         return recognition.retry(function.python, tried, float(sizes.min()))

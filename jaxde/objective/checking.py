@@ -9,23 +9,25 @@ import numpy as np
 
 from jaxde._precision import current_float, in_float64, is_traced, under_transformation
 from jaxde._types import Device, PathLike
-from jaxde.machine import programs
+from jaxde.compilation import programs
+from jaxde.evaluation.objective import PythonObjective
 from jaxde.machine.hardware import choose_devices
 from jaxde.machine.jax_config import JaxConfig, x64_in_other_threads
-from jaxde.objective import agreement, arguments, batching, faults, shared_arrays, watching
+from jaxde.objective import agreement, faults
 from jaxde.objective.compiled import (
     ArgumentForm,
     CompiledObjective,
     compile_objective,
     sharing_its_program,
 )
-from jaxde.objective.evidence import Finding
 from jaxde.objective.faults import Fault
 from jaxde.objective.protocol import Objective
-from jaxde.objective.python_objective import PythonObjective
-from jaxde.objective.space import make_space
-from jaxde.objective.spec import ProblemSpec
-from jaxde.objective.tracing import same_trace
+from jaxde.spec.problem import ProblemSpec
+from jaxde.spec.space import make_space
+from jaxde.tracing import arguments, batching, shared_arrays
+from jaxde.tracing.purity import check as watching
+from jaxde.tracing.purity.side_effects import SideEffect
+from jaxde.tracing.traced import same_trace
 
 _PROBES = 3
 
@@ -33,7 +35,7 @@ _PROBES = 3
 class _Swallowed(Exception):
     """The user's code caught an error that tracing raised in it."""
 
-    def __init__(self, finding: Finding) -> None:
+    def __init__(self, finding: SideEffect) -> None:
         super().__init__(str(finding))
         self.finding = finding
 
@@ -100,7 +102,7 @@ class CheckedFunction:
         finally:
             self.python.caller = self.caller
             if self.problem.noisy:
-                self.python.witnesses.clear()  # a later call would not draw this noise
+                self.python.sample_points.clear()  # a later call would not draw this noise
 
     def _direct(self, count: int) -> list[np.ndarray]:
         """The direct results at the first `count` probes."""
@@ -120,20 +122,20 @@ class CheckedFunction:
             tolerance = 16 * eps
         return np.allclose(self._direct_results[probe], again, tolerance, 0, equal_nan=True)
 
-    def objection(self) -> Fault | None:
+    def side_effect(self) -> Fault | None:
         """What a watched call has against tracing. The user's own errors come as they are."""
         self._direct(1)
         if any(call.watch is None for call in self.python.users_functions):
             self._direct(_PROBES)  # keep_feasible forbade the first
         for call in self.python.users_functions:
-            finding = call.objection()
+            finding = call.side_effect()
             if finding is not None:
                 return faults.unsafe(finding)
         return None
 
     # Traces
 
-    def _noticing_errors(self) -> contextlib.AbstractContextManager[list[Finding]]:
+    def _noticing_errors(self) -> contextlib.AbstractContextManager[list[SideEffect]]:
         watches = [call.watch for call in self.python.users_functions]
         if all(watch is not None and not watch.may_swallow for watch in watches):
             return contextlib.nullcontext([])
@@ -283,7 +285,7 @@ class CheckedFunction:
             return faults.untraceable(error)
         insists = self.problem.host is False
         if any(map(batching.has_io_callback, objective.parts)) and not insists:
-            return faults.unsafe(Finding("has an io_callback, which is an effect", None))
+            return faults.unsafe(SideEffect("has an io_callback, which is an effect", None))
         return self._compare(objective) or objective
 
     # Verdicts
@@ -302,7 +304,7 @@ class CheckedFunction:
 
         if self.problem.noisy:
             self._direct_results = []  # they were made in another precision
-        fault = self.objection()
+        fault = self.side_effect()
         if fault is None or self.problem.host is False:
             for form in self.forms():
                 attempt = self._attempt(form)
@@ -321,11 +323,11 @@ class CheckedFunction:
         if not self._needs_confirming(objective):
             return True
         for call in self.python.users_functions:
-            call.watch_again()
+            call.check_again()
         if not all(map(self._repeats, range(len(self._probes)))):
             fault: Fault | None = faults.changed_by_callback()
         else:
-            fault = None if self.problem.host is False else self.objection()
+            fault = None if self.problem.host is False else self.side_effect()
         if fault is not None:
             self._faults[current_float()] = fault
         return fault is None

@@ -13,14 +13,15 @@ from jax import Array, lax
 from jaxde import _loops
 from jaxde._precision import current_float, rotate
 from jaxde._types import Namespace, PyTree
-from jaxde.objective import arguments, batching, projection
-from jaxde.objective.arguments import Arguments
-from jaxde.objective.constraints import Band, Constraint
-from jaxde.objective.python_call import as_keys
-from jaxde.objective.space import Space
-from jaxde.objective.spec import ProblemSpec
-from jaxde.objective.tracing import Traced, for_any_numbers, is_open_ended, trace
-from jaxde.objective.values import Values, many_values, one_value
+from jaxde.evaluation.direct_call import as_keys
+from jaxde.spec import projection
+from jaxde.spec.constraints import Constraint, ConstraintBounds
+from jaxde.spec.problem import ProblemSpec
+from jaxde.spec.space import Space
+from jaxde.spec.values import Values, many_values, one_value
+from jaxde.tracing import arguments, batching
+from jaxde.tracing.arguments import Arguments
+from jaxde.tracing.traced import Traced, for_any_numbers, is_open_ended, trace
 
 _STATIC = {"static": True}
 
@@ -46,7 +47,7 @@ class CompiledObjective:
 
     value: Traced
     rows: Traced | None  # all constraints' values; the inputs of `pure.sweep` go by this name
-    band: Band | None
+    band: ConstraintBounds | None
     noisy: bool = dataclasses.field(metadata=_STATIC)
     smooth_constraints: bool = dataclasses.field(default=False, metadata=_STATIC)
     mapped: bool = dataclasses.field(default=False, metadata=_STATIC)  # a point at a time
@@ -213,7 +214,7 @@ def _trace_function(problem: ProblemSpec, inputs: tuple[PyTree, ...], form: Argu
 
 def _trace_constraints(
     problem: ProblemSpec, constraints: list[Constraint], point: PyTree, form: ArgumentForm
-) -> tuple[Traced, Band]:
+) -> tuple[Traced, ConstraintBounds]:
     sizes: list[int] = []  # they are known only once the functions have answered
 
     def all_values(args_of_each: Arguments, x: Array) -> Array:
@@ -228,7 +229,7 @@ def _trace_constraints(
         return jnp.concatenate([jnp.asarray(part, x.dtype) for part in parts])
 
     traced = _trace_call(all_values, (point,), tuple(one.args for one in constraints), form)
-    return traced, Band.of(constraints, sizes, problem.equality_tol, current_float())
+    return traced, ConstraintBounds.of(constraints, sizes, problem.equality_tol, current_float())
 
 
 def sharing_its_program(objective: CompiledObjective, problem: ProblemSpec) -> CompiledObjective:

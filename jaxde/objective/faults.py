@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 
 from jaxde._precision import current_float
-from jaxde.objective.evidence import Finding
-from jaxde.objective.watching import users_place
+from jaxde.tracing.purity.check import users_place
+from jaxde.tracing.purity.side_effects import SideEffect
 
 # A function that raises one of these needs a number where it has a tracer, in any precision.
 NEEDS_NUMBERS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
@@ -27,16 +27,16 @@ def summary(error: Exception) -> str:
     """An error's kind and first line, and the user's line that it comes from."""
     first_line = str(error).strip().partition("\n")[0][:160]
     text = f"{type(error).__name__}: {first_line}".rstrip(".: ")
-    return str(Finding(f"raises {text}", users_place(error)))
+    return str(SideEffect(f"raises {text}", users_place(error)))
 
 
-def unsafe(finding: Finding) -> Fault:
+def unsafe(finding: SideEffect) -> Fault:
     """Its direct call did something that a trace would not do, or would do to a tracer."""
     remedy = "To go faster, let it do nothing but compute its value, with jax.numpy"
     return Fault(str(finding), remedy, lasting=True)
 
 
-def swallows(finding: Finding) -> Fault:
+def swallows(finding: SideEffect) -> Fault:
     """Its trace is that of its error handler."""
     return Fault(str(finding), _WRITE_FOR_JAX, lasting=True)
 

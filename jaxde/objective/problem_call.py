@@ -9,14 +9,14 @@ import numpy as np
 
 from jaxde._precision import current_float, under_transformation, wants_x64
 from jaxde._types import Given, Numbers
-from jaxde.machine import programs
+from jaxde.compilation import programs
 from jaxde.machine.hardware import choose_devices
 from jaxde.machine.jax_config import JaxConfig
-from jaxde.objective import arguments
 from jaxde.objective.checking import CheckedFunction
 from jaxde.objective.choice import choose_form
 from jaxde.objective.compiled import ArgumentForm, CompiledObjective, compile_objective
-from jaxde.objective.spec import ProblemSpec
+from jaxde.spec.problem import ProblemSpec
+from jaxde.tracing import arguments
 
 
 def _of_built_in(problem: ProblemSpec, points: Numbers) -> jax.Array:

@@ -3,9 +3,9 @@
 from typing import Protocol
 
 from jaxde._types import Namespace, Numbers
-from jaxde.objective.constraints import Band
-from jaxde.objective.space import Space
-from jaxde.objective.values import Values
+from jaxde.spec.constraints import ConstraintBounds
+from jaxde.spec.space import Space
+from jaxde.spec.values import Values
 
 
 class Objective(Protocol):
@@ -36,7 +36,7 @@ class Objective(Protocol):
         """Whether trials must be moved onto the constraints."""
 
     @property
-    def band(self) -> Band | None:
+    def band(self) -> ConstraintBounds | None:
         """The constraints' limits. A Python objective knows them after its first evaluation."""
 
     def __call__(self, points: Numbers, key_data: Numbers | None = None) -> Values:

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxde._types import Numbers
 from jaxde.objective.compiled import CompiledObjective
-from jaxde.objective.tracing import Traced
+from jaxde.tracing.traced import Traced
 
 
 @jax.tree_util.register_dataclass

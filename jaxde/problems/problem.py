@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxde._types import Given, Numbers
 from jaxde.objective.problem_call import values_at
-from jaxde.objective.spec import Compiled, ProblemSpec
+from jaxde.spec.problem import Compiled, ProblemSpec
 
 __all__ = ["Compiled", "Problem"]
 

@@ -11,16 +11,16 @@ from jax.stages import Compiled
 
 from jaxde._interrupts import keeping_ctrl_c
 from jaxde._types import PyTree
+from jaxde.compilation import programs
+from jaxde.compilation.background import Compiler, collecting_later, compiling_meanwhile
+from jaxde.compilation.programs import Program
 from jaxde.core import loop, polish
 from jaxde.core.loop import Segment
 from jaxde.core.polish import PolishState
 from jaxde.core.state import Run
 from jaxde.core.stopping import Status
 from jaxde.core.task import Task
-from jaxde.machine import programs
 from jaxde.machine.hardware import Hardware
-from jaxde.machine.meanwhile import Compiler, collecting_later, compiling_meanwhile
-from jaxde.machine.programs import Program
 from jaxde.runtime import launching
 from jaxde.runtime.launching import sealed
 from jaxde.runtime.placement import Placement, too_large

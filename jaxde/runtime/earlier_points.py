@@ -8,11 +8,11 @@ import numpy as np
 from jaxde._checks import MAX_COUNT
 from jaxde.core import step
 from jaxde.core.task import Task
-from jaxde.objective.evaluation_table import Known
-from jaxde.objective.ledger import Entry, as_bytes, points_of
-from jaxde.objective.python_objective import PythonObjective
-from jaxde.objective.space import Space
+from jaxde.evaluation.cache import Entry, as_bytes, points_of
+from jaxde.evaluation.objective import PythonObjective
+from jaxde.evaluation.table import Known
 from jaxde.operators import draws
+from jaxde.spec.space import Space
 
 # Members differ by this share of some variable's range. Without a gap, the last points of an
 # earlier descent would make a population that has collapsed already.
@@ -30,7 +30,7 @@ class SmallerRun(NamedTuple):
 
 def take_in(objective: PythonObjective, known: Known) -> None:
     """Put the known outcomes in the ledger."""
-    assert objective.ledger is not None
+    assert objective.cache is not None
     rows = [row for row, call in enumerate(known.calls) if call is not None]
     calls = [call for call in known.calls if call is not None]
     if known.constraint_sizes:
@@ -42,14 +42,14 @@ def take_in(objective: PythonObjective, known: Known) -> None:
             for call, other in zip(calls, measured, strict=True)
         ]
     points = as_bytes(known.points[rows])
-    objective.ledger.know(Entry(-1, x, b"", call) for x, call in zip(points, calls, strict=True))
+    objective.cache.know(Entry(-1, x, b"", call) for x, call in zip(points, calls, strict=True))
 
 
 def evaluate_the_others(objective: PythonObjective, known: Known, task: Task) -> None:
     """Evaluate the known points that came without a value."""
     points = known.points[[call is None for call in known.calls]].astype(task.space.lower.dtype)
-    assert objective.ledger is not None
-    if len(np.unique(points[~objective.ledger.has(points)], axis=0)) > task.limits.max_evals:
+    assert objective.cache is not None
+    if len(np.unique(points[~objective.cache.has(points)], axis=0)) > task.limits.max_evals:
         raise ValueError(
             f"known has {len(points)} points without a value, which is more than the search's "
             f"budget of {task.limits.max_evals}: raise max_evals."
@@ -102,17 +102,17 @@ def first_members(
     elif space.x0 is not None:
         members = space.x0[None]
 
-    if objective is None or objective.ledger is None:
+    if objective is None or objective.cache is None:
         assert smaller is not None
         return _with_best(members, _in_search(space, smaller.best), space, size)
-    entries = ranked(objective, objective.ledger.had())
+    entries = ranked(objective, objective.cache.had())
     if not entries:
         return members
     x = _in_search(space, points_of(entries, objective.problem.dim))
     members = _with_best(members, x[0], space, size)
     rows = _spread_out(x, members, space, size - len(members))
     chosen = [0, *rows]
-    objective.ledger.equate(space.decode(x[chosen], np), [entries[row] for row in chosen])
+    objective.cache.equate(space.decode(x[chosen], np), [entries[row] for row in chosen])
     return np.concatenate([members, x[rows]])
 
 

@@ -11,12 +11,12 @@ import numpy as np
 
 from jaxde._interrupts import keeping_ctrl_c
 from jaxde._types import Json, PathLike
+from jaxde.compilation.background import collecting_later, compiling_meanwhile
 from jaxde.core.stopping import Status
+from jaxde.evaluation.objective import PythonObjective
 from jaxde.files.manifest import Request, make_manifest
 from jaxde.machine import distributed
 from jaxde.machine.hardware import Hardware
-from jaxde.machine.meanwhile import collecting_later, compiling_meanwhile
-from jaxde.objective.python_objective import PythonObjective
 from jaxde.runtime.batches import Batch, Report, run_here
 from jaxde.runtime.placement import Placement
 from jaxde.runtime.plan import Group, Plan

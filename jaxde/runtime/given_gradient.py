@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from jaxde._types import Given
-from jaxde.objective.python_call import PythonCall
-from jaxde.objective.python_objective import PythonObjective
-from jaxde.objective.values import Values, WrongAnswer, real_numbers
+from jaxde.evaluation.direct_call import DirectCall
+from jaxde.evaluation.objective import PythonObjective
+from jaxde.spec.values import Values, WrongAnswer, real_numbers
 
 
 class GivenGradient:
@@ -17,7 +17,7 @@ class GivenGradient:
     def __init__(self, objective: PythonObjective, jac: Callable[..., Given]) -> None:
         problem = objective.problem
         self._objective = objective
-        self._jac = PythonCall(jac, problem.args, layout=problem._layout, insisted=False)
+        self._jac = DirectCall(jac, problem.args, layout=problem._layout, insisted=False)
 
     def _flat(self, answer: Given) -> np.ndarray:
         problem = self._objective.problem

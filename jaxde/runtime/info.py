@@ -13,10 +13,10 @@ from jaxde.files import fingerprint
 from jaxde.files.description import defaults_of, describe
 from jaxde.machine.hardware import Hardware
 from jaxde.objective.checking import CheckedFunction
-from jaxde.objective.layout import Layout
-from jaxde.objective.variables import labels_of
 from jaxde.runtime.design import Label
 from jaxde.runtime.plan import Plan
+from jaxde.spec.layout import Layout
+from jaxde.spec.variables import labels_of
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "pandas")
 

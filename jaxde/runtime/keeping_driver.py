@@ -14,15 +14,15 @@ from jaxde.core.polish import PolishState
 from jaxde.core.state import Outcome, Run
 from jaxde.core.stopping import Status
 from jaxde.core.task import Task
+from jaxde.evaluation.cache import Entry, Evaluation, EvaluationCache, as_bytes, points_of
+from jaxde.evaluation.objective import PythonObjective
 from jaxde.machine.hardware import Hardware
-from jaxde.objective.ledger import Call, Entry, Ledger, as_bytes, points_of
-from jaxde.objective.python_objective import PythonObjective
-from jaxde.objective.spec import ProblemSpec
-from jaxde.objective.values import Values, fitness
 from jaxde.parts import Population, State
 from jaxde.runtime.earlier_points import ranked
 from jaxde.runtime.placement import Placement
 from jaxde.runtime.python_driver import PythonDriver
+from jaxde.spec.problem import ProblemSpec
+from jaxde.spec.values import Values, fitness
 
 # Repeats cost no budget, so a search that makes little else needs other limits.
 _MOST_IDLE_GENERATIONS = 200
@@ -63,14 +63,14 @@ class KeepingDriver(PythonDriver):
 
     def __init__(self, objective: PythonObjective, placed: Placement, hardware: Hardware) -> None:
         super().__init__(objective, placed, hardware)
-        assert objective.ledger is not None
+        assert objective.cache is not None
         self.repeats = Repeats()
-        self._ledger: Ledger = objective.ledger
+        self._cache: EvaluationCache = objective.cache
         self._ranges = None if objective.noisy else _whole_ranges(objective.problem)
         self._size = math.inf if self._ranges is None else math.prod(map(len, self._ranges))
 
     def _evaluations(self) -> int | None:
-        return self._ledger.count
+        return self._cache.count
 
     def _spared(self) -> np.ndarray | None:
         return np.asarray(self.repeats.trials, np.int32)
@@ -81,7 +81,7 @@ class KeepingDriver(PythonDriver):
 
     def descend(self, task: Task, state: PolishState, steps: int, automatic: bool) -> PolishState:
         state = super().descend(task, state, steps, automatic)
-        return polish.recounted(state, np.int32(self._ledger.count))
+        return polish.recounted(state, np.int32(self._cache.count))
 
     def finish(self, task: Task, run: Run) -> Run:
         objective = self._objective
@@ -89,7 +89,7 @@ class KeepingDriver(PythonDriver):
         return super().finish(task, run)
 
     def dead_end(self, task: Task) -> Status:
-        if self._ledger.distinct >= self._size:
+        if self._cache.distinct >= self._size:
             return Status.NOTHING_NEW
         if self.repeats.idle >= _MOST_IDLE_GENERATIONS:
             return Status.NOTHING_NEW
@@ -100,18 +100,18 @@ class KeepingDriver(PythonDriver):
 
     def _try_the_rest(self, task: Task) -> None:
         """If that at most doubles the cost, it is worth a proof."""
-        unseen = self._size - self._ledger.distinct
-        affordable = int(task.limits.max_evals) - self._ledger.count
-        if 0 < unseen <= min(affordable, self._ledger.distinct):
+        unseen = self._size - self._cache.distinct
+        affordable = int(task.limits.max_evals) - self._cache.count
+        if 0 < unseen <= min(affordable, self._cache.distinct):
             assert self._ranges is not None
             points = np.array(list(itertools.product(*self._ranges)), task.space.lower.dtype)
-            self._objective(points[~self._ledger.has(points)])
+            self._objective(points[~self._cache.has(points)])
 
     def completed(self, task: Task, run: Run) -> Run:
         status = Status(int(run.outcome.status))
         if status in _OWN_ENDS:
             self._try_the_rest(task)
-        if self._ledger.distinct < self._size or status == Status.TARGET:
+        if self._cache.distinct < self._size or status == Status.TARGET:
             return run
 
         run = self.with_unfinished_batch(task, run)
@@ -120,7 +120,7 @@ class KeepingDriver(PythonDriver):
             status = Status.ALL_NAN
         elif stopping.reached_target(task.limits, outcome.values, task.floor):
             status = Status.TARGET
-        elif any(entry.call.error for entry in self._ledger.everything()):
+        elif any(entry.call.error for entry in self._cache.everything()):
             status = Status.NOTHING_NEW  # the minimum may be where a call failed
         else:
             status = Status.EXHAUSTED
@@ -128,7 +128,7 @@ class KeepingDriver(PythonDriver):
 
     def stopped_early(self, task: Task, run: Run) -> Run:
         if self._objective.noisy:  # its answer has been measured, and is not the luckiest draw
-            return run._replace(outcome=run.outcome._replace(nfev=np.int32(self._ledger.made)))
+            return run._replace(outcome=run.outcome._replace(nfev=np.int32(self._cache.made)))
         return self.with_unfinished_batch(task, run)
 
     def _fitness_of(self, entries: list[Entry], dtype: np.dtype) -> tuple[Values, Numbers]:
@@ -140,9 +140,9 @@ class KeepingDriver(PythonDriver):
     def _before_any_generation(self, task: Task) -> Run:
         """What there is of a first population. The algorithm's own state would have to compile."""
         dtype = task.space.lower.dtype
-        entries = ranked(self._objective, self._ledger.everything())[: task.algorithm.pop_size]
+        entries = ranked(self._objective, self._cache.everything())[: task.algorithm.pop_size]
         x = task.space.decode(task.space.start_lower, np)
-        entries = entries or [Entry(0, as_bytes(x[None])[0], b"", Call(math.nan))]
+        entries = entries or [Entry(0, as_bytes(x[None])[0], b"", Evaluation(math.nan))]
         points = points_of(entries, self._objective.problem.dim)
         _, fitnesses = self._fitness_of(entries, dtype)
         population = Population(task.space.encode(points, np).astype(dtype), fitnesses)
@@ -158,8 +158,8 @@ class KeepingDriver(PythonDriver):
     def with_unfinished_batch(self, task: Task, run: Run | None) -> Run:
         if run is None:
             run = self._before_any_generation(task)
-        outcome = run.outcome._replace(nfev=np.int32(self._ledger.made))
-        best = ranked(self._objective, self._ledger.everything())[:1]
+        outcome = run.outcome._replace(nfev=np.int32(self._cache.made))
+        best = ranked(self._objective, self._cache.everything())[:1]
         if best:
             found = self._fitness_of(best, outcome.x.dtype)
             values, its_fitness = jax.tree.map(lambda column: column[0], found)

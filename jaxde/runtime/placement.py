@@ -16,10 +16,10 @@ from jax import Array
 from jaxde._precision import current_float
 from jaxde.core import checked_calls, loop
 from jaxde.core.task import AlgorithmCode, Task, inlined
+from jaxde.evaluation.direct_call import as_keys
 from jaxde.machine.hardware import Hardware, cores, format_bytes
-from jaxde.objective.python_call import as_keys
-from jaxde.objective.values import Values
 from jaxde.parts import Algorithm, Population, State
+from jaxde.spec.values import Values
 
 # Work is counted in elementwise operations, each about a tenth of a nanosecond on one core.
 _TILE_WORK = 3_000_000  # for one generation: enough to hide the overhead, little enough for a cache

@@ -10,23 +10,23 @@ import numpy as np
 from jax import Array
 
 from jaxde._types import Numbers, PyTree
+from jaxde.compilation import programs
+from jaxde.compilation.background import collecting_later, compiling_meanwhile
 from jaxde.core import evaluation, gradients, loop, noise, polish, step
 from jaxde.core.polish import PolishState
 from jaxde.core.state import Proposal, Run
 from jaxde.core.task import Task
-from jaxde.machine import programs
+from jaxde.evaluation.objective import PythonObjective
 from jaxde.machine.hardware import Hardware
-from jaxde.machine.meanwhile import collecting_later, compiling_meanwhile
 from jaxde.objective import protocol
-from jaxde.objective.python_objective import PythonObjective
-from jaxde.objective.space import Space
-from jaxde.objective.values import Values, fitness
 from jaxde.runtime.drivers import Driver
 from jaxde.runtime.launching import sealed, to_numpy
 from jaxde.runtime.placement import Placement
+from jaxde.spec.space import Space
+from jaxde.spec.values import Values, fitness
 
 # Takes points of the search, which it may move, and the keys for their noise.
-Evaluator = Callable[[np.ndarray, np.ndarray | None], Values]
+Evaluate = Callable[[np.ndarray, np.ndarray | None], Values]
 
 _MOST_REPEATS_IN_A_ROW = 100  # of points with gradients; they cost no budget, which would end them
 
@@ -142,7 +142,7 @@ class PythonDriver(Driver):
         return jax.tree.map(lambda *columns: np.concatenate(columns), *told)
 
     def _told(
-        self, asked: Array, key_data: Numbers | None, count: int, evaluate: Evaluator
+        self, asked: Array, key_data: Numbers | None, count: int, evaluate: Evaluate
     ) -> tuple[np.ndarray, Values]:
         """The points as evaluated and their values, in the shapes that were asked."""
         x = np.array(asked)
@@ -199,7 +199,7 @@ class PythonDriver(Driver):
         self, task: Task, run: Run, generations: int | None = None, min_running: int = 1
     ) -> Run:
         (keys, trials), key_data, count = self._asked(task, run)
-        evaluate: Evaluator = self._evaluate
+        evaluate: Evaluate = self._evaluate
         if task.algorithm.immediate:
             evaluate = functools.partial(self._in_turn, task, run)
         count = np.asarray(count).item()

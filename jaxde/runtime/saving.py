@@ -141,7 +141,7 @@ class Saver:
     def save(self) -> None:
         """Write whatever is not yet on disk."""
         began = time.monotonic()
-        self._folder.save_witnesses()
+        self._folder.save_sample_points()
         if self._finished:
             run_ids = np.concatenate(self._finished)
             answers = {name: column[run_ids] for name, column in self._columns.items()}

@@ -10,18 +10,18 @@ import numpy as np
 
 from jaxde._checks import MAX_COUNT
 from jaxde._types import Given
+from jaxde.compilation import programs
 from jaxde.core import gradients, guard, loop, polish
 from jaxde.core.state import Run
 from jaxde.core.stopping import Status
 from jaxde.core.task import AnswerOnly, Task
-from jaxde.machine import programs
+from jaxde.evaluation.cache import EvaluationCache
+from jaxde.evaluation.evaluator import OutOfTime
+from jaxde.evaluation.objective import PythonObjective
+from jaxde.evaluation.table import Known
 from jaxde.machine.hardware import Hardware
-from jaxde.objective.calling import OutOfTime
 from jaxde.objective.compiled import CompiledObjective
-from jaxde.objective.evaluation_table import Known
-from jaxde.objective.ledger import Ledger
 from jaxde.objective.protocol import Objective
-from jaxde.objective.python_objective import PythonObjective
 from jaxde.runtime import earlier_points, placement
 from jaxde.runtime.drivers import Driver
 from jaxde.runtime.earlier_points import SmallerRun
@@ -128,7 +128,7 @@ class Search:
         placed = dataclasses.replace(placed, narrower=())
         self._driver = Driver(placed, hardware, _SEGMENT_SECONDS)
         if self._python is not None:
-            self._python.ledger = Ledger(task.budget)
+            self._python.cache = EvaluationCache(task.budget)
             self._driver = KeepingDriver(self._python, placed, hardware)
             if callable(jac):
                 self._driver.with_gradient = GivenGradient(self._python, jac)
@@ -145,8 +145,8 @@ class Search:
             self._saver.forget_if_valueless()
         return self._saver.load(self._task)
 
-    def _fill_ledger(self, python: PythonObjective, saved: Saved) -> None:
-        assert python.ledger is not None
+    def _fill_cache(self, python: PythonObjective, saved: Saved) -> None:
+        assert python.cache is not None
         assert isinstance(self._driver, KeepingDriver)
         self._driver.repeats = saved.repeats
         count = 0
@@ -154,19 +154,19 @@ class Search:
             count = int(saved.run.outcome.nfev)
         elif saved.smaller is not None:
             count = saved.smaller.nfev
-        python.ledger.resume(self._saver.evaluations(python) if self._saver else [], count)
+        python.cache.resume(self._saver.evaluations(python) if self._saver else [], count)
         if saved.smaller is not None:
-            python.ledger.count_the_waiting()
+            python.cache.count_the_waiting()
         if self._known is not None:
             earlier_points.take_in(python, self._known)
 
     def _check_room(self, task: Task, smaller: SmallerRun) -> None:
         """The first population is free only if it can be had from a ledger."""
         spent = smaller.nfev
-        if self._python is not None and self._python.ledger is not None:
+        if self._python is not None and self._python.cache is not None:
             if not self._python.noisy:
                 return
-            spent = self._python.ledger.count
+            spent = self._python.cache.count
         lacking = spent + task.algorithm.pop_size - int(task.limits.max_evals)
         if lacking > 0:
             raise ValueError(
@@ -178,7 +178,7 @@ class Search:
         """Take up whatever is saved or known, and give the task that starts from it."""
         saved = self._saved()
         if self._python is not None:
-            self._fill_ledger(self._python, saved)
+            self._fill_cache(self._python, saved)
         self.latest = saved.run
         self._smaller = saved.smaller
 

@@ -12,14 +12,14 @@ from jaxde._types import Json, PathLike
 from jaxde.core import snapshots
 from jaxde.core.state import Run
 from jaxde.core.task import Task
+from jaxde.evaluation.cache import Entry
+from jaxde.evaluation.objective import PythonObjective
 from jaxde.files import storage
 from jaxde.files.checkpoint import Arrays, report_damage
 from jaxde.files.description import describe
 from jaxde.files.fingerprint import code_fingerprint
 from jaxde.files.folder import open_folder
 from jaxde.files.manifest import Request, SavedProblem
-from jaxde.objective.ledger import Entry
-from jaxde.objective.python_objective import PythonObjective
 from jaxde.parts import Algorithm
 from jaxde.runtime import saving
 from jaxde.runtime.earlier_points import SmallerRun
@@ -87,7 +87,7 @@ class RunSaver:
         arrays = snapshots.to_arrays(run)
         arrays |= {"budget": np.array(budget), "repeats": np.array(repeats)}
         self._folder.journal.sync()  # a state must not outlast the evaluations that it has had
-        self._folder.save_witnesses()
+        self._folder.save_sample_points()
         with_lane = {name: array[None] for name, array in arrays.items()}
         self._folder.pieces.save_state(_ONLY_RUN, run.capacity, with_lane)
         self._due = saving.pause_after(began)
@@ -137,8 +137,8 @@ class RunSaver:
     def evaluations(self, objective: PythonObjective) -> Iterator[Entry]:
         """The saved ones, of which the objective takes note. Its new ones will be saved too."""
         journal = self._folder.journal
-        assert objective.ledger is not None
-        objective.ledger.keep = lambda entry: journal.add(entry, objective.constraint_sizes)
+        assert objective.cache is not None
+        objective.cache.keep = lambda entry: journal.add(entry, objective.constraint_sizes)
         for entry in journal.entries():
             objective.failures.note(entry.call)
             yield entry

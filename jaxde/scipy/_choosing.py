@@ -16,14 +16,14 @@ from jaxde._precision import under_transformation
 from jaxde._types import Given
 from jaxde._warnings import FallbackWarning
 from jaxde.machine.forks import jax_is_lost
-from jaxde.objective import libraries
 from jaxde.objective.compiled import CompiledObjective
 from jaxde.objective.faults import Fault
-from jaxde.objective.values import real_numbers
 from jaxde.scipy import _costs
 from jaxde.scipy._arguments import Call, Settings
 from jaxde.scipy._function import Function
 from jaxde.scipy._search import CompiledSearch
+from jaxde.spec.values import real_numbers
+from jaxde.tracing.purity import libraries
 
 
 class _TakeOver(BaseException):
@@ -56,7 +56,7 @@ def _worthwhile_form(function: Function, settings: Settings) -> CompiledObjectiv
     """The compiled function, or what is wrong with it, or None if compiling would not pay."""
     if not function.written_for_jax and not _costs.may_pay_for_arithmetic(settings):
         return None
-    fault = function.objection()
+    fault = function.side_effect()
     if fault is not None:
         return fault
     if function.needs_jax:  # it cannot have been written for SciPy's search

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 
 from jaxde._types import Namespace, Numbers
-from jaxde.objective import tracing
 from jaxde.objective.compiled import CompiledObjective
+from jaxde.tracing import traced as tracing
 
 
 class Cube(NamedTuple):

@@ -15,14 +15,16 @@ from jaxde._precision import wants_x64
 from jaxde._types import Given, Numbers
 from jaxde.machine.hardware import choose_devices
 from jaxde.machine.jax_config import JaxConfig
-from jaxde.objective import faults, libraries, watching
+from jaxde.objective import faults
 from jaxde.objective.checking import CheckedFunction
 from jaxde.objective.compiled import CompiledObjective
-from jaxde.objective.evidence import Finding
 from jaxde.objective.faults import Fault
-from jaxde.objective.libraries import Owner
 from jaxde.problems.problem import Compiled, Problem
 from jaxde.scipy._arguments import Settings
+from jaxde.tracing.purity import check as watching
+from jaxde.tracing.purity import libraries
+from jaxde.tracing.purity.libraries import Owner
+from jaxde.tracing.purity.side_effects import SideEffect
 
 _FLOAT64 = JaxConfig(x64=True)
 
@@ -141,11 +143,11 @@ class Function:
         """The value at one point, by a direct call."""
         return self.checked.python.measure_apart(x)[0]
 
-    def objection(self) -> Fault | None:
+    def side_effect(self) -> Fault | None:
         """What the first call has against tracing."""
-        finding = self._call.objection()
+        finding = self._call.side_effect()
         if finding is None and self._draws:
-            finding = Finding("draws from NumPy's global random state", None)
+            finding = SideEffect("draws from NumPy's global random state", None)
         return None if finding is None else faults.unsafe(finding)
 
     def short_trace(self, most_operations: int) -> CompiledObjective | None:

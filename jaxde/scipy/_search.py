@@ -14,7 +14,6 @@ from jaxde.core.stopping import Status, Stops
 from jaxde.core.task import Task, make_task, seed_key
 from jaxde.machine.hardware import Hardware
 from jaxde.objective.compiled import CompiledObjective
-from jaxde.objective.values import energies
 from jaxde.problems.problem import Problem
 from jaxde.runtime import single
 from jaxde.scipy import _results
@@ -23,6 +22,7 @@ from jaxde.scipy._cube import Cube
 from jaxde.scipy._function import Function, in_float64
 from jaxde.scipy._results import Generation, Reporter
 from jaxde.scipy._strategies import has_converged
+from jaxde.spec.values import energies
 
 _CONTRADICTED = (
     "The compiled function gives {traced:.9g} at x, where a direct call gives {direct:.9g}. "

@@ -10,8 +10,8 @@ from jaxde._types import Given, Json
 from jaxde._warnings import CheckpointWarning, warn
 from jaxde.core.stopping import BY_DIMENSION, EVALS_PER_VARIABLE, Stops
 from jaxde.files.description import Defaults, settings_key, settings_of
-from jaxde.files.recognition import UNTRACED, Likeness, compare_algorithms
-from jaxde.objective.spec import ProblemSpec
+from jaxde.files.recognition import UNTRACED, Match, compare_algorithms
+from jaxde.spec.problem import ProblemSpec
 from jaxde.study.sameness import KnownProblem, difference
 
 _NOT_APPLICABLE = "n/a"
@@ -117,8 +117,8 @@ class _Catalogue:
         first = settings_of(known["algorithm"], self._defaults)
         second = settings_of(setting["algorithm"], self._defaults)
         differing = [name for name, value in first.items() if second.get(name) != value]
-        likeness = Likeness.SAME if known is setting else compare_algorithms(known, setting)
-        if likeness is Likeness.DIFFERENT:
+        match = Match.SAME if known is setting else compare_algorithms(known, setting)
+        if match is Match.DIFFERENT:
             differing.append("what they compute")
         if differing:
             raise ValueError(
@@ -126,7 +126,7 @@ class _Catalogue:
                 f"{setting['labels']}: they differ in {differing[0]}. Name them apart in a dict, "
                 "or put that in the grid."
             )
-        if likeness is Likeness.UNKNOWN:
+        if match is Match.UNKNOWN:
             self.doubts[f"the studies' {first['class']} has one source, {UNTRACED}"] = None
 
     def add_setting(self, setting: Json, dim: int) -> None:
@@ -146,7 +146,7 @@ class _Catalogue:
             twice = earlier.seeds & runs.seeds
             if not twice or earlier.study == runs.study:
                 continue
-            if compare_algorithms(earlier.setting, runs.setting) is not Likeness.DIFFERENT:
+            if compare_algorithms(earlier.setting, runs.setting) is not Match.DIFFERENT:
                 raise ValueError(
                     f"the run of {_class_label(description)} on {problem_name!r} with seed "
                     f"{min(twice)} would count twice: select it from one study only."

@@ -14,7 +14,7 @@ from jaxde._types import Json, PathLike
 from jaxde.core.recording import with_values
 from jaxde.core.stopping import Status
 from jaxde.files import storage
-from jaxde.objective.spec import ProblemSpec
+from jaxde.spec.problem import ProblemSpec
 from jaxde.study import ioh_logs, joining, tables
 
 _SLOW = ("max_evals", "max_generations")

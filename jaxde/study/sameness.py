@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 from jaxde._types import Json
+from jaxde.evaluation.objective import PythonObjective
 from jaxde.files import recognition
 from jaxde.files.fingerprint import restore_witnesses
-from jaxde.files.recognition import Likeness
+from jaxde.files.recognition import Match
 from jaxde.machine.jax_config import JaxConfig
-from jaxde.objective.python_objective import PythonObjective
-from jaxde.objective.spec import ProblemSpec
+from jaxde.spec.problem import ProblemSpec
 
 _OF_A_PROBLEM = ("name", "dim", "f_opt", "bias", "bounds", "start_bounds")
 _OF_ITS_IDENTITY = {"data": "data", "plain_data": "data", "options": "options"}
@@ -28,7 +28,7 @@ class Difference(NamedTuple):
     is_sure: bool = True
 
 
-def _by_calling(problem: ProblemSpec, identities: list[Json]) -> Likeness:
+def _by_calling(problem: ProblemSpec, identities: list[Json]) -> Match:
     """Try the function where each study did. It may have changed since either was made."""
     function = PythonObjective(problem._called_here(), JaxConfig.current())
     try:
@@ -37,43 +37,43 @@ def _by_calling(problem: ProblemSpec, identities: list[Json]) -> Likeness:
             for one in identities
         }
     except Exception:  # and so may its files or its simulator
-        return Likeness.UNKNOWN
-    if Likeness.UNKNOWN in likenesses or Likeness.SAME not in likenesses:
-        return Likeness.UNKNOWN
-    return Likeness.of(Likeness.DIFFERENT not in likenesses)
+        return Match.UNKNOWN
+    if Match.UNKNOWN in likenesses or Match.SAME not in likenesses:
+        return Match.UNKNOWN
+    return Match.of(Match.DIFFERENT not in likenesses)
 
 
-def _by_what_is_left(first: Json, second: Json) -> Likeness:
+def _by_what_is_left(first: Json, second: Json) -> Match:
     """With neither programs nor values to compare, plainly different code still tells."""
     codes = [first.get("bytecode"), second.get("bytecode")]
     if codes[0] and codes[1] and codes[0]["python"] == codes[1]["python"] and codes[0] != codes[1]:
-        return Likeness.DIFFERENT
+        return Match.DIFFERENT
     if "captured" in first and "captured" in second:  # version 2 hashed all that a function reached
         one = first["captured"]
         other = second["captured"]
-        return Likeness.of(all(one[path] == other[path] for path in one.keys() & other.keys()))
-    return Likeness.UNKNOWN
+        return Match.of(all(one[path] == other[path] for path in one.keys() & other.keys()))
+    return Match.UNKNOWN
 
 
-def _compare_functions(one: KnownProblem, other: KnownProblem) -> Likeness:
+def _compare_functions(one: KnownProblem, other: KnownProblem) -> Match:
     """By the surest means that both studies allow."""
     first = one.info["identity"]
     second = other.info["identity"]
     if not (first.keys() | second.keys()) & {"witnesses", "captured"}:  # jaxde's own function
-        return Likeness.SAME
-    likeness = recognition.compare_programs(first, second)
-    if likeness is not Likeness.UNKNOWN:
-        return likeness
+        return Match.SAME
+    match = recognition.compare_programs(first, second)
+    if match is not Match.UNKNOWN:
+        return match
 
     by_witnesses = recognition.compare_witnesses(first, second)
-    if by_witnesses is Likeness.SAME:
+    if by_witnesses is Match.SAME:
         return by_witnesses
     at_hand = [known.at_hand for known in (one, other) if known.at_hand is not None]
     for problem in at_hand:
-        likeness = _by_calling(problem, [first, second])
-        if likeness is not Likeness.UNKNOWN:
-            return likeness
-    if by_witnesses is Likeness.DIFFERENT and not at_hand:
+        match = _by_calling(problem, [first, second])
+        if match is not Match.UNKNOWN:
+            return match
+    if by_witnesses is Match.DIFFERENT and not at_hand:
         return by_witnesses
     return _by_what_is_left(first, second)
 
@@ -93,7 +93,7 @@ def difference(one: KnownProblem, other: KnownProblem) -> Difference:
     for name, called in _OF_ITS_IDENTITY.items():
         if name in first and name in second and first[name] != second[name]:
             return Difference(called)
-    likeness = _compare_functions(one, other)
-    if likeness is Likeness.DIFFERENT:
+    match = _compare_functions(one, other)
+    if match is Match.DIFFERENT:
         return Difference("what they compute")
-    return Difference(None, is_sure=likeness is Likeness.SAME)
+    return Difference(None, is_sure=match is Match.SAME)

@@ -12,7 +12,7 @@ from scipy.optimize import NonlinearConstraint
 
 import jaxde
 from jaxde import Status
-from jaxde.objective import ledger
+from jaxde.evaluation import cache
 
 BOX = [(-5, 5)] * 2
 DE = jaxde.DE(10)
@@ -68,7 +68,7 @@ def test_a_callback_sees_the_calls_so_far_and_a_compiled_function_has_no_list():
 
 
 def test_the_list_keeps_to_its_bound_and_says_what_it_lacks(monkeypatch):
-    monkeypatch.setattr(ledger, "MOST_BYTES", 50 * 416)
+    monkeypatch.setattr(cache, "MOST_BYTES", 50 * 416)
     function = Counted()
     result = run(function)
     with pytest.warns(jaxde.EvaluationWarning, match="lacks the first 150"):

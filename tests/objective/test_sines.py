@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde.machine import programs
-from jaxde.objective import sines
+from jaxde.compilation import programs
+from jaxde.tracing import sines
 
 pytestmark = pytest.mark.optimised
 

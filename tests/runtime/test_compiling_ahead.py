@@ -7,7 +7,7 @@ import pytest
 
 import jaxde
 from jaxde import problems
-from jaxde.machine import programs
+from jaxde.compilation import programs
 
 
 def test_a_scan_in_a_users_crossover_is_not_unrolled():

@@ -15,7 +15,7 @@ SWEEP = (
 
 DEVICES = f"""
 import sys, jax, jaxde
-from jaxde.machine import programs
+from jaxde.compilation import programs
 jax.config.update("jax_num_cpu_devices", 4)
 texts, compile_ = [], programs._compile
 programs._compile = lambda *a: (done := compile_(*a), texts.append(done.as_text()))[0]

@@ -13,7 +13,7 @@ from jax import lax
 
 import jaxde
 from jaxde import problems
-from jaxde.machine import disk_cache, program_keys, programs
+from jaxde.compilation import disk_cache, program_keys, programs
 
 BOX = [(-5, 5)] * 2
 SPHERE = problems.sphere(2)

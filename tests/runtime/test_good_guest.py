@@ -158,7 +158,7 @@ def test_threads_a_forked_child_and_a_thread_that_outlives_main():
 
 MAPPINGS = """
 import jaxde
-from jaxde.machine import programs
+from jaxde.compilation import programs
 
 def mappings():
     with open("/proc/self/maps") as lines:

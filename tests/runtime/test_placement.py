@@ -8,9 +8,9 @@ import jaxde
 from jaxde import problems
 from jaxde.core import loop
 from jaxde.machine import hardware
-from jaxde.objective.values import Values, fitness
 from jaxde.runtime import placement
 from jaxde.runtime.drivers import Driver
+from jaxde.spec.values import Values, fitness
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import scipy.special
 
 import jaxde
 from jaxde import pure
-from jaxde.machine import cpu_options, programs
+from jaxde.compilation import cpu_options, programs
 
 pytestmark = pytest.mark.optimised
 

@@ -1,0 +1,1 @@
+"""Compile programs once, and keep them in memory and on disk."""

@@ -1,0 +1,1 @@
+"""Evaluate a Python function: in this thread, in worker processes or on a user's executor."""

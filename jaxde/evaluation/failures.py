@@ -1,0 +1,97 @@
+"""Calls that fail: counting them, and letting an error carry what the search knows."""
+
+import collections
+import contextlib
+import subprocess
+
+from jaxde._warnings import EvaluationWarning, warn
+from jaxde.evaluation.cache import Evaluation
+
+TRIAL_CALLS = 40  # if so many fail before any succeeds, the function is taken always to fail
+
+_LONGEST_TEXT = 300
+_KINDS_SHOWN = 3
+
+
+def text_of(error: BaseException) -> str:
+    """An error's kind and message, of a bounded length."""
+    text = f"{type(error).__name__}: {error}".removesuffix(": ")
+    if isinstance(error, subprocess.CalledProcessError) and error.stderr:  # it has the reason
+        said = (
+            error.stderr if isinstance(error.stderr, str) else error.stderr.decode(errors="replace")
+        )
+        text += " " + said.strip().rpartition("\n")[2]
+    if len(text) > _LONGEST_TEXT:
+        half = _LONGEST_TEXT // 2 - 3
+        return f"{text[:half]} ... {text[-half:]}"
+    return text
+
+
+def attach(error: BaseException, **attributes: object) -> None:
+    """Give an error these attributes, but for any that it has of its own."""
+    with contextlib.suppress(AttributeError):  # it may be frozen
+        ours = getattr(error, "_set_by_jaxde", ())  # by a search inside the function, perhaps
+        free = [name for name in attributes if name in ours or not hasattr(error, name)]
+        for name in free:
+            setattr(error, name, attributes[name])
+        error._set_by_jaxde = {*ours, *free}  # type: ignore[attr-defined]
+
+
+def attached(error: BaseException, name: str) -> object:
+    """What `attach` gave an error under this name, or None."""
+    return getattr(error, name) if name in getattr(error, "_set_by_jaxde", ()) else None
+
+
+def add_note(error: BaseException, note: str) -> None:
+    """Add a line to an error's traceback, if it lets us."""
+    with contextlib.suppress(AttributeError):
+        error.add_note(f"jaxde: {note}")
+
+
+class Failures:
+    """The calls that were counted as NaN.
+
+    Attributes:
+        first: The first error.
+        any_success: Whether any call has returned.
+    """
+
+    def __init__(self) -> None:
+        self.first: BaseException | None = None
+        self.any_success = False
+        self._counts: collections.Counter[str] = collections.Counter()
+        self._examples: dict[str, str] = {}
+
+    @property
+    def count(self) -> int:
+        """How many there are."""
+        return self._counts.total()
+
+    @property
+    def any_call(self) -> bool:
+        """Whether any call has ended, either way."""
+        return self.any_success or bool(self._counts)
+
+    def note(self, call: Evaluation) -> None:
+        """Take in a call's outcome."""
+        if call.error is None:
+            self.any_success |= not call.skipped
+        elif not call.raised:
+            kind = call.error.partition(":")[0]
+            self._counts[kind] += 1
+            self._examples.setdefault(kind, call.error)
+
+    def raise_if_all(self) -> None:
+        """Raise the function's own error, if it has never done anything else."""
+        if self.first is not None and not self.any_success:
+            add_note(self.first, f"all of the first {self.count} calls failed, so it was stopped.")
+            raise self.first
+
+    def sum_up(self, name: str) -> None:
+        """Warn of them all at once."""
+        if not self.count:
+            return
+        commonest = self._counts.most_common(_KINDS_SHOWN)
+        kinds = "; ".join(f"{count} like {self._examples[kind]!r}" for kind, count in commonest)
+        calls = "1 call" if self.count == 1 else f"{self.count} calls"
+        warn(f"{calls} of {name!r} failed, and counted as NaN: {kinds}.", EvaluationWarning)

@@ -1,0 +1,1 @@
+"""Describe a problem: its bounds, variables, constraints and values. Nothing here calls it."""

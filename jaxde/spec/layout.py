@@ -1,0 +1,363 @@
+"""Structured variables: a dict, or any other pytree, of bounds."""
+
+import math
+from collections.abc import Hashable, Iterator, Mapping
+
+import jax
+import numpy as np
+
+from jaxde import _trees
+from jaxde._precision import namespace_for
+from jaxde._types import Given, Json, Numbers, PyTree
+from jaxde.spec import variables
+from jaxde.spec.bounds import as_box
+from jaxde.spec.variables import Choice, Variable, as_variable
+
+_ABSENT = object()
+
+
+def _is_scalar(end: Given) -> bool:
+    return end is None or np.isscalar(end) or getattr(end, "shape", None) == ()
+
+
+def _is_range(node: Given) -> bool:
+    """Whether a node is one (low, high), an array of them, or another kind of variable."""
+    if as_variable(node) is not None:
+        return True
+    if type(node) in (tuple, list):
+        return len(node) == 2 and all(_is_scalar(end) or hasattr(end, "shape") for end in node)
+    return hasattr(node, "shape") or hasattr(node, "lb")
+
+
+def _is_row(node: Given) -> bool:
+    if type(node) in (tuple, list):
+        return all(map(_is_scalar, node))
+    return _is_scalar(node) or getattr(node, "ndim", None) == 1
+
+
+def _is_vector(point: Given, n: int) -> bool:
+    """Whether a point is given as its n variables in a row, or as one value for all."""
+    return _is_row(point) and np.shape(point) in ((), (n,))
+
+
+def _is_flat(bounds: Given) -> bool:
+    """Whether the bounds mean a plain vector, however malformed."""
+    if type(bounds) in (tuple, list):
+        has_choice = any(map(as_variable, bounds))
+        return all(map(_is_row, bounds)) and not has_choice
+    return bounds is None or jax.tree_util.all_leaves([bounds])
+
+
+def _pairs(leaf: Given) -> Numbers:
+    variable = as_variable(leaf)
+    if variable is not None:
+        return np.array(variables.ends_of(variable), float)
+    xp = namespace_for(leaf)
+    ends = (leaf.lb, leaf.ub) if hasattr(leaf, "lb") else leaf
+    refusal = ValueError(
+        f"each entry of the bounds must be (low, high), a jaxde.Integer or a jaxde.Choice, not "
+        f"{leaf!r}."
+    )
+    if isinstance(ends, tuple | list) and len(ends) == 2:
+        if any(isinstance(end, str) and as_variable([end]) for end in ends):
+            raise refusal
+        return xp.stack(xp.broadcast_arrays(*(xp.asarray(end, float) for end in ends)), -1)
+    if np.shape(ends)[-1:] != (2,):
+        raise refusal
+    return ends
+
+
+def _children(node: Given) -> dict[Hashable, Given]:
+    if isinstance(node, Mapping):
+        return dict(node)
+    if type(node) in (tuple, list) or (isinstance(node, np.ndarray) and node.dtype == object):
+        return dict(enumerate(node))  # to JAX, an item that is None would be no child
+    return dict(enumerate(jax.tree.leaves(node, is_leaf=lambda child: child is not node)))
+
+
+def _follow(name: str, places: PyTree, given: Given, partial: bool) -> Iterator[tuple[int, Given]]:
+    """What `given` holds at each leaf of `places`. Dicts are matched by key, in any order."""
+    if isinstance(places, int):
+        yield places, given
+        return
+    wanted = _children(places)
+    found = dict.fromkeys(wanted, _ABSENT) if given is _ABSENT else _children(given)
+    unknown = found.keys() - wanted.keys()
+    missing = wanted.keys() - found.keys()
+    may_leave_out = partial and isinstance(given, Mapping)
+    if unknown or (missing and not may_leave_out):
+        raise ValueError(
+            f"{name} must have the structure of the bounds: {list(wanted)}, not {list(found)}."
+        )
+    for key, child in wanted.items():
+        yield from _follow(name, child, found.get(key, _ABSENT), partial)
+
+
+class Layout:
+    """How a user's structured point maps to the flat vector that DE works on.
+
+    A leaf of a pytree of bounds is (low, high), whose ends may be arrays, or an array whose last
+    axis is (low, high); or it is an `Integer` or a `Choice`. The variables follow the order in
+    which the bounds were written. In the flat vector, a `Choice` is the index of its item.
+    """
+
+    def __init__(self, bounds: Given = None) -> None:
+        self._places: PyTree = None  # the user's structure, with each leaf's number
+        self._shapes: list[tuple[int, ...]] = []
+        self._variables: dict[int, Variable] = {}  # by their leaves' numbers
+        if isinstance(bounds, Mapping) and jax.tree_util.all_leaves([bounds]):
+            bounds = dict(bounds)
+        if not _is_flat(bounds):
+            leaves, structure = _trees.flatten(bounds, _is_range)
+            self._places = structure.unflatten(range(len(leaves)))
+            self._shapes = [_pairs(leaf).shape[:-1] for leaf in leaves]
+            for place, variable in enumerate(map(as_variable, leaves)):
+                if variable is not None:
+                    self._variables[place] = variable
+
+    def __setstate__(self, attributes: dict[str, Given]) -> None:
+        vars(self).update({"_variables": {}} | attributes)  # an earlier release's pickle has none
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Layout) or self._variables != other._variables:
+            return False
+        return repr((self._places, self._shapes)) == repr((other._places, other._shapes))
+
+    def __hash__(self) -> int:
+        return hash(tuple(self._shapes))
+
+    @property
+    def structured(self) -> bool:
+        """Whether a point is anything but a vector."""
+        return bool(self._shapes)
+
+    @property
+    def size(self) -> int:
+        """The number of variables in a structured point."""
+        return sum(map(math.prod, self._shapes))
+
+    @property
+    def discrete(self) -> dict[int, Variable]:
+        """Each `Integer` and `Choice`, by its place in the flat vector."""
+        starts = np.cumsum([0, *map(math.prod, self._shapes)])
+        return {int(starts[place]): variable for place, variable in self._variables.items()}
+
+    @property
+    def choices(self) -> dict[int, Choice]:
+        """Each `Choice`, by its place in the flat vector."""
+        return {at: one for at, one in self.discrete.items() if isinstance(one, Choice)}
+
+    @property
+    def _is_a_row(self) -> bool:
+        """Whether the bounds are a list of single variables, some of which are discrete."""
+        if not self._variables or type(self._places) not in (list, tuple):
+            return False
+        return not any(self._shapes) and all(isinstance(place, int) for place in self._places)
+
+    def names(self) -> list[str] | None:
+        """A name for each variable of a structured point."""
+        if not self.structured:
+            return None
+        if self._is_a_row:
+            return [f"x{place}" for place in self._places]
+        paths = {
+            place: jax.tree_util.keystr(path, simple=True, separator=".")
+            for path, place in jax.tree.leaves_with_path(self._places)
+        }
+        names = []
+        for place, shape in enumerate(self._shapes):
+            if shape:
+                names += [f"{paths[place]}{list(index)}" for index in np.ndindex(shape)]
+            else:
+                names.append(paths[place])
+        return names
+
+    def _parts(
+        self, name: str, tree: Given, partial: bool = False
+    ) -> list[tuple[Given, tuple[int, ...]]]:
+        found = dict(_follow(name, self._places, tree, partial))
+        return [(found[place], shape) for place, shape in enumerate(self._shapes)]
+
+    def box(self, name: str, bounds: Given) -> Numbers:
+        """Bounds of this structure, or flat ones in its order, as an (n, 2) array."""
+        if self.structured and (isinstance(bounds, Mapping) or not _is_flat(bounds)):
+            xp = namespace_for(bounds)
+            blocks = []
+            for place, (part, shape) in enumerate(self._parts(name, bounds)):
+                self._check_kind(name, place, part)
+                blocks.append(xp.broadcast_to(_pairs(part), (*shape, 2)).reshape(-1, 2))
+            bounds = xp.concatenate(blocks)
+        elif not self.structured and not _is_flat(bounds) and Layout(bounds).discrete:
+            raise ValueError(f"{name} has an Integer or a Choice, but the bounds have none.")
+        return as_box(name, bounds)
+
+    def _check_kind(self, name: str, place: int, part: Given) -> None:
+        """A range can be narrowed, but the items of a `Choice` have no range."""
+        own = self._variables.get(place)
+        given = as_variable(part)
+        if (isinstance(own, Choice) or isinstance(given, Choice)) and own != given:
+            raise ValueError(f"{name} must have each Choice of the bounds, with all its items.")
+        if given is not None and own is None:
+            raise ValueError(f"{name} has {given}, where the bounds have a real number.")
+
+    def _as_numbers(self, name: str, place: int, part: Given) -> Given:
+        """What a point holds at a leaf, with the index in place of an item."""
+        variable = self._variables.get(place)
+        if isinstance(variable, Choice):
+            return variables.index_of(name, variable, part)
+        return part
+
+    def flatten(self, name: str, point: Given, n: int, default: Given = None) -> Numbers:
+        """A value for each variable, as a vector. A single value stands for a whole leaf.
+
+        With a `default`, the values are flags, and a dict may leave some out.
+        """
+        if hasattr(point, "to_dict") and isinstance(self._places, Mapping):  # a labelled Series
+            point = point.to_dict()
+        if isinstance(point, Mapping) and not self.structured:
+            raise ValueError(f"{name} is a dict, but the bounds are not: give a list of {n}.")
+        xp = namespace_for(point)
+        parts: list[tuple[Given, tuple[int, ...]]] = [(point, (n,))]
+        has_items = default is None and self._is_a_row and bool(self.choices)
+        if has_items and isinstance(point, np.ndarray):
+            point = list(point)
+        if self.structured and (has_items or not _is_vector(point, n)):
+            parts = self._parts(name, point, partial=default is not None)
+            if default is None:
+                parts = [
+                    (self._as_numbers(name, place, part), shape)
+                    for place, (part, shape) in enumerate(parts)
+                ]
+        elif getattr(point, "dtype", None) == np.dtype(object):  # a row of `Optimizer.ask`
+            parts = [(list(point), (n,))]
+        arrays = []
+        for part, shape in parts:
+            array = xp.asarray(default if part is _ABSENT else part)
+            if array.shape not in ((), shape):
+                raise ValueError(f"{name} must have shape {shape}, not {array.shape}.")
+            if array.dtype.kind not in "biuf" or np.ma.is_masked(part):
+                raise ValueError(f"{name} must hold numbers, not {part!r}.")
+            arrays.append(xp.broadcast_to(array, shape).ravel())
+        return xp.concatenate(arrays)
+
+    def flags(self, name: str, given: Given, n: int) -> np.ndarray | None:
+        """True or False for each variable; None if none is True."""
+        if given is None or given is False:
+            return None
+        if isinstance(given, list | tuple | set | str) and isinstance(self._places, Mapping):
+            listed = [given] if isinstance(given, str) else given
+            if all(isinstance(item, str) for item in listed):  # the names of those that are True
+                given = dict.fromkeys(listed, True)
+        elif _is_row(given) and np.shape(given) == (1,) and np.asarray(given).dtype == bool:
+            given = np.asarray(given)[0]  # one flag for all, as SciPy broadcasts it
+        wanted = f"{name} must be True or False for each of the {n} variables, not their indices"
+        try:
+            flags = np.asarray(self.flatten(name, given, n, default=False))
+        except ValueError as error:
+            raise ValueError(f"{error} ({wanted}.)") from None
+        if not np.isin(flags, (0, 1)).all():
+            raise ValueError(f"{wanted}; it is {given!r}.")
+        return flags.astype(bool) if flags.any() else None
+
+    def flatten_rows(self, name: str, points: Given, n: int) -> np.ndarray:
+        """Several points as a matrix, from a list of them or from what `unflatten` gives."""
+        if hasattr(points, "columns"):  # a DataFrame
+            is_named = isinstance(self._places, Mapping)
+            points = points.to_dict("records") if is_named else points.to_numpy()
+        is_listed = type(points) in (list, tuple) or isinstance(points, np.ndarray | jax.Array)
+        if self.structured and not (is_listed and self._holds_points(points, n)):
+            points = self._one_by_one(name, points)
+        elif not is_listed:
+            raise ValueError(f"{name} must be a list or an array of points, not {points!r}.")
+        rows = []
+        for point in points:
+            if _is_scalar(point) and n > 1:
+                raise ValueError(f"{name} must have a row of {n} for each point.")
+            rows.append(self.flatten(name, point, n))
+        return np.array(rows, float).reshape(-1, n)
+
+    def _holds_points(self, listed: Given, n: int) -> bool:
+        """Whether a list is of points. With a list for bounds, it may be one of columns instead."""
+        if type(self._places) not in (list, tuple) or self._is_a_row:
+            return True
+        return not all(hasattr(part, "shape") for part in listed) or hasattr(listed, "shape")
+
+    def _one_by_one(self, name: str, columns: Given) -> list[PyTree]:
+        leaves = [part for part, _ in self._parts(name, columns)]
+        if any(map(_is_scalar, leaves)) or len(set(map(len, leaves))) != 1:
+            raise ValueError(f"{name} must be a list of points, or columns of one length.")
+        _, structure = _trees.flatten(self._places)
+        return [structure.unflatten(row) for row in zip(*leaves, strict=True)]
+
+    def _as_given(self, place: int, leaf: Numbers, integers: bool) -> Given:
+        """A leaf of the kind that the bounds gave it."""
+        variable = self._variables.get(place)
+        if variable is None or not integers:
+            return leaf[()]  # a scalar, where the shape is ()
+        whole = leaf.round().astype(int)
+        if isinstance(variable, Choice):
+            return variables.items_at(variable, np.asarray(whole))
+        if isinstance(whole, np.generic):
+            return int(whole)
+        return whole
+
+    def unflatten(self, x: Numbers, integers: bool = True) -> PyTree:
+        """The user's structure for a vector, or for each row of a matrix.
+
+        Without `integers`, an `Integer` stays a whole float.
+        """
+        if not self.structured:
+            return x
+        if self._is_a_row and x.ndim > 1 and not isinstance(x, np.ndarray):
+            return x
+        leaves = []
+        start = 0
+        for place, shape in enumerate(self._shapes):
+            stop = start + math.prod(shape)
+            leaf = x[..., start:stop].reshape(x.shape[:-1] + shape)
+            leaves.append(self._as_given(place, leaf, integers))
+            start = stop
+        if self._is_a_row and x.ndim > 1:  # as with any list of bounds, a point is a row
+            return np.stack([leaf.astype(object) for leaf in leaves], axis=-1)
+        _, structure = _trees.flatten(self._places)
+        return structure.unflatten(leaves)
+
+    def describe(self) -> Json | None:
+        """The structure as JSON values, if it is made of dicts, lists and tuples."""
+
+        def described(node: PyTree) -> Json:
+            if isinstance(node, int) and node in self._variables:
+                return variables.describe_variable(self._variables[node])
+            if isinstance(node, int):
+                return {"shape": self._shapes[node]}
+            children = _children(node)
+            plain_keys = all(type(key) in (str, int) for key in children)
+            if type(node) not in (dict, list, tuple) or not plain_keys:
+                raise ValueError(
+                    f"a file cannot hold bounds that are a {type(node).__name__} with the keys "
+                    f"{list(children)}: use dicts with text for keys, lists and tuples."
+                )
+            return {type(node).__name__: [[key, described(v)] for key, v in children.items()]}
+
+        return described(self._places) if self.structured else None
+
+
+def structured_bounds(description: Json | None, box: np.ndarray) -> PyTree:
+    """The bounds in the structure that `Layout.describe` recorded."""
+    rows = iter(box)
+
+    def build(node: Json) -> PyTree:
+        ((kind, content),) = node.items()
+        if kind in ("integer", "choice"):
+            next(rows)
+            return variables.restore_variable(node)
+        if kind == "shape":
+            pairs = np.reshape([next(rows) for _ in range(math.prod(content))], (*content, 2))
+            return pairs[..., 0], pairs[..., 1]
+        children = {key: build(child) for key, child in content}
+        if kind == "dict":
+            return children
+        sequence = {"list": list, "tuple": tuple}[kind]
+        return sequence(children.values())
+
+    return box if description is None else build(description)

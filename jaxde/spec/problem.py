@@ -1,0 +1,267 @@
+"""What a problem consists of. Each of its options is declared here, and nowhere else."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from jaxde._checks import check_count, check_flag, check_number, match_name
+from jaxde._types import Given, Numbers, PyTree
+from jaxde.machine.hardware import cores
+from jaxde.spec.bounds import start_box
+from jaxde.spec.layout import Layout
+
+Check = Callable[["ProblemSpec", str, Given], object]
+
+_OF_SINGLE_CALLS = ("workers", "executor", "timeout", "on_error")
+
+
+class Compiled:
+    """A built-in problem's `fun`: one program for `problem(x)`, and unlike a `jit`, picklable."""
+
+    def __init__(self, function: Callable[..., jax.Array], *leading: object) -> None:
+        self._recipe = (function, *leading)
+        self._program = jax.jit(functools.partial(function, *leading))
+
+    def __call__(self, *arguments: PyTree) -> jax.Array:
+        return self._program(*arguments)
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Compiled, self._recipe
+
+
+def _option(default: object, check: Check, *, saved_as: str | None) -> Any:
+    """An option, which `check(problem, name, value)` returns in its standard form or refuses.
+
+    One that changes the search goes into the problem's fingerprint under the name `saved_as`,
+    unless it has its default. So a new option leaves the fingerprints in old files as they are.
+    """
+    return dataclasses.field(default=default, metadata={"check": check, "saved_as": saved_as})
+
+
+def _flag(problem: "ProblemSpec", name: str, value: Given) -> bool:
+    return check_flag(name, value)
+
+
+def _number(problem: "ProblemSpec", name: str, value: Given) -> float:
+    return check_number(name, value)
+
+
+def _tolerance(problem: "ProblemSpec", name: str, value: Given) -> float:
+    return check_number(name, value, 0)
+
+
+def _point(problem: "ProblemSpec", name: str, value: Given) -> Numbers:
+    return problem._layout.flatten(name, value, problem.dim).astype(float)
+
+
+def _box(problem: "ProblemSpec", name: str, value: Given) -> Numbers:
+    return problem._layout.box(name, value)
+
+
+def _flag_for_each_variable(problem: "ProblemSpec", name: str, value: Given) -> np.ndarray | None:
+    return problem._layout.flags(name, value, problem.dim)
+
+
+def _one_or_several(problem: "ProblemSpec", name: str, value: Given) -> tuple[Given, ...]:
+    if isinstance(value, list | tuple):
+        return tuple(value)
+    return () if value is None else (value,)
+
+
+def _map(problem: "ProblemSpec", name: str, value: Given) -> Given:
+    if problem.vectorized or not callable(value):
+        raise ValueError("map must be a function such as pool.map, without vectorized=True.")
+    return value
+
+
+def _workers(problem: "ProblemSpec", name: str, value: Given) -> int:
+    if isinstance(value, int) and value == -1:  # as in SciPy
+        return cores()
+    if callable(value):
+        raise ValueError("workers must be a number: pass a function such as pool.map as map=.")
+    return check_count(name, value)
+
+
+def _executor(problem: "ProblemSpec", name: str, value: Given) -> Given:
+    if not callable(getattr(value, "submit", None)) or isinstance(value, type):
+        raise ValueError(
+            f"executor must be a concurrent.futures.Executor or a Dask client, not {value!r}."
+        )
+    if problem.map is not None:
+        raise ValueError("executor and map each spread the calls: give one of them.")
+    return value
+
+
+def _timeout(problem: "ProblemSpec", name: str, value: Given) -> float:
+    seconds = check_number(name, value, 0)
+    if seconds == 0:
+        raise ValueError("timeout must be above 0 seconds, or None for no limit.")
+    return seconds
+
+
+def _on_error(problem: "ProblemSpec", name: str, value: Given) -> str:
+    if not isinstance(value, str):
+        raise ValueError(f"on_error must be 'raise' or 'nan', not {value!r}.")
+    return match_name(name, value, ("raise", "nan"))
+
+
+def _as_arguments(fun: Callable[..., Given], args: Given, leading: int) -> tuple[Given, ...]:
+    """Anything but a tuple is one argument; but a list is unpacked if `fun` needs that."""
+    if isinstance(args, tuple):
+        return args
+    if isinstance(args, list):
+        try:
+            inspect.signature(fun).bind(*range(leading), args)
+        except TypeError:
+            return tuple(args)
+        except ValueError:  # it has no signature
+            pass
+    return (args,)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ProblemSpec:
+    """The fields of `Problem`, which describes them.
+
+    What has a leading underscore is for all of jaxde, but not for its users.
+    """
+
+    fun: Callable[..., Given]
+    bounds: Given
+    args: Given = ()
+    f_opt: float | None = 0.0
+    _: dataclasses.KW_ONLY
+    x_opt: Given = _option(None, _point, saved_as=None)
+    name: str = ""
+    # A fingerprint holds these two apart from the options, as it does the constraints.
+    start_bounds: Given = _option(None, _box, saved_as=None)
+    bias: float = _option(0.0, _number, saved_as=None)
+    host: bool | None = _option(None, _flag, saved_as=None)
+    vectorized: bool = _option(False, _flag, saved_as=None)
+    map: Callable[..., Given] | None = _option(None, _map, saved_as=None)
+    workers: int | None = _option(None, _workers, saved_as=None)
+    executor: Given = _option(None, _executor, saved_as=None)
+    timeout: float | None = _option(None, _timeout, saved_as=None)
+    on_error: str = _option("raise", _on_error, saved_as=None)
+    constraints: Given = _option((), _one_or_several, saved_as=None)
+    equality_tol: float = _option(1e-6, _tolerance, saved_as=None)
+    integrality: Given = _option(None, _flag_for_each_variable, saved_as="integer")
+    log_scale: Given = _option(None, _flag_for_each_variable, saved_as="log")
+    noisy: bool = _option(False, _flag, saved_as="noisy")
+    _layout: Layout = dataclasses.field(default_factory=Layout)
+    _seeded: bool = False  # whether its data stands in for a suite's official data
+
+    def __post_init__(self) -> None:
+        if not callable(self.fun):
+            raise ValueError(f"fun must be a function of one point, not {self.fun!r}.")
+        fields = vars(self)  # the class is frozen for everyone else
+
+        # `dataclasses.replace` passes flat bounds, and with them the layout that they had.
+        written = Layout(self.bounds)
+        if written.structured:
+            fields["_layout"] = written
+        fields["bounds"] = self._layout.box("bounds", self.bounds)
+        if self._layout.structured and self._layout.size != self.dim:
+            raise ValueError(
+                f"bounds has {self.dim} pairs, but the problem has {self._layout.size} variables."
+            )
+
+        for option in _options():
+            value = fields[option.name]
+            if value is not None or option.default is not None:
+                fields[option.name] = option.metadata["check"](self, option.name, value)
+
+        fields["start_bounds"] = start_box(self.bounds, self.start_bounds)
+        fields["args"] = _as_arguments(self.fun, self.args, leading=2 if self.noisy else 1)
+        fields["name"] = str(self.name or getattr(self.fun, "__name__", type(self.fun).__name__))
+        if self.f_opt is not None:
+            fields["f_opt"] = check_number("f_opt", self.f_opt)
+        self._take_in_discrete_variables()
+        self._settle_host()
+
+    def _take_in_discrete_variables(self) -> None:
+        columns = list(self._layout.discrete)
+        if not columns:
+            return
+        flags = np.zeros(self.dim, bool) if self.integrality is None else self.integrality.copy()
+        flags[columns] = True
+        vars(self)["integrality"] = flags
+
+        choices = list(self._layout.choices)
+        if self.log_scale is not None and self.log_scale[choices].any():
+            raise ValueError("a Choice has no scale: give log_scale a flag for each variable.")
+
+    def _settle_host(self) -> None:
+        for name in (option.name for option in given_options(self)):
+            if name in _OF_SINGLE_CALLS and self.vectorized:
+                raise ValueError(
+                    f"{name} is about calls at single points: leave it out with vectorized=True."
+                )
+            if name in (*_OF_SINGLE_CALLS, "map"):
+                self._require_python(name)
+        if self._layout.choices:
+            self._require_python("a Choice")
+
+    def _require_python(self, cause: str) -> None:
+        if self.host is False:
+            raise ValueError(
+                f"{cause} needs a function that is called from Python: leave out host=False."
+            )
+        vars(self)["host"] = True
+
+    def _called_here(self) -> Self:
+        """The problem without its pool, which may have been closed."""
+        return dataclasses.replace(self, map=None, workers=None, executor=None, timeout=None)
+
+    @property
+    def _scored_choices(self) -> dict[int, int]:
+        """The number of items in each choice that could seem ordered, by its column."""
+        sizes = {column: len(one.items) for column, one in self._layout.choices.items()}
+        return {column: size for column, size in sizes.items() if size > 2}
+
+    @property
+    def _search_dim(self) -> int:
+        """The number of the search's coordinates; see `Space`."""
+        return self.dim + sum(size - 1 for size in self._scored_choices.values())
+
+    @property
+    def dim(self) -> int:
+        """The number of variables, n."""
+        return len(self.bounds)
+
+    @property
+    def _floor(self) -> float:
+        """The value of `fun`, which lacks the bias, from which errors are measured."""
+        return (self.f_opt or 0.0) - self.bias
+
+    @property
+    def _built_in(self) -> bool:
+        return isinstance(self.fun, Compiled)
+
+
+def _options() -> list[dataclasses.Field[Given]]:
+    return [field for field in dataclasses.fields(ProblemSpec) if "check" in field.metadata]
+
+
+class GivenOption(NamedTuple):
+    """An option that does not have its default."""
+
+    name: str
+    saved_as: str | None
+    value: Given
+
+
+def given_options(problem: ProblemSpec) -> list[GivenOption]:
+    """The options of a problem that differ from their defaults."""
+    given = []
+    for option in _options():
+        value = getattr(problem, option.name)
+        # An array, or anything else of another type, is no default.
+        if type(value) is not type(option.default) or value != option.default:
+            given.append(GivenOption(option.name, option.metadata["saved_as"], value))
+    return given

@@ -1,0 +1,111 @@
+"""Moving points onto their constraints by Newton's method (Takahama and Sakai 2006).
+
+DE alone cannot follow an equality: the feasible set is too thin for a trial to land in. These
+functions take a row a point, in the search's coordinates, and work in NumPy and in JAX.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxde._types import Namespace, Numbers
+from jaxde.spec.constraints import ConstraintBounds
+from jaxde.spec.space import Space
+
+NEWTON_STEPS = 10
+
+
+def beside_each(space: Space, x: Numbers, xp: Namespace) -> Numbers:
+    """Each component moved by a step for differences, inside the bounds; an integer stays."""
+    scale = xp.maximum(abs(x), 1e-3 * space.widths[None])
+    movable = space.stretch(x, xp) != 0
+    reach = float(np.finfo(x.dtype).eps) ** 0.5 * scale * movable
+    fits_above = x + reach <= space.upper[None]
+    return xp.where(fits_above, x + reach, xp.maximum(x - reach, space.lower[None]))
+
+
+def jacobian_by_differences(
+    values_at: Callable[[Numbers], Numbers],
+    space: Space,
+    x: Numbers,
+    values: Numbers,
+    xp: Namespace,
+) -> Numbers:
+    """The Jacobians, of shape (points, k, n), of a function that has these values at x."""
+    count, n = x.shape
+    beside = beside_each(space, x, xp)
+    # For each point n neighbours, of which the jth differs from it in component j.
+    neighbours = xp.where(xp.eye(n, dtype=bool)[None], beside[:, None], x[:, None])
+    changes = values_at(neighbours.reshape(-1, n)).reshape(count, n, -1) - values[:, None]
+    steps = xp.where(beside == x, np.inf, beside - x)  # what cannot move gets a slope of 0
+    return xp.swapaxes(changes / steps[..., None], 1, 2)
+
+
+def broyden_update(
+    space: Space, jacobian: np.ndarray, step: np.ndarray, change: np.ndarray
+) -> np.ndarray:
+    """The nearest Jacobians that explain a step's change in the values (Broyden 1965)."""
+    step = step[:, None]
+    surprise = change - (jacobian * step).sum(axis=2)
+    # Nearness is measured in widths, so that no variable's unit matters.
+    weights = step / (space.widths + 1e-300) ** 2
+    weights = np.nan_to_num(weights, nan=0, posinf=0, neginf=0)
+    return jacobian + surprise[..., None] * weights / (weights * step).sum(axis=2)[..., None]
+
+
+class LeastChange(NamedTuple):
+    """A shortest step, and its Lagrange multipliers."""
+
+    step: Numbers
+    multipliers: Numbers
+
+
+def least_change(jacobian: Numbers, wanted: Numbers, xp: Namespace) -> LeastChange:
+    """The shortest step s with jacobian @ s = wanted. Zero rows drop out."""
+    lengths = xp.sqrt((jacobian**2).sum(axis=2))
+    scale = xp.where(lengths > 0, 1 / xp.where(lengths > 0, lengths, 1), 0)
+    unit = jacobian * scale[..., None]
+    transposed = xp.swapaxes(unit, 1, 2)
+    if xp is np:
+        gram = unit @ transposed
+    else:
+        gram = xp.matmul(unit, transposed, precision="highest")
+    # A little on the diagonal keeps it solvable where rows are zero or depend on each other.
+    eps = float(np.finfo(jacobian.dtype).eps)
+    gram = gram + 64 * eps * xp.eye(wanted.shape[1], dtype=gram.dtype)[None]
+    weights = xp.linalg.solve(gram, (wanted * scale)[..., None])
+    return LeastChange((weights * unit).sum(axis=1), weights[..., 0] * scale)
+
+
+def newton_step(
+    band: ConstraintBounds,
+    space: Space,
+    x: Numbers,
+    values: Numbers,
+    jacobian: Numbers,
+    xp: Namespace,
+) -> Numbers:
+    """The points after one step towards the nearest feasible ones."""
+    lower = space.lower[None]
+    upper = space.upper[None]
+    widths = space.widths[None]
+    jacobian = xp.where(xp.isfinite(jacobian), jacobian, 0)
+
+    # Aim a little inside, or rounding would leave half of the points just outside.
+    low = band.lower - band.slack
+    high = band.upper + band.slack
+    size_of_terms = abs(values) + (abs(jacobian) * abs(x)[:, None]).sum(axis=2)
+    margin = xp.minimum(16 * float(np.finfo(x.dtype).eps) * size_of_terms, (high - low) / 2)
+    wanted = xp.clip(values, low + margin, high - margin) - values
+
+    # An equality that is met must stay so. An inequality that is met has no say.
+    active = xp.isfinite(wanted) & ((wanted != 0) | (band.lower == band.upper))
+    scaled = jacobian * widths[:, None] * active[..., None]
+    wanted = xp.where(active, wanted, 0)
+
+    # Solve again without the variables that the step would push through their bounds.
+    step = least_change(scaled, wanted, xp).step
+    pinned = ((x <= lower) & (step < 0)) | ((x >= upper) & (step > 0))
+    step = least_change(scaled * ~pinned[:, None], wanted, xp).step * widths
+    return xp.clip(x + xp.where(xp.isfinite(step), step, 0), lower, upper)

@@ -1,0 +1,66 @@
+"""Whether a traced function still means the same when `vmap` applies it to many points."""
+
+import jax
+import jax.extend.core as core
+import numpy as np
+
+from jaxde._types import Equation, Jaxpr, PyTree
+from jaxde.tracing.traced import Traced, equations, is_callback, is_open_ended
+
+
+def _is_guard(equation: Equation) -> bool:
+    """Whether it is a `cond` that may be keeping a loop or a callback from bad points."""
+    if equation.primitive.name != "cond":
+        return False
+    branches = core.jaxprs_in_params(equation.params)
+    inside = (one for branch in branches for one in equations(branch))
+    return any(is_open_ended(one) or one.primitive.name == "debug_print" for one in inside)
+
+
+def _guards(jaxpr: Jaxpr) -> int:
+    return sum(map(_is_guard, equations(jaxpr)))
+
+
+def _is_spoiled_by_vmap(traced: Traced, inputs: tuple[PyTree, ...]) -> bool:
+    def for_a_batch(*inputs: jax.Array) -> jax.Array:
+        return jax.vmap(traced)(*(one[None] for one in inputs))
+
+    try:
+        batched = jax.make_jaxpr(for_a_batch)(*inputs)
+    except Exception:  # each operation refuses in its own way
+        return True
+    return _guards(batched.jaxpr) < _guards(traced.code.jaxpr)
+
+
+def needs_mapping(traced: Traced, inputs: tuple[PyTree, ...]) -> bool:
+    """Whether it must be given one point at a time.
+
+    Some operations have no rule for a batch. And where a `cond` depends on the point, `vmap` takes
+    the guard away, and runs both branches at every point.
+    """
+    findings = traced.code.findings
+    if findings.needs_mapping is None:
+        findings.needs_mapping = _is_spoiled_by_vmap(traced, inputs)
+    return findings.needs_mapping
+
+
+def has_io_callback(traced: Traced) -> bool:
+    """Whether it declares an effect, which a batch would also have at points that do not count."""
+    return any(one.primitive.name == "io_callback" for one in traced.code.equations)
+
+
+def _only_raises(callback: Equation) -> bool:
+    """Equinox reports errors through callbacks, whose results are never used."""
+    function = getattr(callback.params.get("callback"), "callback_func", None)
+    return getattr(function, "__module__", "") == "equinox._errors"
+
+
+def has_wide_callback(traced: Traced) -> bool:
+    """Whether a callback must return 64-bit numbers, which a thread without float64 cannot."""
+    wide = (np.float64, np.int64, np.uint64, np.complex128)
+    for equation in traced.code.equations:
+        if is_callback(equation) and not _only_raises(equation):
+            dtypes = [getattr(output.aval, "dtype", None) for output in equation.outvars]
+            if any(dtype is not None and dtype in wide for dtype in dtypes):
+                return True
+    return False
