@@ -3,8 +3,6 @@
 import math
 import re
 
-import jax
-
 from jaxde.machine.hardware import cores
 
 Options = dict[str, str | int | bool]
@@ -39,7 +37,7 @@ def _has_long_float32_sum(module: str) -> bool:
     return False
 
 
-def cpu_options(module: str, alone: bool, hasty: bool = False) -> Options:
+def cpu_options(module: str, alone: bool) -> Options:
     """XLA's options for a lowered program. Together they make a generation three times faster.
 
     The objective fuses into one vectorised pass, instead of being handed to a library or cut into
@@ -48,8 +46,6 @@ def cpu_options(module: str, alone: bool, hasty: bool = False) -> Options:
 
     XLA's older code generator compiles a third sooner, and its code is up to a tenth slower. All
     programs use it, because the two round differently, which can send a seed down another path.
-
-    A `hasty` program skips LLVM's costlier passes, which saves a tenth of its compilation.
     """
     disabled_passes = ["cse_barrier_expander"]  # it would undo `stored` before kernels are formed
     if not alone:
@@ -58,8 +54,6 @@ def cpu_options(module: str, alone: bool, hasty: bool = False) -> Options:
         "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_parallel_codegen_split_count": min(cores(), 32),  # each part has a set-up cost
     }
-    if hasty and not jax.config.values["jax_disable_most_optimizations"]:  # which skips still more
-        options["xla_backend_optimization_level"] = 1
     if not _has_long_float32_sum(module):  # that needs the library's or the tree's partial sums
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
         disabled_passes.append("tree_reduction_rewriter")

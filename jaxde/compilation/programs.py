@@ -25,10 +25,8 @@ _MOST_MAPPINGS = 26_000
 _unknown_options: set[str] = set()  # to this release of XLA
 
 
-def _compile(
-    lowered: Lowered, cpu: bool, alone: bool, hasty: bool = False, module: str | None = None
-) -> Compiled:
-    wanted = cpu_options(module or lowered.as_text(), alone, hasty) if cpu else {}
+def _compile(lowered: Lowered, cpu: bool, alone: bool, module: str | None = None) -> Compiled:
+    wanted = cpu_options(module or lowered.as_text(), alone) if cpu else {}
     while options := {name: one for name, one in wanted.items() if name not in _unknown_options}:
         try:
             return lowered.compile(options)  # type: ignore[arg-type]
@@ -65,7 +63,6 @@ class Program:
         function: Callable[..., PyTree],
         cpu: bool,
         alone: bool,
-        hasty: bool,
         donated: tuple[int, ...],
         slot: Slot | None,
     ) -> None:
@@ -79,7 +76,6 @@ class Program:
         self._function = jax.jit(own, donate_argnums=donated)
         self._cpu = cpu
         self._alone = alone
-        self._hasty = hasty
         self._lock = threading.RLock()
         self._slot = slot
         self._has_looked = False
@@ -137,7 +133,7 @@ class Program:
             return compiled
 
         lowered, module = self._lowered or self._lowering(arguments)
-        compiled = _compile(lowered, self._cpu, self._alone, self._hasty, module)
+        compiled = _compile(lowered, self._cpu, self._alone, module)
         self._lowered = None
         if self._slot is not None:  # now, since XLA cannot write out a sort that has run
             self._slot.save(compiled, module)
@@ -195,21 +191,19 @@ def program(
     arguments: tuple[PyTree, ...],
     devices: tuple[Device, ...],
     alone: bool = True,
-    hasty: bool = False,
     donated: tuple[int, ...] = (),
 ) -> Program:
     """The program of a function for such arguments. `alone` lets it use every core.
 
-    `hasty` trades some of its speed for a sooner compilation.
     `name` must be equal only for functions that compute the same.
     """
     leaves, structure = jax.tree.flatten(arguments)
     kinds = tuple((kind.shape, kind.dtype) for kind in map(jax.typeof, leaves))
-    key = (name, structure, kinds, current_float(), lowering_settings(), alone, hasty, donated)
+    key = (name, structure, kinds, current_float(), lowering_settings(), alone, donated)
 
     def make() -> Program:
         on_cpu = devices[0].platform == "cpu"
-        return Program(function, on_cpu, alone, hasty, donated, slot_for(key, devices))
+        return Program(function, on_cpu, alone, donated, slot_for(key, devices))
 
     return _cache.get((key, devices), make)
 

@@ -124,7 +124,11 @@ def _one_or_all(task: Task, keys: Array, x: Array, count: Array) -> tuple[Array,
 def _is_worth_a_branch(task: Task, rows: int) -> bool:
     """A branch has the function compiled once more."""
     assert task.objective is not None
-    return task.algorithm._has_branches and rows * task.objective.work >= _BRANCH_WORK
+    # Under vmap both sides of a branch would run, and a subclass may count its trials otherwise.
+    if task.answer_only is None or task.code is not None:
+        return False
+    is_costly = rows * task.objective.work >= _BRANCH_WORK
+    return is_costly and task.algorithm._often_asks_one_point(task.dim)
 
 
 def evaluated_proposal(task: Task, run: Run, words: step.KeyWords) -> tuple[Proposal, Values]:

@@ -225,13 +225,8 @@ class Algorithm:
         """These settings for a run that has gradients or not, unless they say so themselves."""
         return self
 
-    def _with_branches(self, n: int) -> "Algorithm":
-        """The same search for one run on a CPU, where a branch that is not taken costs nothing."""
-        return self
-
-    @property
-    def _has_branches(self) -> bool:
-        """Whether it is such a form, most of whose generations evaluate a single point."""
+    def _often_asks_one_point(self, n: int) -> bool:
+        """Return True if most generations on n variables evaluate a single point."""
         return False
 
     def _wants_gradient(self, state: State) -> Array:

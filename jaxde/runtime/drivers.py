@@ -92,7 +92,6 @@ class Driver:
                 arguments=(task, *others),
                 devices=self.devices,
                 alone=self.placed.threads == 1,
-                hasty=self.placed.hasty,
                 donated=(1,) if function is _advance else (),
             )
         return self._programs[key]

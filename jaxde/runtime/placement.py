@@ -23,7 +23,6 @@ from jaxde.spec.values import Values
 
 # Work is counted in elementwise operations, each about a tenth of a nanosecond on one core.
 _TILE_WORK = 3_000_000  # for one generation: enough to hide the overhead, little enough for a cache
-_SLIGHT_WORK = 400_000  # for one generation: less than it costs to launch the default's kernels
 _WIDEST_TILE = 50
 _BATCH_BYTES = 8e6  # tiles are stacked up to this, so that Python's work for a batch is shared
 _STAGING_WORK = 2e10  # below this, a job is over sooner than a second stage would be compiled
@@ -56,7 +55,6 @@ class Placement:
     narrower: tuple[int, ...] = ()  # the widths that a batch falls to as its runs end
     threads: int = 1
     block: int = 1  # generations between checks for an end
-    hasty: bool = False  # whether its programs are compiled with less effort
 
 
 def _work_per_evaluation(task: Task) -> int:
@@ -159,15 +157,6 @@ def _tile(algorithm: Algorithm, task: Task, seeds: int, most: int) -> int:
     return largest
 
 
-def _is_hasty(algorithm: Algorithm, task: Task) -> bool:
-    """A loop with branches takes longest to compile, and a small one gains little by better code.
-
-    Other runs are compiled as in a sweep, so that `minimize` repeats a row as closely as it can.
-    """
-    is_slight = algorithm.pop_size * _work_per_evaluation(task) <= _SLIGHT_WORK
-    return algorithm._has_branches and is_slight
-
-
 def place(algorithm: Algorithm, task: Task, hardware: Hardware, workload: Workload) -> Placement:
     """Size the batches, or refuse a run that cannot fit."""
     if task.objective is None:  # it is called from Python, a run at a time on one device
@@ -185,7 +174,7 @@ def place(algorithm: Algorithm, task: Task, hardware: Hardware, workload: Worklo
 
     runs_of_the_programs = workload.runs * workload.sharers * jax.process_count()
     capacities = stages(algorithm, task, runs_of_the_programs)
-    placed = Placement(capacities, size, threads=threads, hasty=_is_hasty(algorithm, task))
+    placed = Placement(capacities, size, threads=threads)
     if not hardware.on_cpu or (hardware.wide and workload.runs > 1):
         placed = dataclasses.replace(placed, block=loop.BLOCK)
     if hardware.wide:

@@ -83,15 +83,6 @@ def run_traced(task: Task, objective: CompiledObjective, polishing: bool, jac: G
     return run._replace(outcome=state.outcome)
 
 
-def _as_one_run(task: Task, hardware: Hardware) -> Task:
-    """The task, marked so that its programs leave out what only a table's row or a batch needs."""
-    task = task._replace(answer_only=AnswerOnly())
-    # An accelerator waits for the host at each branch, and a subclass may read what is skipped.
-    if hardware.on_cpu and task.objective is not None and task.code is None:
-        return task._replace(algorithm=task.algorithm._with_branches(task.dim))
-    return task
-
-
 def _stopped(run: Run, reason: Status) -> Run:
     if run.outcome.fitness == np.inf:
         reason = Status.ALL_NAN
@@ -117,7 +108,7 @@ class Search:
         jac: Given = None,
     ) -> None:
         self.latest = carry_on_from
-        self._task = _as_one_run(task.with_objective(objective), hardware)
+        self._task = task.with_objective(objective)._replace(answer_only=AnswerOnly())
         self._ending = _Ending.of(self._task, polishing, objective.constrained, jac)
         self._saver = saver
         self._known = known

@@ -28,17 +28,16 @@ FUNCTIONS = {
 }
 
 
-@pytest.mark.parametrize("hasty", [False, True])
 @pytest.mark.parametrize("name", sorted({*cpu_options.WIDE_FUNCTIONS, "atan2"}))
-def test_functions_are_right_under_the_options(x64, name, hasty):
+def test_functions_are_right_under_the_options(x64, name):
     ours, exact = FUNCTIONS[name]
     random = np.random.default_rng(0)
     shapes = [(540,), (2, 30), (16, 20)]
     arrays = [random.uniform(0, 5, shape).astype(kind) for shape in shapes for kind in "fd"]
     lowered = jax.jit(lambda arrays: [ours(x) for x in arrays]).lower(arrays)
-    options = cpu_options.cpu_options(lowered.as_text(), alone=False, hasty=hasty)
+    options = cpu_options.cpu_options(lowered.as_text(), alone=False)
     assert ("xla_cpu_prefer_vector_width" in options) == (name != "atan2")
-    compiled = programs._compile(lowered, True, False, hasty)
+    compiled = programs._compile(lowered, True, False)
     for x, value in zip(arrays, compiled(arrays), strict=True):
         np.testing.assert_allclose(value, exact(x.astype(float)), rtol=50 * np.finfo(x.dtype).eps)
 
@@ -88,43 +87,11 @@ def test_a_suite_shares_its_programs_and_a_second_call_compiles_nothing(wide, co
         assert run["fun"] == pytest.approx(suite[run["problem"]](x), rel=1e-12)
 
 
-@pytest.fixture
-def efforts(monkeypatch):
-    """The levels of optimisation that programs ask for. None leaves that to JAX."""
-    found, compile_ = set(), jax.stages.Lowered.compile
-
-    def noting(lowered, options=None, **others):
-        found.add((options or {}).get("xla_backend_optimization_level"))
-        return compile_(lowered, options, **others)
-
-    monkeypatch.setattr(jax.stages.Lowered, "compile", noting)
-    return found
-
-
-def test_a_small_run_with_gradients_is_compiled_with_less_effort_and_is_right(efforts):
+def test_a_small_run_with_gradients_is_right():
     result = jaxde.minimize(lambda x: jnp.cosh(x - 0.25).sum(), [(-2, 2)] * 3)
-    assert 1 in efforts
     assert result.njev > 0
     assert result.success
     np.testing.assert_allclose(result.x, 0.25, atol=1e-6)
-
-
-def test_a_costly_function_gets_all_of_the_compilers_effort(efforts):
-    data = np.linspace(0, 1, 50_000)
-    result = jaxde.minimize(lambda x: ((x[0] - data) ** 2).sum(), [(-2, 2)], max_evals=200)
-    assert result.njev > 0
-    assert efforts == {None}
-
-
-def test_a_run_that_repeats_a_row_of_a_sweep_is_compiled_as_that_is(efforts):
-    jaxde.minimize(lambda x: jnp.cosh(x).prod(), [(-2, 2)] * 3, jaxde.DE(7), max_evals=70)
-    assert efforts == {None}
-
-
-def test_a_users_wish_for_still_less_effort_is_kept(efforts):
-    jax.config.update("jax_disable_most_optimizations", True)
-    assert jaxde.minimize(lambda x: jnp.cosh(2 * x).sum(), [(-2, 2)], max_evals=200).njev > 0
-    assert efforts == {None}
 
 
 def test_an_option_that_xla_lacks_costs_no_other(monkeypatch):

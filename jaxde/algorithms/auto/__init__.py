@@ -154,9 +154,7 @@ class Auto(parts.Algorithm):
 
     @property
     def _planner(self) -> Planner:
-        return Planner(
-            self._de, self.descend, self.jac, self._given, self._rounded, self._has_branches
-        )
+        return Planner(self._de, self.descend, self.jac, self._given, self._rounded, False)
 
     # The planner sees only the free variables.
 
@@ -246,10 +244,8 @@ class Auto(parts.Algorithm):
             return self
         return self._replace(jac=available)
 
-    def _with_branches(self, n: int) -> "Auto":
-        if self._takes_gradients and self._free_count(n) <= MOST_GUIDED:
-            return _Branching(**self._settings())
-        return self
+    def _often_asks_one_point(self, n: int) -> bool:
+        return self._takes_gradients and self._free_count(n) <= MOST_GUIDED
 
     def _wants_gradient(self, state: State) -> Array:
         return self._planner.wants_gradient(state)
@@ -270,12 +266,3 @@ class Auto(parts.Algorithm):
         point = Point(self._free(x), fitness)
         context = self._free_context(context)
         return self._planner.told_gradient(state, point, self._free(gradient), context)
-
-
-@parts.algorithm
-class _Branching(Auto):
-    """The same search, whose descents skip the DE. Being no setting, that stays out of files."""
-
-    @property
-    def _has_branches(self) -> bool:
-        return True

@@ -1,4 +1,4 @@
-"""One run on a CPU skips what a descent's generations do not need, and is still the same run."""
+"""A local search of the default computes a costly function for its one point."""
 
 import jax
 import jax.numpy as jnp
@@ -12,31 +12,6 @@ BOUNDS = [(-3, 3)] * 3
 
 def rosenbrock(x):
     return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
-
-
-def rastrigin(x):
-    return (x**2 - 10 * jnp.cos(2 * np.pi * x) + 10).sum()
-
-
-@pytest.mark.parametrize(
-    ("function", "de", "budget"),
-    [
-        (rastrigin, "lshade", 600),
-        pytest.param(rosenbrock, "lshade", 3000, marks=pytest.mark.slow),
-        pytest.param(rastrigin, "shade", 2000, marks=pytest.mark.slow),
-        pytest.param(rastrigin, "sparse", 3000, marks=pytest.mark.slow),
-    ],
-)
-def test_skipping_the_de_gives_the_run_that_masking_it_gives(monkeypatch, function, de, budget):
-    def run():
-        return jaxde.minimize(function, BOUNDS, jaxde.Auto(de=de), max_evals=budget, tol=0)
-
-    skipping = run()
-    monkeypatch.setattr(jaxde.Auto, "_with_branches", lambda self, n: self)
-    masking = run()
-    assert skipping.njev == masking.njev > 0
-    assert skipping.nit == masking.nit
-    np.testing.assert_array_equal(skipping.population, masking.population)
 
 
 @pytest.mark.parametrize("vectorized", [False, pytest.param(True, marks=pytest.mark.slow)])
