@@ -40,6 +40,13 @@ def main() -> None:
         "--functions", type=int, nargs="+", default=(), help="only these, in montgomery2010"
     )
     parser.add_argument(
+        "--jobs",
+        type=str.upper,
+        nargs="+",
+        default=(),
+        help="only these, in `speed waits`; the table keeps its other rows",
+    )
+    parser.add_argument(
         "--work", type=Path, default=HERE / "work", help="the folder for checkpoints"
     )
     parser.add_argument(
@@ -48,10 +55,18 @@ def main() -> None:
     options = parser.parse_args()
     if options.large_seeds is not None and options.large_seeds < 2:
         parser.error("--large-seeds must be at least 2, so that a deviation can be shown")
+    if options.jobs and (options.name, _item_names(options.items)) != ("speed", ["waits"]):
+        parser.error("--jobs applies only to `speed waits`")
     work = options.work / "quick" if options.quick else options.work
     results = options.out or (work / "results" if options.quick else HERE / "results")
     lab = Lab(
-        options.name, options.quick, options.large_seeds, work, results, tuple(options.functions)
+        name=options.name,
+        quick=options.quick,
+        large_seeds=options.large_seeds,
+        work=work,
+        results=results,
+        functions=tuple(options.functions),
+        jobs=tuple(options.jobs),
     )
 
     package = "papers." if lab.name in PAPERS else "benchmarks." if lab.name in BENCHMARKS else ""

@@ -27,6 +27,7 @@ class Lab:
     work: Path
     results: Path
     functions: tuple[int, ...] = ()
+    jobs: tuple[str, ...] = ()
 
     def size(self, full: Any, quick: Any) -> Any:
         """The one that applies."""
@@ -61,6 +62,13 @@ class Lab:
         """A published table, as text, so that its printed digits are known."""
         path = HERE / "published" / (paper or self.name) / f"{item}.csv"
         return pd.read_csv(path, dtype=str, keep_default_na=False)
+
+    def earlier_rows(self, item: str) -> list[dict[str, Any]]:
+        """Return the rows of an item's table as it was last written, if it was."""
+        path = self.results / self.name / f"{item}.csv"
+        if not path.exists():
+            return []
+        return pd.read_csv(path).to_dict("records")
 
     def keep(self, item: str, result: pd.DataFrame | Figure) -> Path:
         """Write a table or a picture."""

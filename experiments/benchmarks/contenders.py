@@ -14,7 +14,21 @@ Prepared = tuple[float, Callable[[], tuple[int, Any]]]
 
 
 class Work(NamedTuple):
-    """DE/rand/1 on Rastrigin, for each CR and seed; or with `kind="lshade"`, L-SHADE."""
+    """Describes a job: DE/rand/1 on Rastrigin's function for each CR and seed, or a variant.
+
+    Attributes:
+        n: The number of variables.
+        m: The population size.
+        kind: "plain", or one of these variants.
+            "jnp": the function is the user's, written with jax.numpy.
+            "numpy": the function is vectorised NumPy, and is called from Python.
+            "pointwise": the function is the sphere, called from Python for each point.
+            "table2": the function is shifted, and a run stops at an error of 1e-8.
+            "lshade": L-SHADE on a shifted and rotated Rastrigin.
+            "suite": L-SRTDE on all of CEC 2017.
+            "minimize": one call of the library's default on Rosenbrock's function.
+            "python": the same call, with the function called from Python.
+    """
 
     n: int
     m: int
@@ -22,12 +36,22 @@ class Work(NamedTuple):
     rates: tuple[float, ...]
     seeds: tuple[int, ...]
     crossover: str = "bin"
-    kind: str = "plain"  # or "jnp", "table2", "lshade", "suite", "minimize", "python"
+    kind: str = "plain"
 
     @property
     def is_one_call(self) -> bool:
         """Whether it is a library's default on Rosenbrock's function, and no sweep."""
         return self.kind in ("minimize", "python")
+
+    @property
+    def calls_python(self) -> bool:
+        """Return True if every library calls the function from Python."""
+        return self.kind in ("python", "numpy", "pointwise")
+
+    @property
+    def box(self) -> list[tuple[float, float]]:
+        """Return the bounds of each variable."""
+        return [(-REACH, REACH)] * self.n
 
     @property
     def runs(self) -> list[tuple[float, int]]:
@@ -48,12 +72,28 @@ def _rosenbrock(x: Any) -> Any:
     return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
 
 
+def _sphere(x: np.ndarray) -> float:
+    return float(x @ x)
+
+
+class _PygmoSphere:
+    """Presents `_sphere` as a problem of pygmo's."""
+
+    def __init__(self, n: int) -> None:
+        self.n = n
+
+    def fitness(self, x: np.ndarray) -> list[float]:
+        return [_sphere(x)]
+
+    def get_bounds(self) -> tuple[list[float], list[float]]:
+        return [-REACH] * self.n, [REACH] * self.n
+
+
 def _minimize(work: Work) -> tuple[int, Any]:
     import jaxde
 
     host = work.kind == "python" or None
-    box = [(-REACH, REACH)] * work.n
-    result = jaxde.minimize(_rosenbrock, box, max_evals=work.evaluations, tol=0, host=host)
+    result = jaxde.minimize(_rosenbrock, work.box, max_evals=work.evaluations, tol=0, host=host)
     return result.nfev, [result.fun]
 
 
@@ -67,6 +107,10 @@ def _sweep(work: Work, **options: Any) -> tuple[int, Any]:
     grid = {"CR": work.rates} if work.rates else None
     if work.kind == "jnp":
         problem = jaxde.Problem(lambda x: _rastrigin(x, jnp), problem.bounds)
+    elif work.kind == "numpy":
+        problem = jaxde.Problem(lambda x: _rastrigin(x.T, np), work.box, host=True, vectorized=True)
+    elif work.kind == "pointwise":
+        problem = jaxde.Problem(_sphere, work.box, host=True)
     elif work.kind == "lshade":
         problem, algorithm = jaxde.problems.cec2015(4, work.n), jaxde.LSHADE(work.m)
     elif work.kind == "suite":
@@ -94,12 +138,14 @@ def pygmo(work: Work) -> Prepared:
     """Its `de` and its own Rastrigin, both in C++."""
     import pygmo
 
+    problem = _PygmoSphere(work.n) if work.kind == "pointwise" else pygmo.rastrigin(work.n)
+
     def run() -> tuple[int, Any]:
         finals = []
         for CR, seed in work.runs:
             variant = 7 if work.crossover == "bin" else 2
             de = pygmo.algorithm(pygmo.de(work.generations, F, CR, variant, 0, 0, seed))
-            finals.append(de.evolve(pygmo.population(pygmo.rastrigin(work.n), work.m, seed=seed)))
+            finals.append(de.evolve(pygmo.population(problem, work.m, seed=seed)))
         return sum(p.problem.get_fevals() for p in finals), [p.champion_f[0] for p in finals]
 
     return 0.0, run
@@ -110,9 +156,8 @@ def scipy(work: Work) -> Prepared:
     from scipy.optimize import differential_evolution
 
     def one_call() -> tuple[int, Any]:
-        box = [(-REACH, REACH)] * work.n
         options = {"maxiter": work.generations, "tol": 0, "polish": False, "rng": 0}
-        result = differential_evolution(_rosenbrock, box, **options)
+        result = differential_evolution(_rosenbrock, work.box, **options)
         return result.nfev, [result.fun]
 
     if work.is_one_call:
@@ -122,12 +167,13 @@ def scipy(work: Work) -> Prepared:
         results = [
             differential_evolution(
                 _rastrigin,
-                [(-REACH, REACH)] * work.n,
+                work.box,
                 (np,),
                 strategy=f"rand1{work.crossover}",
                 maxiter=work.generations,
                 popsize=work.m // work.n,
                 tol=0,
+                atol=-1,  # so that a population that has collapsed does not end the run
                 mutation=F,
                 recombination=CR,
                 rng=seed,
@@ -191,7 +237,7 @@ def mutax(work: Work) -> Prepared:
     def one_run(CR: Any, seed: Any) -> Any:
         result = differential_evolution(
             lambda x: _rastrigin(x, jnp),
-            jnp.array([(-REACH, REACH)] * work.n),
+            jnp.array(work.box),
             key=jax.random.key(seed),
             strategy="rand1bin",
             maxiter=work.generations,

@@ -21,6 +21,7 @@ from experiments.lab import Lab
 
 _TABLE_2_RATES = (0, 0.01, 0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.95, 0.99)
 _A = Work(100, 100, 20_000, _TABLE_2_RATES, tuple(range(30)))
+_N = Work(10, 20, 10_000, (0, 0.1, 0.5, 0.9), tuple(range(30)), kind="numpy")
 
 # Each peer's seeds. Those that are far slower do the same runs for fewer seeds.
 WORKLOADS: dict[str, tuple[Work, dict[str, int]]] = {
@@ -49,14 +50,16 @@ _JOBS: dict[str, tuple[Work, str, int]] = {
     "E": (WORKLOADS["E"][0], "minionpy", 8),
     "F": (WORKLOADS["F"][0], "pygmo", 4),
     "G": (Work(30, 600, 300_000, (), tuple(range(25)), kind="suite"), "minionpy", 2),
+    "N": (_N, "scipy", 6),
+    "O": (_N._replace(seeds=tuple(range(10)), kind="pointwise"), "pygmo", 10),
 }
 _REPEATS = 3
 
 
 def _measured(library: str, work: Work, repeats: int) -> Measurement:
-    # On an accelerator the JAX peers get one process, as jaxde does.
-    uses_jax = library in ("evosax", "mutax")
-    single = library == "jaxde" or (uses_jax and jax.default_backend() != "cpu")
+    # A peer gets one process where jaxde computes in one: on an accelerator, or in Python.
+    on_accelerator = library in ("evosax", "mutax") and jax.default_backend() != "cpu"
+    single = library == "jaxde" or on_accelerator or work.calls_python
     processes = 1 if single else min(len(cores()), len(work.seeds))
     shares = [work._replace(seeds=work.seeds[k::processes]) for k in range(processes)]
     return measure(getattr(contenders, library), shares, repeats)
@@ -99,15 +102,22 @@ def _waits_for(work: Work, peer: str, seeds: int, repeats: int) -> dict[str, Any
 
 
 def waits(lab: Lab) -> pd.DataFrame:
-    """Seconds for each job: in a new process with the cache empty and full, and once more."""
-    rows = []
-    for name, (work, peer, seeds) in _JOBS.items():
+    """Time each job in a new process with the cache empty and full, and in a repeated call.
+
+    With `--jobs`, only those are timed, and the other rows stay as they were last written.
+    """
+    unknown = [name for name in lab.jobs if name not in _JOBS]
+    if unknown:
+        raise ValueError(f"there is no job {unknown[0]}; choose from {', '.join(_JOBS)}.")
+    rows = {row["job"]: row for row in lab.earlier_rows("waits")}
+    for name in lab.jobs or _JOBS:
+        work, peer, seeds = _JOBS[name]
         repeats = 0 if work.kind == "suite" else lab.size(_REPEATS, 1)  # that one takes minutes
         if lab.quick:
             work = work._replace(evaluations=3 * work.m, seeds=work.seeds[:2])
-        rows.append({"job": name} | _waits_for(work, peer, seeds, repeats))
-        print(rows[-1], flush=True)
-    return pd.DataFrame(rows)
+        rows[name] = {"job": name} | _waits_for(work, peer, seeds, repeats)
+        print(rows[name], flush=True)
+    return pd.DataFrame([rows[name] for name in _JOBS if name in rows])
 
 
 def _contest(lab: Lab, name: str, work: Work, peers: dict[str, int], repeats: int) -> pd.DataFrame:
