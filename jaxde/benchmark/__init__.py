@@ -1,1 +1,1 @@
-"""A suite's official protocol: its runs, its result files, its scores and its report."""
+"""Run a suite's official protocol, and write its result files, scores and report."""

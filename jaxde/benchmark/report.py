@@ -1,9 +1,8 @@
-"""A contest's tables and pictures, as files and as one page."""
+"""Write a contest's tables and figures, as files and as one page."""
 
 import html
 import math
 from pathlib import Path
-from typing import NamedTuple
 
 import matplotlib
 import numpy as np
@@ -11,11 +10,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxde.benchmark.contest import Contest
-from jaxde.benchmark.protocols import STAND_IN, THRESHOLD, WEIGHTS_OF_2017
+from jaxde.benchmark import result_files
+from jaxde.benchmark.contest import STAND_IN, THRESHOLD, WEIGHTS_OF_2017, Contest, Entry
+from jaxde.benchmark.rivals import Rival
 from jaxde.files import storage
 from jaxde.study import box_plots, plotting, report, scores, statistics, tables, wide_table
 from jaxde.study.contenders import Field
+from jaxde.study.results import Study
+from jaxde.study.settings_table import settings_as_run
 from jaxde.study.ties import is_negligible
 
 _TARGETS = np.logspace(2, -8, 51)
@@ -32,20 +34,13 @@ _TITLES = {
 _AFTER_THE_PICTURES = ("means", "errors", "tests")
 
 
-class Background(NamedTuple):
-    """What the page says beside the results."""
-
-    notices: list[str]
-    settings: pd.DataFrame
-    facts: dict[str, str]
-
-
 def _compared(runs: pd.DataFrame) -> pd.DataFrame:
+    """Return only the columns that the statistics read."""
     return runs[[name for name in _COMPARED if name in runs]]
 
 
-def _on_equal_terms(contest: Contest, runs: pd.DataFrame) -> pd.DataFrame:
-    """Runs known no more finely than the rivals' are. Otherwise ours would seem to be sooner."""
+def _at_shared_checkpoints(contest: Contest, runs: pd.DataFrame) -> pd.DataFrame:
+    """Keep only the checkpoints that all rivals have, or our runs would seem to end sooner."""
     if "observed" not in runs:
         return runs
     blocks = []
@@ -61,8 +56,11 @@ def _on_equal_terms(contest: Contest, runs: pd.DataFrame) -> pd.DataFrame:
 
 
 def _scores(contest: Contest, runs: pd.DataFrame) -> pd.DataFrame:
+    """Return the U-scores, and for CEC 2017 that year's score too."""
     # A contender with more runs would win more pairings, so all get the number that the fewest has.
-    groups = _compared(_on_equal_terms(contest, runs)).groupby(["problem", "algorithm"], sort=False)
+    groups = _compared(_at_shared_checkpoints(contest, runs)).groupby(
+        ["problem", "algorithm"], sort=False
+    )
     fewest = groups.size().min()
     table = scores.u_score(groups.head(fewest), rule=contest.protocol.rule)
     table = table.rename(columns={"score": "u_score"}).assign(runs=fewest)
@@ -84,8 +82,8 @@ def _errors(runs: pd.DataFrame) -> pd.DataFrame:
     return table.loc[runs["problem"].unique()].reset_index()
 
 
-def make_tables(contest: Contest, runs: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """The tables of errors and, with two or more algorithms, the comparisons."""
+def _tables(contest: Contest, runs: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Return the tables of errors and, with two or more algorithms, the comparisons."""
     compared = _compared(runs)
     first = runs["algorithm"].iloc[0]
     found = {"errors": _errors(runs), "means": wide_table.table(compared, first, holm=True)}
@@ -102,6 +100,7 @@ def make_tables(contest: Contest, runs: pd.DataFrame) -> dict[str, pd.DataFrame]
 
 
 def _draw_ecdf(ax: Axes, checkpoints: list[int], runs: pd.DataFrame) -> None:
+    """Draw each algorithm's share of reached targets against the evaluations."""
     field = Field.of(_compared(runs), "algorithm", "error", THRESHOLD, None)
     lines = []
     final = {}
@@ -142,8 +141,8 @@ def _boxes(runs: pd.DataFrame) -> Figure:
     return figure
 
 
-def make_figures(contest: Contest, runs: pd.DataFrame) -> dict[str, Figure]:
-    """The run-time distributions, the box plots and, given a rival, the critical difference."""
+def _figures(contest: Contest, runs: pd.DataFrame) -> dict[str, Figure]:
+    """Return the ECDFs, the box plots and, for several algorithms, the critical difference."""
     figures = {}
     count = runs["algorithm"].nunique()
     if count > 1:
@@ -170,31 +169,69 @@ def _write_figure(figure: Figure, path: Path) -> None:
         figure.savefig(file, format="pdf", metadata={"CreationDate": None})
 
 
-def write(
-    contest: Contest, runs: pd.DataFrame, background: Background, out: Path
-) -> dict[str, pd.DataFrame]:
-    """Write every table as CSV and LaTeX, every picture, and the page. Returns the tables."""
-    found = make_tables(contest, runs)
-    for name, table in found.items():
-        for suffix in ("csv", "tex"):
-            tables.export(table, out / f"{name}.{suffix}", overwrite=True)
-    figures = make_figures(contest, runs)
-    for name, figure in figures.items():
-        _write_figure(figure, out / name)
+def _write_page(
+    contest: Contest,
+    found: dict[str, pd.DataFrame],
+    figures: list[str],
+    notices: list[str],
+    settings: str,
+    out: Path,
+) -> None:
+    """Write the tables, the saved figures and the section of settings as one HTML page."""
+    baseline = found["errors"]["algorithm"].iloc[0]
 
     def section(name: str) -> str:
-        return report.section(_TITLES[name].format(first=runs["algorithm"].iloc[0]), found[name])
+        return report.section(_TITLES[name].format(first=baseline), found[name])
 
-    parts = [f'<p class="notice">{html.escape(notice)}.</p>' for notice in background.notices]
+    parts = [f'<p class="notice">{html.escape(notice)}.</p>' for notice in notices]
     parts += [section(name) for name in found if name not in _AFTER_THE_PICTURES]
     parts.append("<h2>Pictures</h2>")
     parts += [report.image(name, (out / f"{name}.png").read_bytes()) for name in figures]
     parts += [section(name) for name in found if name in _AFTER_THE_PICTURES]
-    facts = pd.DataFrame(background.facts.items(), columns=["what", "value"])
-    parts.append(report.section("Settings", background.settings, facts))
+    parts.append(settings)
 
     title = f"{contest.name} at D = {', '.join(map(str, contest.dims))}"
     if contest.stand_in:
         title += " (stand-in data)"
     report.write_page(title, parts, out / "report.html", overwrite=True)
+
+
+def _settings_section(contest: Contest, entries: list[Entry], study: Study) -> str:
+    """Return the HTML that says what was run, for how long and on what."""
+    facts = {f"time of {entry.name}": f"{entry.seconds:.0f} s in this call" for entry in entries}
+    facts["evaluations"] = "; ".join(f"{contest.budget(n):,} at D = {n}" for n in contest.dims)
+    facts |= {name: study.info[name] for name in ("device", "dtype")}
+    facts |= study.info["versions"]
+    table = pd.DataFrame(facts.items(), columns=["what", "value"])
+    return report.section("Settings", settings_as_run(study), table)
+
+
+def write(
+    contest: Contest, entries: list[Entry], rivals: list[Rival], notices: list[str], out: Path
+) -> dict[str, pd.DataFrame]:
+    """Write the study, the result files, the tables, the figures and the page.
+
+    Returns:
+        The tables by name.
+    """
+    study = Study.concat([entry.study for entry in entries])
+    study.save(out / "study.npz", overwrite=True)
+    own_runs = pd.concat([entry.runs for entry in entries])
+    if contest.protocol.file_name:
+        result_files.write(contest, own_runs, out / "results")
+    else:
+        study.to_ioh(out / "results", overwrite=True)
+
+    runs = pd.concat([own_runs, *(rival.runs for rival in rivals)], ignore_index=True)
+    if "unbounded" in runs:
+        runs["unbounded"] = runs["unbounded"].isin([True])  # it is NaN in the others' rows
+    found = _tables(contest, runs)
+    for name, table in found.items():
+        for suffix in ("csv", "tex"):
+            tables.export(table, out / f"{name}.{suffix}", overwrite=True)
+    figures = _figures(contest, runs)
+    for name, figure in figures.items():
+        _write_figure(figure, out / name)
+    settings = _settings_section(contest, entries, study)
+    _write_page(contest, found, list(figures), notices, settings, out)
     return found

@@ -1,4 +1,4 @@
-"""The command line."""
+"""Run the `jaxde` command line."""
 
 import os
 import sys

@@ -1,18 +1,25 @@
-"""The commands and their options."""
+"""Declare the commands and their options."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import jax
 import typer
 from typer import Option
 
 import jaxde
-from jaxde.cli import names, output, values
-from jaxde.cli.benchmark import benchmark
+from jaxde._checks import check_count, match_name
+from jaxde._precision import wants_x64
+from jaxde.cli import output, parsing
+from jaxde.contract.idle_code import faults_of_the_class
+from jaxde.core.guard import is_unbounded
 from jaxde.core.recording import Recorder
 from jaxde.core.stopping import Stops
 from jaxde.machine.hardware import Hardware
+
+if TYPE_CHECKING:
+    from jaxde.benchmark.contest import Contest
+    from jaxde.benchmark.rivals import Rival
 
 app = typer.Typer(
     help="Differential Evolution in JAX, batched over seeds and settings.",
@@ -24,16 +31,14 @@ app = typer.Typer(
 )
 
 Text = str | None
+DataDir = Annotated[Path | None, Option(help="The CEC organisers' files.")]
+Dtype = Annotated[Text, Option(help="float64 or float32.")]
+MaxMemory = Annotated[Text, Option(help="A size such as 2GB.")]
+Devices = Annotated[int | None, Option(help="How many local devices to use.")]
 
 
-def _assignment(text: str) -> tuple[str, str]:
-    name, equals, value = text.partition("=")
-    if not equals:
-        raise ValueError(f"--set needs name=values, as in --set gamma=0.5,1; not {text!r}.")
-    return name, value
-
-
-def _only(named: dict[str, Any]) -> Any:
+def _unlabelled(named: dict[str, Any]) -> Any:
+    """Return a single item without its label, and several items with theirs."""
     return named if len(named) > 1 else next(iter(named.values()))
 
 
@@ -46,7 +51,7 @@ def sweep(
     shift: Annotated[bool, Option("--shift", help="Move the optimum.")] = False,
     rotate: Annotated[bool, Option("--rotate", help="Rotate the function.")] = False,
     instance: Annotated[int | None, Option(help="Seeds the shift and the rotation.")] = None,
-    data_dir: Annotated[Path | None, Option(help="The CEC organisers' files.")] = None,
+    data_dir: DataDir = None,
     bounds: Annotated[Text, Option(help="low:high, or one such for each variable.")] = None,
     start_bounds: Annotated[Text, Option(help="Where the first population lies.")] = None,
     f_opt: Annotated[float | None, Option(help="Your function's least value.")] = None,
@@ -76,12 +81,12 @@ def sweep(
     ] = None,
     record: Annotated[Text, Option(help="Quantities to record, or `all`.")] = None,
     record_points: Annotated[int, Option(help="Points recorded for each run.")] = 101,
-    dtype: Annotated[Text, Option(help="float64 or float32.")] = None,
+    dtype: Dtype = None,
     checkpoint: Annotated[
         Path | None, Option(help="A folder to save to and carry on from.")
     ] = None,
-    max_memory: Annotated[Text, Option(help="A size such as 2GB.")] = None,
-    devices: Annotated[int | None, Option(help="How many local devices to use.")] = None,
+    max_memory: MaxMemory = None,
+    devices: Devices = None,
     out: Annotated[Path | None, Option(help="A folder for the study, tables and plot.")] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the files in --out.")] = False,
 ) -> None:
@@ -90,43 +95,36 @@ def sweep(
     Values can be lists and inclusive ranges: --CR 0,0.05,0.1:0.9:0.2
     """
     dtype = dtype and dtype.lower()
-    hardware, explaining = Hardware.choose(devices, max_memory), context.command.name == "info"
-    if explaining:
+    hardware = Hardware.choose(devices, max_memory)
+    is_info = context.command.name == "info"
+    if is_info:
         output.print_machine(hardware, dtype)
     if problem is None:
-        if explaining:
+        if is_info:
             return
         raise ValueError("--problem is needed; `jaxde list` shows the names.")
 
-    shape = (shift, rotate, instance, data_dir, bounds, start_bounds, f_opt, host, vectorized)
-    problems = names.ProblemOptions(*shape).build(problem, dim)
+    problems = parsing.ProblemOptions(
+        shift, rotate, instance, data_dir, bounds, start_bounds, f_opt, host, vectorized
+    ).build(problem, dim)
     named = {"pop_size": pop_size, "mutation": mutation, "crossover": crossover, "repair": repair}
     named |= {"F": F, "CR": CR, "p_m": p_m}
     settings = [(name, text) for name, text in named.items() if text is not None]
-    algorithms, grid = names.algorithms_and_grid(
-        algorithm, [*settings, *map(_assignment, other or [])]
-    )
-    seed_list = values.value_list("--seeds", seeds)
-    what = (
-        _only(problems),
-        _only(algorithms),
-        grid,
-        seed_list if {",", ":"} & set(seeds) else seed_list[0],
-    )
+    settings += map(parsing.assignment, other or [])
+    algorithms, grid = parsing.algorithms_and_grid(algorithm, settings)
+    design = (_unlabelled(problems), _unlabelled(algorithms), grid, parsing.seeds(seeds))
     limits: dict[str, Any] = {"max_evals": max_evals, "max_generations": max_generations}
     limits |= {"target": target, "min_variance": min_variance, "patience": patience}
-    recorded = (
-        False if record is None else record.lower() == "all" or values.items("--record", record)
-    )
-    if explaining:
+    recorded = parsing.recorded(record)
+    if is_info:
         recorder = Recorder.parse(recorded, record_points)
-        output.print_plan(what, Stops(**limits), recorder, hardware, dtype)
+        output.print_plan(design, Stops(**limits), recorder, hardware, dtype)
         return
 
     if out is not None:
         output.check_folder(out, overwrite)
     study = jaxde.sweep(
-        *what,
+        *design,
         **limits,
         workers=workers,
         timeout=timeout,
@@ -146,7 +144,102 @@ def sweep(
             typer.echo(study._as_text())
 
 
-app.command()(benchmark)
+def _read_rivals(
+    contest: "Contest", folders: list[str], numbering: Text, evals: float | None
+) -> list["Rival"]:
+    """Check the options about rivals, and read each rival's result files."""
+    from jaxde.benchmark.rivals import read_rival  # slow to import
+
+    for option, value in (("--numbering", numbering), ("--rival-evals", evals)):
+        if value is not None and not folders:
+            raise ValueError(f"{option} is about a --rival's files: give one, or leave it out.")
+    if folders and contest.name == "bbob":
+        raise ValueError("--rival reads CEC result files. For BBOB, open the logs in IOHanalyzer.")
+    numbering = numbering and match_name("--numbering", numbering, ("program", "consecutive"))
+    budget = None if evals is None else check_count("--rival-evals", evals)
+    return [read_rival(contest, folder, numbering, budget) for folder in folders]
+
+
+def _notices(
+    contest: "Contest", algorithms: dict[str, jaxde.Algorithm], rivals: list["Rival"]
+) -> list[str]:
+    """List all that a reader of a benchmark's results must be warned of."""
+    from jaxde.benchmark.contest import UNBOUNDED  # slow to import
+
+    notices = contest.notices + [notice for rival in rivals for notice in rival.notices]
+    for name, algorithm in algorithms.items():
+        if is_unbounded(algorithm):
+            notices.append(f"{name} is {UNBOUNDED}")
+        faults = faults_of_the_class(algorithm, contest.dims[0])
+        notices += [f"{name} fails parts.check. {fault.rstrip('.')}" for fault in faults]
+    return notices
+
+
+@app.command()
+def benchmark(
+    suite: Annotated[
+        str, typer.Argument(help="cec2017, cec2022, cec2024, cec2025, cec2026 or bbob.")
+    ],
+    out: Annotated[
+        Path, Option(help="A folder for the results. The same command carries on in it.")
+    ],
+    algorithm: Annotated[
+        str, Option(help="Names, or FILE.py:CLASS. The first is the baseline.")
+    ] = "LSHADE",
+    dim: Annotated[Text, Option(help="The dimensions. Default: all official ones.")] = None,
+    rival: Annotated[
+        list[str] | None, Option(help="Another's result files: FOLDER or NAME=FOLDER.")
+    ] = None,
+    numbering: Annotated[
+        Text, Option(help="The rivals': program (1, 3-30) or consecutive.")
+    ] = None,
+    rival_evals: Annotated[
+        float | None, Option(help="The rivals' budget, where their files do not say it.")
+    ] = None,
+    data_dir: DataDir = None,
+    functions: Annotated[Text, Option(help="Only these functions, such as 1,3:10.")] = None,
+    runs: Annotated[
+        int | None, Option(help="Runs (in BBOB, instances), if not the official.")
+    ] = None,
+    max_evals: Annotated[float | None, Option(help="The budget, if not the official.")] = None,
+    dtype: Dtype = None,
+    max_memory: MaxMemory = None,
+    devices: Devices = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace the results in --out.")] = False,
+) -> None:
+    """Run a suite's official protocol, and write its result files, tables, scores and report."""
+    from jaxde.benchmark import report  # these are slow to import
+    from jaxde.benchmark.contest import Contest
+    from jaxde.study import tables
+
+    dims = None if dim is None else parsing.value_list("--dim", dim)
+    numbers = None if functions is None else parsing.value_list("--functions", functions)
+    contest = Contest.of(suite, dims, numbers, runs, max_evals, data_dir)
+    algorithms = parsing.algorithms(algorithm)
+    dtype = dtype and dtype.lower()
+    Hardware.choose(devices, max_memory)
+    with jax.enable_x64(wants_x64(dtype)):
+        contest.check(algorithms)
+    rivals = _read_rivals(contest, rival or [], numbering, rival_evals)
+    names = [*algorithms, *(one.name for one in rivals)]
+    repeated = [name for name in names if names.count(name) > 1]
+    if repeated:
+        raise ValueError(f"two contenders are called {repeated[0]}: use --rival NAME=FOLDER.")
+    output.check_folder(out, overwrite, ("report.html", "errors.csv", "study.npz"))
+
+    notices = _notices(contest, algorithms, rivals)
+    for notice in notices:
+        typer.echo(f"Note: {notice}.", err=True)
+
+    entries = []
+    options = {"dtype": dtype, "max_memory": max_memory, "devices": devices}
+    for name, one in algorithms.items():
+        typer.echo(f"Running {name}", err=True)
+        entries.append(contest.run(name, one, out / "checkpoint", **options))
+    if jax.process_index() == 0:
+        found = report.write(contest, entries, rivals, notices, out)
+        typer.echo(tables.to_text(found.get("scores", found["errors"])))
+        typer.echo(f"Wrote report.html, the tables and the result files to {out}", err=True)
 
 
 @app.command("list")

@@ -1,4 +1,4 @@
-"""What the commands print and write."""
+"""Print and write the commands' output."""
 
 import os
 import textwrap
@@ -10,7 +10,7 @@ import typer
 
 from jaxde._precision import wants_x64
 from jaxde._version import __version__
-from jaxde.cli import names
+from jaxde.cli import parsing
 from jaxde.compilation import disk_cache, own_code
 from jaxde.core.recording import Recorder
 from jaxde.core.stopping import Stops
@@ -29,8 +29,8 @@ _FILES = ("study.npz", "runs.csv", "summary.csv", "sweep.png")
 
 
 def print_catalogue() -> None:
-    """Everything that can be named."""
-    for kind, listed in names.catalogue().items():
+    """Print every name that the options accept."""
+    for kind, listed in parsing.catalogue().items():
         line = f"{kind}: {', '.join(listed)}"
         typer.echo(textwrap.fill(line, 100, subsequent_indent="    ", break_on_hyphens=False))
 
@@ -45,7 +45,7 @@ def check_folder(out: Path, overwrite: bool, files: tuple[str, ...] = _FILES) ->
 
 
 def write_results(study: "Study", out: Path, overwrite: bool) -> None:
-    """The study, its two tables and its picture."""
+    """Write the study, its two tables and its overview plot."""
     from jaxde.study import report, tables  # slow to import
 
     saved, runs, summary, picture = (out / name for name in _FILES)
@@ -74,7 +74,7 @@ def _cache_state() -> str:
 
 
 def print_machine(hardware: Hardware, dtype: str | None) -> None:
-    """The versions, devices and precision."""
+    """Print the versions, devices, precision and the state of the cache."""
     typer.echo(f"jaxde {__version__}, jax {jax.__version__}")
     for device in hardware.devices:
         typer.echo(f"device: {device} ({device.device_kind})")
@@ -85,15 +85,15 @@ def print_machine(hardware: Hardware, dtype: str | None) -> None:
 
 
 def print_plan(
-    what: tuple[Any, ...],
+    design_arguments: tuple[Any, ...],
     stops: Stops,
     recorder: Recorder | None,
     hardware: Hardware,
     dtype: str | None,
 ) -> None:
-    """How a sweep would be run."""
+    """Print how a sweep would be batched, given its problems, algorithms, grid and seeds."""
     size = format_bytes
-    design = make_design(*what)
+    design = make_design(*design_arguments)
     device = hardware.devices[0]
     x64 = wants_x64(dtype, device)
     with JaxConfig(x64).applied():

@@ -5,7 +5,7 @@ import pytest
 
 import jaxde
 from jaxde.algorithms import ALGORITHMS
-from jaxde.cli import names, values
+from jaxde.cli import parsing
 
 SMALL = "--pop-size 10 --seeds 2 --max-evals 2e2"
 
@@ -37,15 +37,15 @@ def test_a_users_function(run, tmp_path):
 
 def test_everything_listed_can_be_named(run):
     listed = run("list")[1]
-    options = names.ProblemOptions(False, False, 0, None, None, None, None, False, False)
-    for name in names.catalogue()["problems"][:-1]:
+    options = parsing.ProblemOptions(instance=0)
+    for name in parsing.catalogue()["problems"][:-1]:
         assert name in listed
         assert options.build(name.upper(), "10")[name].dim == 10
     assert len(options.build("cec2015,schwefel-2.21", "10,30")) == 32
     for name, family in ALGORITHMS.items():
         assert name in listed
-        assert names.algorithm(name.lower()) == family()
-    assert names.algorithm("L-SHADE") == jaxde.LSHADE()
+        assert parsing.algorithm(name.lower()) == family()
+    assert parsing.algorithm("L-SHADE") == jaxde.LSHADE()
 
 
 def test_info_shows_the_plan_and_runs_nothing(run, compilations):
@@ -67,7 +67,7 @@ def test_info_shows_the_plan_and_runs_nothing(run, compilations):
     ],
 )
 def test_lists_and_ranges(text, expected):
-    assert values.value_list("--x", text) == expected
+    assert parsing.value_list("--x", text) == expected
 
 
 @pytest.mark.parametrize(
