@@ -22,11 +22,9 @@ from jaxde.problems.classic import (
     zakharov,
 )
 from jaxde.problems.suites.catalogue import suite
-from jaxde.problems.suites.cec_2005 import cec2005
-from jaxde.problems.suites.cec_2008 import cec2008
+from jaxde.problems.suites.cec_2005_2008 import cec2005, cec2008
 from jaxde.problems.suites.cec_2015 import cec2015
-from jaxde.problems.suites.cec_2017 import cec2017
-from jaxde.problems.suites.cec_2022 import cec2022
+from jaxde.problems.suites.cec_2017_2022 import cec2017, cec2022
 from jaxde.problems.suites.coco import bbob
 
 __all__ = [

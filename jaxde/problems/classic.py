@@ -1,5 +1,7 @@
 """The usual test functions: plain, shifted or rotated."""
 
+import inspect
+import zlib
 from collections.abc import Callable
 from typing import Protocol
 
@@ -8,8 +10,8 @@ from jax import Array
 
 from jaxde._checks import check_count, check_flag
 from jaxde.problems import functions
-from jaxde.problems.instances import generator, orthogonal
-from jaxde.problems.problem import Compiled, Problem
+from jaxde.problems.problem import Problem
+from jaxde.spec.problem import BuiltInFunction
 
 Base = Callable[[Array], Array]
 
@@ -22,6 +24,45 @@ class _Family(Protocol):
 
 CLASSIC: dict[str, _Family] = {}
 
+_DOCSTRING = """Return the {name} problem on [-{half_width:g}, {half_width:g}]^dim.
+
+With z = x - x_opt, its value is
+
+```text
+{formula}
+```
+
+Args:
+    dim: The number of variables.
+    shift: Whether to draw x_opt uniformly from the box. Otherwise each x_opt_i is {optimum:g}.
+    rotate: Whether to multiply z by a random orthogonal matrix.
+    instance: The seed of the shift and of the matrix.
+
+Returns:
+    A `Problem` whose minimum is 0, at its `x_opt`.
+"""
+
+
+def generator(purpose: str, instance: int) -> np.random.RandomState:
+    """A stream for one purpose. RandomState, because NumPy promises never to change it."""
+    return np.random.RandomState(
+        [zlib.crc32(purpose.encode()), check_count("instance", instance, 0)]
+    )
+
+
+def orthogonal(random: np.random.RandomState, n: int) -> np.ndarray:
+    """A uniformly random orthogonal matrix."""
+    q, r = np.linalg.qr(random.standard_normal((n, n)))
+    return q * np.sign(np.diag(r))
+
+
+def conditioned(random: np.random.RandomState, n: int, condition: float) -> np.ndarray:
+    """A random matrix whose singular values run from exactly 1 to exactly `condition`."""
+    if n == 1:
+        return np.ones((1, 1))
+    left, right, u = orthogonal(random, n), orthogonal(random, n), random.uniform(size=n)
+    return left * condition ** ((u - u.min()) / np.ptp(u)) @ right
+
 
 def transformed(base: Base, x: Array, optimum: Array, matrix: Array | None = None) -> Array:
     """base((x - optimum) @ matrix)"""
@@ -29,30 +70,32 @@ def transformed(base: Base, x: Array, optimum: Array, matrix: Array | None = Non
     return base(z if matrix is None else functions.rotate(z, matrix))
 
 
-def _family(base: Base, reach: float, plain_optimum: float = 0.0) -> _Family:
+def _family(base: Base, half_width: float, plain_optimum: float = 0.0) -> _Family:
     name = base.__name__
 
     def build(dim: int, shift: bool = False, rotate: bool = False, instance: int = 0) -> Problem:
         dim, random = check_count("dim", dim), generator(f"{name} shift", instance)
         shift, rotate = check_flag("shift", shift), check_flag("rotate", rotate)
-        optimum = random.uniform(-reach, reach, dim) if shift else np.full(dim, plain_optimum)
+        optimum = (
+            random.uniform(-half_width, half_width, dim) if shift else np.full(dim, plain_optimum)
+        )
         matrix = orthogonal(generator(f"{name} matrix", instance), dim) if rotate else None
         changes = "shifted " * shift + "rotated " * rotate
         return Problem(
-            Compiled(transformed, base),
-            [(-reach, reach)] * dim,
+            BuiltInFunction(transformed, base),
+            [(-half_width, half_width)] * dim,
             (optimum, matrix),
             x_opt=optimum,
             name=changes + name + (f" (instance {instance})" if changes else ""),
         )
 
     build.__name__ = build.__qualname__ = name
-    build.__doc__ = f"""{base.__doc__}
-
-    z = x - x_opt, on [-{reach:g}, {reach:g}]^dim, with minimum 0 at x_i = {plain_optimum:g}.
-    `shift` draws x_opt uniformly from that box, and `rotate` multiplies z by a random orthogonal
-    matrix; `instance` seeds both.
-    """
+    build.__doc__ = _DOCSTRING.format(
+        name=name,
+        formula=inspect.cleandoc(base.__doc__ or "").removeprefix("Return "),
+        half_width=half_width,
+        optimum=plain_optimum,
+    )
     CLASSIC[name] = build
     return build
 

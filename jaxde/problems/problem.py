@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxde._types import Given, Numbers
 from jaxde.objective.problem_call import values_at
-from jaxde.spec.problem import Compiled, ProblemSpec
+from jaxde.spec.problem import BuiltInFunction, ProblemSpec
 
-__all__ = ["Compiled", "Problem"]
+Compiled = BuiltInFunction
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -20,7 +20,7 @@ Check = Callable[["ProblemSpec", str, Given], object]
 _OF_SINGLE_CALLS = ("workers", "executor", "timeout", "on_error")
 
 
-class Compiled:
+class BuiltInFunction:
     """A built-in problem's `fun`: one program for `problem(x)`, and unlike a `jit`, picklable."""
 
     def __init__(self, function: Callable[..., jax.Array], *leading: object) -> None:
@@ -31,7 +31,7 @@ class Compiled:
         return self._program(*arguments)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return Compiled, self._recipe
+        return BuiltInFunction, self._recipe
 
 
 def _option(default: object, check: Check, *, saved_as: str | None) -> Any:
@@ -241,7 +241,7 @@ class ProblemSpec:
 
     @property
     def _built_in(self) -> bool:
-        return isinstance(self.fun, Compiled)
+        return isinstance(self.fun, BuiltInFunction)
 
 
 def _options() -> list[dataclasses.Field[Given]]:

@@ -8,7 +8,7 @@ from scipy.optimize import Bounds, rosen
 
 import jaxde
 from jaxde import problems
-from jaxde.problems import trig
+from jaxde.problems import functions
 from jaxde.problems.classic import CLASSIC
 
 I = np.arange(1, 8)  # noqa: E741
@@ -90,7 +90,7 @@ def test_the_sine_is_within_a_few_units_in_the_last_place(dtype):
     with mpmath.workprec(120):
         exact = np.array([float(mpmath.sinpi(mpmath.mpf(float(one)))) for one in t])
     with jax.enable_x64(True):
-        ours = np.asarray(jax.jit(trig.sin_pi)(t))
+        ours = np.asarray(jax.jit(functions.sin_pi)(t))
     assert (abs(ours - exact) <= 4 * np.spacing(abs(exact).astype(dtype))).all()
 
 

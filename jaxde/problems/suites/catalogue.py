@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxde._checks import match_name
 from jaxde.problems.problem import Problem
-from jaxde.problems.suites import cec_2005, cec_2008, cec_2015, cec_2017, cec_2022, coco
+from jaxde.problems.suites import cec_2005_2008, cec_2015, cec_2017_2022, coco
 from jaxde.problems.suites.data import Folder
 
 
@@ -20,11 +20,11 @@ class Suite(NamedTuple):
 
 
 SUITES = {
-    "cec2005": Suite(cec_2005.cec2005, cec_2005.FUNCTIONS, 30),
-    "cec2008": Suite(cec_2008.cec2008, cec_2008.FUNCTIONS, 100),
+    "cec2005": Suite(cec_2005_2008.cec2005, cec_2005_2008.FUNCTIONS_2005, 30),
+    "cec2008": Suite(cec_2005_2008.cec2008, cec_2005_2008.FUNCTIONS_2008, 100),
     "cec2015": Suite(cec_2015.cec2015, cec_2015.FUNCTIONS, 30),
-    "cec2017": Suite(cec_2017.cec2017, cec_2017.FUNCTIONS, 30),
-    "cec2022": Suite(cec_2022.cec2022, cec_2022.FUNCTIONS, 10),
+    "cec2017": Suite(cec_2017_2022.cec2017, cec_2017_2022.FUNCTIONS_2017, 30),
+    "cec2022": Suite(cec_2017_2022.cec2022, cec_2017_2022.FUNCTIONS_2022, 10),
     "bbob": Suite(coco.bbob, coco.FUNCTIONS, 10),
 }
 

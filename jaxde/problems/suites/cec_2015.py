@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxde._checks import match_name
 from jaxde.problems import functions as f
-from jaxde.problems.instances import generator
+from jaxde.problems.classic import generator
 from jaxde.problems.problem import Problem
-from jaxde.problems.suites import assembly
-from jaxde.problems.suites.constructions import Hybrid, components
+from jaxde.problems.suites import composition
+from jaxde.problems.suites.composition import Hybrid, components
 from jaxde.problems.suites.data import Folder, check_member, official_data, problem_name
 
 _H1 = Hybrid((f.schwefel, f.rastrigin, f.elliptic), (3, 3, 4))
@@ -74,7 +74,8 @@ COMPONENTS = components(
 )
 
 
-FUNCTIONS, DIMENSIONS = tuple(COMPONENTS), tuple(assembly.BLOCKS)
+FUNCTIONS = tuple(COMPONENTS)
+DIMENSIONS = tuple(composition.BLOCKS)
 
 NOVEMBER = "2014-11"
 DECEMBER = "2014-12"
@@ -91,19 +92,23 @@ _BIAS_HUNDREDS = {
 }
 
 
-def _seeded(function: int, dim: int, instance: int, flat: bool) -> tuple[assembly.Data, np.ndarray]:
-    parts, random = COMPONENTS[function], generator(f"cec2015 {function}", instance)
-    shifts = assembly.cut_shifts(assembly.seeded_shifts(random, len(parts), 100), dim, flat)
+def _seeded(
+    function: int, dim: int, instance: int, flat: bool
+) -> tuple[composition.Data, np.ndarray]:
+    parts = COMPONENTS[function]
+    random = generator(f"cec2015 {function}", instance)
+    shifts = composition.cut_shifts(composition.seeded_shifts(random, len(parts), 100), dim, flat)
     biases = np.zeros(1)
     if len(parts) > 1:
         biases = 100.0 * np.array(_BIAS_HUNDREDS[function])
         random.shuffle(biases[1:] if function in (9, 11, 14) else biases)
     first = parts[0].base
-    sizes = (
-        first.lengths(dim) if isinstance(first, Hybrid) and function < 9 else assembly.BLOCKS[dim]
-    )
-    blocks = [(size, 1) for size in sizes] if function == 6 else assembly.alternating(sizes)
-    return assembly.seeded(generator(f"cec2015 {function} {dim}", instance), shifts, blocks), biases
+    sizes = composition.BLOCKS[dim]
+    if isinstance(first, Hybrid) and function < 9:
+        sizes = first.lengths(dim)
+    blocks = [(size, 1) for size in sizes] if function == 6 else composition.alternating(sizes)
+    for_matrices = generator(f"cec2015 {function} {dim}", instance)
+    return composition.seeded_data(for_matrices, shifts, blocks), biases
 
 
 def _november_factors(function: int) -> np.ndarray:
@@ -147,9 +152,12 @@ def cec2015(
     release = _check_release(release)
     flat = release == NOVEMBER
     function = check_member(2015, "function", function, FUNCTIONS)
-    dim, parts = check_member(2015, "dim", dim, DIMENSIONS), COMPONENTS[function]
-    if folder := official_data(2015, data_dir, instance):
-        data, biases = assembly.read(folder, function, dim, parts, flat), np.zeros(1)
+    dim = check_member(2015, "dim", dim, DIMENSIONS)
+    parts = COMPONENTS[function]
+    folder = official_data(2015, data_dir, instance)
+    if folder:
+        data = composition.read_data(folder, function, dim, parts, flat)
+        biases = np.zeros(1)
         if len(parts) > 1:
             biases = folder.rows(f"bias_{function}", len(parts), 1)[:, 0]
             if biases.min() != 0:
@@ -157,7 +165,7 @@ def cec2015(
     else:
         data, biases = _seeded(function, dim, instance, flat)
     name = problem_name(2015, function, folder, instance).replace("cec2015", suite_name(release))
-    problem = assembly.problem(
+    problem = composition.make_problem(
         name, parts, data, biases, 100.0 * function, 0 if function == 9 else None, seeded=not folder
     )
     if release == DECEMBER:

@@ -5,7 +5,6 @@ Each takes x, the optimum, and the matrices R and Q of the definitions, which ac
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,12 +12,12 @@ from jax import Array
 
 from jaxde._checks import check_count
 from jaxde.problems import functions as f
-from jaxde.problems.functions import rotate
-from jaxde.problems.problem import Compiled, Problem
-from jaxde.problems.suites import coco_instances as drawn
-from jaxde.problems.trig import sin_pi, versine_2pi
+from jaxde.problems.functions import rotate, sin_pi, versine_2pi
+from jaxde.problems.problem import Problem
+from jaxde.spec.problem import BuiltInFunction
 
 _SCHWEFEL = 4.2096874637
+_MODULUS = 2**31 - 1
 
 
 def _ramp(z: Array) -> np.ndarray:
@@ -43,16 +42,16 @@ def _skewed(z: Array, beta: float) -> Array:
     return jnp.where(z > 0, positive ** (1 + beta * _ramp(z) * jnp.sqrt(positive)), z)
 
 
-def _penalty(x: Array, reach: float = 5) -> Array:
-    return f.sphere(jnp.maximum(abs(x) - reach, 0))
+def _penalty(x: Array, bound: float = 5) -> Array:
+    return f.sphere(jnp.maximum(abs(x) - bound, 0))
 
 
-def _both(y: Array, R: Array, Q: Array, condition: float) -> Array:
+def _conditioned(y: Array, R: Array, Q: Array, condition: float) -> Array:
     return rotate(_stretched(rotate(y, Q), condition), R)
 
 
-def _zoom(x: Array) -> float:
-    return max(1, math.sqrt(len(x)) / 8)
+def _rosenbrock_scale(dim: int) -> float:
+    return max(1, math.sqrt(dim) / 8)
 
 
 def _bueche(x: Array, o: Array, R: Array, Q: Array) -> Array:
@@ -66,7 +65,7 @@ def _slope(x: Array, o: Array, R: Array, Q: Array) -> Array:
 
 
 def _sector(x: Array, o: Array, R: Array, Q: Array) -> Array:
-    z = _both(x - o, R, Q, 10)
+    z = _conditioned(x - o, R, Q, 10)
     return _oscillated(f.sphere(jnp.where(z * o > 0, 100 * z, z))) ** 0.9
 
 
@@ -78,12 +77,12 @@ def _steps(x: Array, o: Array, R: Array, Q: Array) -> Array:
 
 
 def _ridge(x: Array, o: Array, R: Array, Q: Array) -> Array:
-    z = _both(x - o, R, Q, 10)
+    z = _conditioned(x - o, R, Q, 10)
     return z[0] ** 2 + 100 * jnp.sqrt(f.sphere(z[1:]))
 
 
 def _weierstrass(x: Array, o: Array, R: Array, Q: Array) -> Array:
-    z = _both(_oscillated(rotate(x - o, R)), R, Q, 0.01)
+    z = _conditioned(_oscillated(rotate(x - o, R)), R, Q, 0.01)
     waves = sum(0.5**k * versine_2pi(3.0**k * z) for k in range(12))
     return 10 * jnp.mean(jnp.asarray(waves)) ** 3 + 10 / len(x) * _penalty(x)
 
@@ -94,7 +93,7 @@ def _schaffer(x: Array, o: Array, R: Array, Q: Array, condition: float) -> Array
 
 
 def _griewank_rosenbrock(x: Array, o: Array, R: Array, Q: Array) -> Array:
-    z = _zoom(x) * rotate(x, Q) + 0.5
+    z = _rosenbrock_scale(len(x)) * rotate(x, Q) + 0.5
     s = 100 * (z[:-1] ** 2 - z[1:]) ** 2 + (z[:-1] - 1) ** 2
     return 10 * jnp.mean(s / 4000 + versine_2pi(s / (2 * math.pi)))
 
@@ -109,14 +108,13 @@ def _schwefel(x: Array, o: Array, R: Array, Q: Array) -> Array:
 def _gallagher(x: Array, peaks: Array, scales: Array, Q: Array) -> Array:
     heights = np.append(10, np.linspace(1.1, 9.1, len(peaks) - 1)).astype(x.dtype)
     distances = jnp.sum(scales * (rotate(x, Q)[None] - peaks) ** 2, axis=1)
-    return _oscillated(10 - jnp.max(heights * jnp.exp(-distances / (2 * len(x))))) ** 2 + _penalty(
-        x
-    )
+    highest = jnp.max(heights * jnp.exp(-distances / (2 * len(x))))
+    return _oscillated(10 - highest) ** 2 + _penalty(x)
 
 
 def _lunacek(x: Array, o: Array, R: Array, Q: Array) -> Array:
     t = 2 * jnp.sign(o) * x - 2.5
-    return f.lunacek(t, _both(t, R, Q, 100)) + 1e4 * _penalty(x)
+    return f.lunacek(t, _conditioned(t, R, Q, 100)) + 1e4 * _penalty(x)
 
 
 _DEFINITIONS: dict[int, Callable[[Array, Array, Array, Array], Array]] = {
@@ -127,15 +125,15 @@ _DEFINITIONS: dict[int, Callable[[Array, Array, Array, Array], Array]] = {
     5: _slope,
     6: _sector,
     7: _steps,
-    8: lambda x, o, R, Q: f.rosenbrock(_zoom(x) * (x - o)),
-    9: lambda x, o, R, Q: f.rosenbrock(_zoom(x) * rotate(x, Q) - 0.5),
+    8: lambda x, o, R, Q: f.rosenbrock(_rosenbrock_scale(len(x)) * (x - o)),
+    9: lambda x, o, R, Q: f.rosenbrock(_rosenbrock_scale(len(x)) * rotate(x, Q) - 0.5),
     10: lambda x, o, R, Q: f.elliptic(_oscillated(rotate(x - o, R))),
     11: lambda x, o, R, Q: f.discus(_oscillated(rotate(x - o, R))),
     12: lambda x, o, R, Q: f.cigar(rotate(_skewed(rotate(x - o, R), 0.5), R)),
     13: _ridge,
     14: lambda x, o, R, Q: jnp.sqrt(jnp.sum(abs(rotate(x - o, R)) ** (2 + 4 * _ramp(x)))),
     15: lambda x, o, R, Q: f.rastrigin(
-        _both(_skewed(_oscillated(rotate(x - o, R)), 0.2), R, Q, 10)
+        _conditioned(_skewed(_oscillated(rotate(x - o, R)), 0.2), R, Q, 10)
     ),
     16: _weierstrass,
     17: lambda x, o, R, Q: _schaffer(x, o, R, Q, 10),
@@ -144,38 +142,102 @@ _DEFINITIONS: dict[int, Callable[[Array, Array, Array, Array], Array]] = {
     20: _schwefel,
     21: _gallagher,
     22: _gallagher,
-    23: lambda x, o, R, Q: f.katsuura(_both(x - o, R, Q, 100)) + _penalty(x),
+    23: lambda x, o, R, Q: f.katsuura(_conditioned(x - o, R, Q, 100)) + _penalty(x),
     24: _lunacek,
 }
 FUNCTIONS = tuple(_DEFINITIONS)
 
 
-def _evaluate(function: int, *arguments: Any) -> Array:
+def _evaluate(function: int, *arguments: Array) -> Array:
     return _DEFINITIONS[function](*arguments)
 
 
-def _optimum(function: int, dim: int, seed: int, Q: np.ndarray) -> np.ndarray:
-    o = drawn.optimum(dim, seed + 1_000_000 * (function == 12))
+def _uniform(count: int, seed: int) -> np.ndarray:
+    """Park and Miller's generator, through Bays and Durham's shuffle of 32 slots."""
+    states = [seed]
+    for _ in range(40 + count):
+        states.append(16807 * states[-1] % _MODULUS)
+    slots, drawn = states[40:8:-1], [states[40]]
+    for state in states[41:]:
+        slot = drawn[-1] // 67108865
+        drawn.append(slots[slot])
+        slots[slot] = state
+    return np.array(drawn[1:]) / _MODULUS
+
+
+def _normal(count: int, seed: int) -> np.ndarray:
+    """Box and Muller's transformation of twice as many uniform numbers."""
+    radius, angle = _uniform(2 * count, seed).reshape(2, count)
+    return np.sqrt(-2 * np.log(radius)) * np.cos(2 * np.pi * angle)
+
+
+def _grid_point(dim: int, seed: int) -> np.ndarray:
+    """A point of a grid in [-4, 4]^dim, with no coordinate 0."""
+    x = 8 * np.floor(1e4 * _uniform(dim, seed)) / 1e4 - 4
+    return np.where(x == 0, -1e-5, x)
+
+
+def _optimal_value(seed: int) -> float:
+    """A Cauchy number with two decimals, kept in [-1000, 1000]."""
+    cauchy = _normal(1, seed)[0] / _normal(1, seed + 1)[0]
+    return min(max(math.floor(1e4 * cauchy + 0.5) / 100, -1000), 1000)
+
+
+def _rotation(dim: int, seed: int) -> np.ndarray:
+    """An orthogonal matrix that acts on a row vector.
+
+    It is made by Gram and Schmidt's method, as COCO's is: a QR factorisation would round otherwise,
+    and the rugged functions magnify that.
+    """
+    rows = _normal(dim * dim, seed).reshape(dim, dim)
+    for k, row in enumerate(rows):
+        row /= math.sqrt(np.cumsum(row * row)[-1])
+        rows[k + 1 :] -= np.cumsum(rows[k + 1 :] * row, axis=1)[:, -1:] * row
+    return rows
+
+
+def _optimum(function: int, dim: int, seed: int) -> np.ndarray:
+    """Return x_opt of a function whose optimum does not depend on a rotation or on peaks."""
+    if function == 20:
+        return np.where(_uniform(dim, seed) < 0.5, -0.5, 0.5) * _SCHWEFEL
+    if function == 24:
+        return np.where(_normal(dim, seed) < 0, -1.25, 1.25)
+    point = _grid_point(dim, seed + 1_000_000 * (function == 12))
     if function == 4:
-        o[::2] = abs(o[::2])
-    special = {
-        5: lambda: 5 * np.sign(o),
-        8: lambda: 0.75 * o,
-        9: lambda: Q.sum(axis=1) / (2 * max(1, math.sqrt(dim) / 8)),
-        20: lambda: np.where(drawn.uniform(dim, seed) < 0.5, -0.5, 0.5) * _SCHWEFEL,
-        24: lambda: np.where(drawn.normal(dim, seed) < 0, -1.25, 1.25),
-    }
-    return special.get(9 if function == 19 else function, lambda: o)()
+        point[::2] = abs(point[::2])
+    if function == 5:
+        return 5 * np.sign(point)
+    if function == 8:
+        return 0.75 * point
+    return point
 
 
 def _peaks(function: int, dim: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Where Gallagher's peaks lie, the highest first, and each one's scale on each axis."""
-    count, reach, first = (101, 5, math.sqrt(1000)) if function == 21 else (21, 4.9, 1000)
-    others = 1000 ** (np.argsort(drawn.uniform(count - 1, seed)) / (count - 2))
-    orders = np.array([np.argsort(drawn.uniform(dim, seed + 1000 * k)) for k in range(count)])
-    places = 2 * reach * drawn.uniform(count * dim, seed).reshape(count, dim) - reach
+    count, bound, first = (101, 5, math.sqrt(1000)) if function == 21 else (21, 4.9, 1000)
+    others = 1000 ** (np.argsort(_uniform(count - 1, seed)) / (count - 2))
+    orders = np.array([np.argsort(_uniform(dim, seed + 1000 * k)) for k in range(count)])
+    places = 2 * bound * _uniform(count * dim, seed).reshape(count, dim) - bound
     places[0] *= 0.8
     return places, np.append(first, others)[:, None] ** (orders / (dim - 1) - 0.5)
+
+
+def _instance_data(
+    function: int, dim: int, seed: int
+) -> tuple[np.ndarray, tuple[np.ndarray | None, ...]]:
+    """Return an instance's x_opt, and the arguments of its definition after x."""
+    if function in (1, 2, 3, 4, 5, 8, 20):
+        x_opt = _optimum(function, dim, seed)
+        return x_opt, (x_opt, None, None)
+    Q = _rotation(dim, seed)
+    if function in (21, 22):
+        places, scales = _peaks(function, dim, seed)
+        return places[0], (places @ Q, scales, Q)
+    if function in (9, 19):
+        x_opt = Q.sum(axis=1) / (2 * _rosenbrock_scale(dim))
+    else:
+        x_opt = _optimum(function, dim, seed)
+    return x_opt, (x_opt, _rotation(dim, seed + 1_000_000), Q)
 
 
 def bbob(function: int, dim: int = 10, instance: int = 1) -> Problem:
@@ -186,14 +248,8 @@ def bbob(function: int, dim: int = 10, instance: int = 1) -> Problem:
     function, dim = check_count("function", function, high=24), check_count("dim", dim, 2)
     instance = check_count("instance", instance, 0, 200_000)  # its seed must fit the generator
     seed = {4: 3, 18: 17}.get(function, function) + 10_000 * instance
-    rotated = function not in (1, 2, 3, 4, 5, 8, 20)
-    R, Q = (drawn.rotation(dim, seed + step) if rotated else None for step in (1_000_000, 0))
-    if function in (21, 22):
-        places, scales = _peaks(function, dim, seed)
-        x_opt, args = places[0], (places @ Q, scales, Q)
-    else:
-        x_opt = _optimum(function, dim, seed, Q)  # type: ignore[arg-type]
-        args = (x_opt, R, Q)  # type: ignore[assignment]
-    least, name = drawn.least_value(seed), f"bbob-f{function}-i{instance}"
-    fun = Compiled(_evaluate, function)
-    return Problem(fun, [(-5, 5)] * dim, args, least, x_opt=x_opt, name=name, bias=least)
+    x_opt, args = _instance_data(function, dim, seed)
+    f_opt = _optimal_value(seed)
+    name = f"bbob-f{function}-i{instance}"
+    fun = BuiltInFunction(_evaluate, function)
+    return Problem(fun, [(-5, 5)] * dim, args, f_opt, x_opt=x_opt, name=name, bias=f_opt)
