@@ -18,6 +18,7 @@ plugins:
           options:
             show_root_heading: true
             show_source: false
+            separate_signature: true
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
 nav:
   - Start: index.md
@@ -26,6 +27,7 @@ nav:
       - functions.md
       - slow-functions.md
       - constraints.md
+      - variables.md
       - scipy.md
       - ask-tell.md
       - choosing.md
@@ -39,10 +41,26 @@ nav:
   - Reference:
       - algorithms.md
       - operators.md
+      - theory.md
       - problems.md
-      - api.md
       - cache.md
       - formats.md
+  - API:
+      - api.md
+      - api/minimize.md
+      - api/sweep.md
+      - api/study.md
+      - api/optimizer.md
+      - api/algorithms.md
+      - api/warnings.md
+      - api/scipy.md
+      - api/pure.md
+      - api/problems.md
+      - api/parts.md
+      - api/operators.md
+      - api/theory.md
+      - api/stats.md
+      - api/plots.md
   - Evidence:
       - speed.md
       - reproduction.md

@@ -1,6 +1,6 @@
-"""For mkdocs: the README is the first page, and the results and notebooks come along.
+"""Add the README, the results and the notebooks to the mkdocs site.
 
-So the pages' links work both in a checkout and on the site.
+The pages' links then work both in a checkout and on the site.
 """
 
 from pathlib import Path
@@ -12,15 +12,15 @@ ROOT = Path(__file__).parent.parent
 
 
 def on_files(files: Any, config: Any) -> None:
-    """Add what lies outside docs/."""
+    """Add the linked files that lie outside docs/."""
     readme = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")
     files.append(File.generated(config, "index.md", content=readme))
-    for pattern in ("LICENSE", "notebooks/*.ipynb", "experiments/results/*/*"):
+    for pattern in ("LICENSE", "jaxde/core/kernel.py", "notebooks/*.ipynb", "experiments/results/*/*"):
         for path in ROOT.glob(pattern):
             place = path.relative_to(ROOT).as_posix()
             files.append(File.generated(config, place, abs_src_path=str(path)))
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
-    """Point links at the copies."""
+    """Point links that leave docs/ at the site's copies."""
     return markdown.replace("](../", "](")
