@@ -57,7 +57,7 @@ class CompetitiveDE(Algorithm):
     def _table(self) -> np.ndarray:
         return np.array(list(itertools.product(_POOLS[self.pool], (0.5, 0.8, 1), (0, 0.5, 1))))
 
-    def _implied_settings(self) -> dict[str, float]:
+    def implied_settings(self) -> dict[str, float]:
         return {"delta": 1 / (5 * len(self._table()))}
 
     def init(self, keys: Array, population: Population) -> State:

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxde.algorithms.auto import Auto
 from jaxde.algorithms.classic import DE
+from jaxde.algorithms.lsrtde import LSRTDE
 from jaxde.operators import Population, migrate, take
 from jaxde.parts import Algorithm, Context, State, Trials, algorithm, count, number, setting
 
@@ -78,8 +79,8 @@ class Islands(Algorithm):
         )
         return Algorithm.for_problem(whole, n, max_evals)
 
-    def _implied_settings(self) -> dict[str, float]:
-        return self.algorithm._implied_settings()
+    def implied_settings(self) -> dict[str, float]:
+        return self.algorithm.implied_settings()
 
     def fixed_controls(self, n: int) -> dict[str, float]:
         return self.algorithm.fixed_controls(n)
@@ -100,7 +101,7 @@ class Islands(Algorithm):
         return self._together(jax.vmap(self.algorithm.init)(*self._split((keys, population))))
 
     def asks(self, state: State) -> tuple[int, Array | int]:
-        if type(self.algorithm).asks.__module__.startswith("jaxde."):  # a trial for each member
+        if type(self.algorithm).asks in (Algorithm.asks, LSRTDE.asks):  # a trial for each member
             return super().asks(state)
         rows, wanted = self.algorithm.asks(jax.tree.map(lambda one: one[0], self._apart(state)))
         if not isinstance(wanted, int) or wanted != rows:

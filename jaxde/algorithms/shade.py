@@ -77,7 +77,7 @@ class SHADE(PBest):
     archive_rate: float = number(1.0, traced=False)
     repair: str = choice("midpoint", REPAIRS)
 
-    def _implied_settings(self) -> dict[str, float]:
+    def implied_settings(self) -> dict[str, float]:
         return {"memory_size": self.memory_size or self.pop_size}
 
     def first_control(self) -> History:

@@ -1,14 +1,11 @@
 """`parts.check`: what every algorithm must do."""
 
-from jaxde.contract.idle_code import faults_of_the_class, wrong_kinds
+from jaxde.contract.idle_code import faults_of_the_class
 from jaxde.contract.runs import VARIABLES, faults_in_runs
 from jaxde.parts import Algorithm
 
 
 def _faults(algorithm: Algorithm) -> list[str]:
-    found = wrong_kinds(type(algorithm))
-    if found:  # it may not even run
-        return found
     if algorithm.immediate:
         raise ValueError("check asks for whole generations: use updating='deferred'.")
     return [*faults_of_the_class(algorithm, VARIABLES), *faults_in_runs(algorithm)]
@@ -20,7 +17,7 @@ def check(algorithm: Algorithm | type[Algorithm]) -> None:
     The algorithm must stay inside the bounds, spend its budget exactly, draw only from its keys,
     make the same run in a batch as alone, ignore the rows that its population has dropped, survive
     NaN and infinity, and work in float32. Its members must keep their true fitness, and improve.
-    Each of its methods and settings must be used, and no method may stand for a property.
+    Each of its methods and settings must be used.
     """
     if isinstance(algorithm, type) and issubclass(algorithm, Algorithm):
         algorithm = algorithm()

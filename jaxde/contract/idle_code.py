@@ -21,7 +21,7 @@ from jaxde.spec.values import Values
 # The loop uses these only for some requests, such as one with a `tol`.
 _USED_ON_OCCASION = """
     arrange capacities check_size converged default_size fixed_controls for_problem immediate
-    min_size pop_size rows_needed start trim
+    implied_settings min_size pop_size rows_needed start trim
 """.split()
 _PROPERTIES = (property, functools.cached_property)
 _BUDGET = 1000  # for each variable
@@ -39,19 +39,6 @@ def _inherited(kind: type) -> dict[str, Given]:
     """What jaxde's own classes define, as the user's would find it."""
     owners = [owner for owner in reversed(kind.__mro__) if identity.is_built_in(owner)]
     return {name: member for owner in owners for name, member in vars(owner).items()}
-
-
-def wrong_kinds(kind: type) -> list[str]:
-    """Properties that are written as methods."""
-    inherited = _inherited(kind)
-    faults = []
-    for _, name, member in _users_members(kind):
-        if isinstance(inherited.get(name), property) and inspect.isfunction(member):
-            faults.append(
-                f"Its `{name}` is a method, so it is never called and always counts as true: put "
-                "@property above it."
-            )
-    return faults
 
 
 def names_in(member: Given) -> set[str]:
@@ -143,7 +130,7 @@ def _idle_members(algorithm: Algorithm, n: int) -> list[str]:
 
 def faults_of_the_class(algorithm: Algorithm, n: int) -> list[str]:
     """All that can be told without a run, for n variables; also of the algorithm inside Islands."""
-    faults = wrong_kinds(type(algorithm)) or _idle_members(algorithm, n)
+    faults = _idle_members(algorithm, n)
     for inner in algorithm._settings().values():
         if isinstance(inner, Algorithm):
             faults += faults_of_the_class(inner, n)

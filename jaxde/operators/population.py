@@ -1,11 +1,14 @@
 """A population, its ranking, and selection."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+
+from jaxde._types import PyTree
+from jaxde.operators.values import HasValues
 
 
 def take(rows: Array, index: ArrayLike) -> Array:
@@ -13,16 +16,25 @@ def take(rows: Array, index: ArrayLike) -> Array:
     return jnp.asarray(rows).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-class Population(NamedTuple):
+class _PopulationFields(NamedTuple):
+    x: Array
+    fitness: Array
+    size: Array | None = None
+
+
+class Population(_PopulationFields, HasValues):
     """Points `x` of shape (m, n) and their `fitness` of shape (m,); lower is better.
 
     In a run, a member's fitness is its value, with NaN turned into infinity. A shrinking
     population keeps its shape: only the first `size` rows are live, and the rest rank last.
+    In an algorithm's `init`, the population also has `values` and `violations`, as `Trials` have.
     """
 
-    x: Array
-    fitness: Array
-    size: Array | None = None
+    def _replace(self, **changes: PyTree) -> Self:
+        replaced = super()._replace(**changes)
+        if replaced.x is not self.x:  # the rows may be in another order
+            return replaced
+        return replaced._attach(self._source)
 
     @property
     def members(self) -> Array | int:

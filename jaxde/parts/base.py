@@ -125,9 +125,12 @@ class Algorithm:
         """These settings, with those that were left open as a file's `saved` ones have them."""
         return self
 
-    def _implied_settings(self) -> dict[str, float]:
+    def implied_settings(self) -> dict[str, float]:
         """The values of settings that stay None in a run, for the reports."""
         return {}
+
+    def _implied_settings(self) -> dict[str, float]:
+        return self.implied_settings()
 
     def fixed_controls(self, n: int) -> dict[str, float]:
         """Those of F, CR, p_m and critical_F that theory knows before the run, for the tables."""

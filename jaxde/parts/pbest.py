@@ -196,12 +196,6 @@ class PBest(Algorithm):
         )
         return State(smaller, memory=memory)
 
-    def _rested(self, state: State[Memory], context: Context) -> State[Memory]:
-        """What `tell` gives for a generation in which none of the trials was evaluated."""
-        if state.population.size is None:
-            return state
-        return self._shrunk(state, context)
-
     def tell(
         self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
     ) -> tuple[State, Array]:

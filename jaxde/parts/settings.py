@@ -4,7 +4,9 @@ So changing a number never compiles again, and runs that differ only in numbers 
 """
 
 import dataclasses
+import functools
 import inspect
+import itertools
 import math
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, dataclass_transform
@@ -16,6 +18,9 @@ from jaxde._checks import MAX_COUNT, check_count, check_flag, check_number, matc
 from jaxde._precision import is_traced
 
 T = TypeVar("T")
+
+_PROPERTIES = (property, functools.cached_property)
+_CONSTANTS = (int, float, str)
 
 
 def setting(default: Any, check: Callable[[str, Any], Any], *, traced: bool = False) -> Any:
@@ -118,22 +123,36 @@ def _declare_settings(cls: type) -> None:
         setattr(cls, name, field)
 
 
-def _check_methods(cls: type) -> None:
-    """Refuse a property or a constant in place of an inherited method: it cannot be called."""
-    for name, member in vars(cls).items():
-        inherited = getattr(super(cls, cls), name, None)
-        is_plain = isinstance(member, property | int | float | str)
-        if inspect.isfunction(inherited) and is_plain:
-            raise TypeError(
-                f"{cls.__name__}.{name} must be a method: write `def {name}`, without @property."
-            )
+def _is_method(member: object) -> bool:
+    return callable(member) or isinstance(member, classmethod | functools.partialmethod)
+
+
+def _check_overrides(cls: type) -> None:
+    """Refuse a method in place of an inherited property, and a value in place of a method."""
+    settings = getattr(cls, "__dataclass_fields__", {})
+    for name in dir(cls):
+        if name in settings or name.startswith("__"):
+            continue
+        # A mixin can override too, so all bases count.
+        definitions = [vars(base)[name] for base in cls.__mro__ if name in vars(base)]
+        for member, inherited in itertools.product(definitions[:1], definitions[1:]):
+            if isinstance(inherited, _PROPERTIES) and _is_method(member):
+                raise TypeError(
+                    f"{cls.__name__}.{name} is written as a method, but it is read as a property, "
+                    "so it would never be called: put @property above it."
+                )
+            if inspect.isfunction(inherited) and isinstance(member, (*_PROPERTIES, *_CONSTANTS)):
+                raise TypeError(
+                    f"{cls.__name__}.{name} must be a method, since it is called: "
+                    f"write `def {name}`, without @property."
+                )
 
 
 @dataclass_transform(frozen_default=True)
 def algorithm(cls: type[T]) -> type[T]:
     """Make a subclass of `Algorithm` an immutable value whose settings can be grid axes."""
     _declare_settings(cls)
-    _check_methods(cls)
+    _check_overrides(cls)
     made: Any = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
     fields = dataclasses.fields(made)
 

@@ -1,10 +1,12 @@
 """What passes between an algorithm and the loop that runs it."""
 
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 
 from jax import Array
 
+from jaxde._types import PyTree
 from jaxde.operators.population import Population
+from jaxde.operators.values import HasValues
 
 Memory = TypeVar("Memory")
 Controls = dict[str, Array]
@@ -51,7 +53,14 @@ class State(NamedTuple, Generic[Memory]):
     memory: Memory = None  # type: ignore[assignment]
 
 
-class Trials(NamedTuple):
+class _TrialFields(NamedTuple):
+    x: Array
+    targets: Array = None  # type: ignore[assignment]
+    mutated: Array = None  # type: ignore[assignment]
+    controls: Controls = None  # type: ignore[assignment]
+
+
+class Trials(_TrialFields, HasValues):
     """A generation's proposals, with a row for each key that `ask` was given.
 
     Only `x` is needed. The loop fills in the rest before `tell` sees it.
@@ -68,7 +77,5 @@ class Trials(NamedTuple):
     and NaN for a trial that was not evaluated. So has the population in `init`.
     """
 
-    x: Array
-    targets: Array = None  # type: ignore[assignment]
-    mutated: Array = None  # type: ignore[assignment]
-    controls: Controls = None  # type: ignore[assignment]
+    def _replace(self, **changes: PyTree) -> Self:
+        return super()._replace(**changes)._attach(self._source)

@@ -1,5 +1,6 @@
 """`parts.check` finds the usual mistakes, and says what to do."""
 
+import functools
 import random
 
 import jax
@@ -20,17 +21,35 @@ def unused(self, *arguments):
     return 0
 
 
-@pytest.mark.parametrize(
-    ("base", "members", "remedy"),
-    [
-        (TowardsBest, {"ties": lambda self: False}, "@property above"),
-        (TowardsBest, {"immediate": lambda self: False}, "@property above"),
-        (jaxde.JADE, {"last_size": property(lambda self: 4)}, "without @property"),
-    ],
-)
-def test_a_property_and_a_method_are_not_confused(base, members, remedy):
-    with pytest.raises((AssertionError, TypeError), match=remedy):
-        parts.check(subclass(base, **members))
+def never(*_):
+    return False
+
+
+PROPERTIES = [name for name, one in vars(jaxde.Algorithm).items() if isinstance(one, property)]
+
+
+@pytest.mark.parametrize("name", PROPERTIES)
+@pytest.mark.parametrize("wrap", [lambda f: f, staticmethod, classmethod, functools.cache, jax.jit])
+def test_a_property_written_as_a_method_is_refused_when_the_class_is_declared(name, wrap):
+    members = {name: wrap(never)}
+    mixin = type("Mixin", (), members)
+    for kind in (type("Mine", (jaxde.DE,), members), type("Mine", (mixin, TowardsBest), {})):
+        with pytest.raises(TypeError, match=f"Mine.{name} is written as a method.*@property above"):
+            parts.algorithm(kind)
+
+
+@pytest.mark.parametrize("member", [property(never), functools.cached_property(never), 4])
+def test_a_method_written_as_a_property_is_refused_when_the_class_is_declared(member):
+    members = {"last_size": member}
+    mixin = type("Mixin", (), members)
+    for kind in (type("Mine", (jaxde.JADE,), members), type("Mine", (mixin, jaxde.JADE), {})):
+        with pytest.raises(TypeError, match=r"Mine.last_size must be a method.*without @property"):
+            parts.algorithm(kind)
+
+
+def test_a_constant_or_a_setting_may_stand_for_a_property():
+    assert subclass(TowardsBest, ties=True).ties
+    assert subclass(TowardsBest, ties=parts.flag(True), __annotations__={"ties": bool}).ties
 
 
 @pytest.mark.slow

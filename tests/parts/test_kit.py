@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -16,6 +17,7 @@ from scipy.optimize import LinearConstraint
 
 import jaxde
 from jaxde import operators, parts, problems, pure
+from jaxde.algorithms import ALGORITHMS
 
 SPHERE = problems.sphere(3)
 
@@ -118,24 +120,71 @@ def test_settings_are_checked_and_frozen():
         TowardsBest().F = 1
 
 
+PUBLIC = {
+    "jaxde": ["parts", "operators", "theory"],
+    "jaxde.parts": parts.__all__,
+    "jaxde.operators": operators.__all__,
+    "jaxde.operators.draws": operators.draws.__all__,
+    "jaxde.theory": jaxde.theory.__all__,
+}
+
+
+def syntax_of(*files):
+    return [node for file in files for node in ast.walk(ast.parse(Path(file).read_text("utf-8")))]
+
+
+def private_names_defined_in(nodes):
+    names = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    names |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    return {name for name in names if re.match("_[a-zA-Z]", name)}
+
+
+def uses_of_internals(nodes):
+    """Return what the code imports, reads or overrides of jaxde, other than its public kit."""
+    modules = {module.rpartition(".")[2]: names for module, names in PUBLIC.items()}
+    own = private_names_defined_in(nodes)
+    found = own & {*dir(parts.Algorithm), *dir(parts.PBest)}
+    for node in nodes:
+        if isinstance(node, ast.Import):
+            found |= {one.name for one in node.names if one.name.startswith("jaxde")}
+        elif isinstance(node, ast.ImportFrom) and node.module.startswith("jaxde"):
+            allowed = PUBLIC.get(node.module, ())
+            if node.module in PUBLISHED or node.module == "jaxde.algorithms.auto":
+                allowed = [*ALGORITHMS, *PUBLISHED.get(node.module, ())]
+            found |= {one.name for one in node.names if one.name not in allowed}
+        elif isinstance(node, ast.Attribute):
+            owner = getattr(node.value, "id", None)
+            is_private = re.match("_[a-zA-Z]", node.attr) and node.attr not in own
+            if is_private or (owner in modules and node.attr not in modules[owner]):
+                found.add(node.attr)
+    return found - {"_replace"}  # a named tuple's, and public
+
+
+# Every algorithm but the default, which is jaxde's own design, with the names in its module.
+PUBLISHED = {
+    family.__module__: dir(sys.modules[family.__module__])
+    for family in ALGORITHMS.values()
+    if family is not jaxde.Auto
+}
+
+
 def test_the_built_in_algorithms_use_the_public_kit_alone():
-    public = {"jaxde.parts": parts.__all__, "jaxde.operators": operators.__all__}
-    public |= {"jaxde": ["parts", "operators", "theory"], "jaxde.theory": jaxde.theory.__all__}
-    files = list(Path(jaxde.algorithms.__file__).parent.rglob("*.py"))
-    imports = [
-        (file.parent.name, node.module, alias.name)
-        for file in files
-        for node in ast.walk(ast.parse(file.read_text("utf-8")))
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxde")
-        for alias in node.names
-        if not node.module.startswith("jaxde.algorithms")
-    ]
-    assert len(imports) > len(files)
-    private = [(at, name) for at, module, name in imports if name not in public.get(module, ())]
-    assert {folder for folder, _ in private} == {"auto"}
-    # The default shares its quasi-Newton method with polishing, and a rounding with its DE.
-    types = {"Crossover", "Json", "Numbers"}
-    assert {name for _, name in private} - types <= {"Box", "QuasiNewton", "round_half_up"}
+    files = [sys.modules[module].__file__ for module in PUBLISHED]
+    assert len(files) > 10
+    assert uses_of_internals(syntax_of(*files)) == set()
+
+
+@pytest.mark.parametrize(
+    ("code", "name"),
+    [
+        ("from jaxde.parts.quasi_newton import Box", "Box"),
+        ("descent._told_line(value, False)", "_told_line"),
+        ("draws.bits(key, 'mine')", "bits"),
+        ("def _for_bounds(self, lower, upper): ...", "_for_bounds"),
+    ],
+)
+def test_a_use_of_internals_is_seen(code, name):
+    assert uses_of_internals(list(ast.walk(ast.parse(code)))) == {name}
 
 
 def test_a_descent_solves_an_ill_conditioned_quadratic(x64):

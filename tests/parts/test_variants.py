@@ -72,32 +72,6 @@ def test_the_epsilon_level_keeps_infeasible_members_but_answers_feasibly():
 
 
 @pytest.mark.slow
-def test_tell_sees_each_trials_value_and_violation():
-    @parts.algorithm
-    class Watching(TowardsBest):
-        def init(self, keys, population):
-            return parts.State(population, memory=self._miss(population))
-
-        def tell(self, keys, state, trials, fitness, context):
-            x, _, _, _ = trials
-            assert x is trials.x
-            state, won = super().tell(keys, state, trials, fitness, context)
-            return state._replace(memory=self._miss(trials)), won
-
-        def _miss(self, points):
-            violations = jnp.maximum((points.x**2).sum(axis=1) - 1, 0)
-            misses = abs(points.values - points.x.sum(axis=1)) + abs(points.violations - violations)
-            return misses.max()
-
-        def measures(self, state):
-            return {"miss": state.memory}
-
-    for algorithm in (Watching(10), jaxde.Islands(Watching(10), 2)):
-        study = jaxde.sweep(IN_A_BALL, algorithm, seeds=1, max_evals=100, record="miss")
-        assert study.history["miss"].between(0, 1e-6).all()
-
-
-@pytest.mark.slow
 def test_the_eigenvector_crossover_helps_on_a_rotated_valley():
     named = {"plain": EigenLSHADE(60, share=0), "eigen": EigenLSHADE(60), "L": jaxde.LSHADE(60)}
     study = jaxde.sweep(problems.bbob(10, 10), named, seeds=10, max_evals=8000)

@@ -154,7 +154,7 @@ class Auto(parts.Algorithm):
 
     @property
     def _planner(self) -> Planner:
-        return Planner(self._de, self.descend, self.jac, self._given, self._rounded, False)
+        return Planner(self._de, self.descend, self.jac, self._given, self._rounded)
 
     # The planner sees only the free variables.
 

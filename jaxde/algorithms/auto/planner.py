@@ -29,7 +29,6 @@ from jaxde.algorithms.auto.plan import (
     joined,
 )
 from jaxde.algorithms.auto.points import Point, Region, leader_of
-from jaxde.algorithms.auto.skipping import or_zeros
 from jaxde.algorithms.auto.turns import Turns
 from jaxde.operators import draws
 from jaxde.parts import Context, Population, State, Trials, choose, stored
@@ -64,7 +63,6 @@ class Planner(NamedTuple):
     jac: bool
     given: int  # how many of the first population's points the caller gave
     rounded: tuple[int, ...] | None  # the variables that are integers
-    branching: bool  # whether a descent's generations skip the DE's work, or only mask it
 
     def _first_descent(self, start: Point, region: Region) -> Dense | Guided | Limited | None:
         if not self.descend:
@@ -112,20 +110,12 @@ class Planner(NamedTuple):
             count = jnp.where(phase == TESTING, 2, count)
         return count.astype(np.int32)
 
-    def _trials_of_de(self, keys: Array, de: State, plan: Plan, context: Context) -> Trials:
-        def made() -> Trials:
-            return self.de.ask(keys, de, context)
-
-        if self.branching:
-            return or_zeros(plan.doing != DESCENDING, made)
-        return made()
-
     def ask(self, keys: Array, state: State, context: Context) -> Trials:
         """The points of whichever search has this generation."""
         de, plan = apart(state)
         phase, region = plan.doing, plan.region
         box = region.box(context)
-        trials = self._trials_of_de(keys, de, plan, context)
+        trials = self.de.ask(keys, de, context)
         units = jax.vmap(lambda key: draws.unit(key, "restart", region.low.shape))(keys)
         x = region.low[None] + units * region.widths[None]
         if plan.descent is not None:
@@ -153,21 +143,6 @@ class Planner(NamedTuple):
         )
         x = jnp.where(row[:, None], plan.best.x[None], x)
         return State(Population(x, fitness, size), memory=memory)
-
-    def _told_de(
-        self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
-    ) -> tuple[State, Array]:
-        de, plan = apart(state)
-
-        def told() -> tuple[State, Array]:
-            return self.de.tell(keys, self._prepared(de, plan), trials, fitness, context)
-
-        def rested() -> tuple[State, Array]:
-            return self.de._rested(de, context), jnp.zeros(len(keys), bool)
-
-        if self.branching:
-            return jax.lax.cond((plan.doing != DESCENDING) | _joins(de, plan), told, rested)
-        return told()
 
     def _sized(self, de: State, plan: Plan, context: Context) -> tuple[State, Plan]:
         """With the size that the schedule allows; and after the opening, with a small one."""
@@ -204,7 +179,7 @@ class Planner(NamedTuple):
         )
         # To the DE, the points of other searches look like trials that were not evaluated.
         its_own = stored(jnp.where(evolved | restarted, fitness, jnp.nan))
-        de, accepted = self._told_de(keys, state, trials, its_own, context)
+        de, accepted = self.de.tell(keys, self._prepared(de, plan), trials, its_own, context)
 
         values = jnp.where(jnp.isnan(fitness), jnp.inf, fitness)
         found = stored(Point.among(trials.x, values, jax.lax.argmin(values, 0, np.int32)))
