@@ -242,7 +242,7 @@ def for_any_numbers(traced: Traced, inputs: tuple[PyTree, ...]) -> Traced:
     """The same function with its Python numbers as data."""
     if traced.code.digest is None:  # it shares no program anyway
         return traced
-    jaxpr, numbers = literals.lifted(traced.code.jaxpr)
+    jaxpr, numbers = literals.lift(traced.code.jaxpr)
     if not numbers:
         return traced
     general = _identified(jaxpr, (*traced.data, *numbers), inputs)
