@@ -5,7 +5,9 @@ theme:
   features: [content.code.copy, navigation.sections]
 markdown_extensions: [pymdownx.superfences, tables]
 hooks: [docs/hooks.py]
-exclude_docs: hooks.py
+exclude_docs: |
+  /*.py
+  __pycache__/
 validation:
   anchors: warn
   omitted_files: warn
@@ -18,6 +20,7 @@ plugins:
           options:
             show_root_heading: true
             show_source: false
+            extensions: [docs/griffe_extension.py]
             separate_signature: true
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
 nav:
