@@ -41,7 +41,7 @@ from jaxde.algorithms import (
     TwoRegimeDE,
     VarianceDE,
 )
-from jaxde.compilation.own_code import note_as_imported as _note_as_imported
+from jaxde.compilation.own_code import record_imports as _record_imports
 from jaxde.contract import check as _check
 from jaxde.core.stopping import Status
 from jaxde.optimizer import Optimizer
@@ -55,7 +55,6 @@ if TYPE_CHECKING:
     from jaxde.study.results import Study, load
 
 parts.check = _check
-_note_as_imported()
 
 __all__ = [
     "ARRDE",
@@ -118,3 +117,6 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return list(__all__)
+
+
+_record_imports(__name__)

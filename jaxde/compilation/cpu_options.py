@@ -1,4 +1,4 @@
-"""The options with which XLA compiles our programs for a CPU."""
+"""Choose the options with which XLA compiles our programs for a CPU."""
 
 import math
 import re
@@ -38,7 +38,7 @@ def _has_long_float32_sum(module: str) -> bool:
 
 
 def cpu_options(module: str, alone: bool) -> Options:
-    """XLA's options for a lowered program. Together they make a generation three times faster.
+    """Return XLA's options for a lowered program. They make a generation three times faster.
 
     The objective fuses into one vectorised pass, instead of being handed to a library or cut into
     a tree of partial sums. Unless the program is `alone`, each core has its own runs, and

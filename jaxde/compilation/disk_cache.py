@@ -1,4 +1,4 @@
-"""The folder in which compiled programs outlive a process. Nothing that it lacks is an error."""
+"""Keep bytes under keys in a private folder of bounded size. A missing entry is no error."""
 
 import contextlib
 import hashlib
@@ -33,7 +33,7 @@ def _location() -> Path:
 
 
 def _is_private(status: os.stat_result) -> bool:
-    """Loading a program runs it, so nobody else may have been able to write it."""
+    """Return True if only this user can write the file. Loading a program runs it."""
     if not hasattr(os, "getuid"):  # on Windows a user's folder is private as it is
         return True
     others_may_write = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
@@ -41,7 +41,7 @@ def _is_private(status: os.stat_result) -> bool:
 
 
 def folder() -> Path:
-    """The folder, made if need be."""
+    """Return the cache's folder, which is made if need be, or raise `Unusable`."""
     switch = os.environ.get(SWITCH, "")
     if switch.strip().lower() in _OFF:
         raise Unusable(f"{SWITCH} is {switch}")
@@ -62,12 +62,12 @@ def folder() -> Path:
 
 
 def _checksum(key: str, content: bytes) -> bytes:
-    """It covers the key too, so a file under another's name is damaged."""
+    """Hash the key with the content, so that a file under another's name counts as damaged."""
     return hashlib.sha256(key.encode() + content).digest()
 
 
 def read(key: str) -> bytes | None:
-    """What was written under this key, if it is whole."""
+    """Return what was written under this key, if it is whole."""
     try:
         path = folder() / (key + _SUFFIX)
         if not path.is_file():
@@ -87,7 +87,7 @@ def read(key: str) -> bytes | None:
 
 
 def entries(path: Path) -> list[tuple[Path, os.stat_result]]:
-    """The folder's files, the one that was used longest ago first."""
+    """List the folder's files, the least recently used first."""
     found = []
     for file in [*path.glob("*" + _SUFFIX), *path.glob("*" + _UNFINISHED)]:
         with contextlib.suppress(OSError):  # another process has dropped it

@@ -1,4 +1,4 @@
-"""Compiled programs: built once on a machine, shared by threads, and dropped when too many."""
+"""Compile each program once, share it between threads, and drop the oldest of too many."""
 
 import collections
 import threading
@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jax
-from jax.extend import source_info_util
 from jax.stages import Compiled, Lowered
 
+from jaxde import _jax_internals
 from jaxde._precision import current_float
 from jaxde._types import Device, PyTree
+from jaxde.compilation import own_code
 from jaxde.compilation.cpu_options import cpu_options
-from jaxde.compilation.saved_programs import Saved, Slot, slot_for
+from jaxde.compilation.saved_programs import DiskEntry, SavedProgram, disk_entry
 from jaxde.machine.jax_config import lowering_settings
 
 _MOST_PROGRAMS = 256  # enough for a whole suite in stages; one takes 1 to 10 MB
@@ -26,8 +27,10 @@ _unknown_options: set[str] = set()  # to this release of XLA
 
 
 def _compile(lowered: Lowered, cpu: bool, alone: bool, module: str | None = None) -> Compiled:
+    """Compile with our options for a CPU, less those that this release of XLA lacks."""
     wanted = cpu_options(module or lowered.as_text(), alone) if cpu else {}
-    while options := {name: one for name, one in wanted.items() if name not in _unknown_options}:
+    while wanted.keys() - _unknown_options:
+        options = {name: value for name, value in wanted.items() if name not in _unknown_options}
         try:
             return lowered.compile(options)  # type: ignore[arg-type]
         except jax.errors.JaxRuntimeError as error:
@@ -52,7 +55,7 @@ class _Lowering(NamedTuple):
 
 
 class Program:
-    """One function for one set of shapes, compiled by whichever thread first needs it.
+    """Compiles one function for one set of shapes, in whichever thread first needs it.
 
     Attributes:
         bytes: XLA's count of its buffers on one device, once it is compiled.
@@ -64,12 +67,11 @@ class Program:
         cpu: bool,
         alone: bool,
         donated: tuple[int, ...],
-        slot: Slot | None,
+        entry: DiskEntry | None,
     ) -> None:
         # JAX keeps a function's programs as long as the function lives. This one dies with ours.
         def own(*arguments: PyTree) -> PyTree:
-            # Each operation would record its own traceback, which XLA then copies and saves.
-            with source_info_util.user_context(source_info_util.current().traceback):
+            with _jax_internals.one_traceback():
                 return function(*arguments)
 
         self.bytes = 0
@@ -77,9 +79,9 @@ class Program:
         self._cpu = cpu
         self._alone = alone
         self._lock = threading.RLock()
-        self._slot = slot
+        self._entry = entry
         self._has_looked = False
-        self._saved: Saved | None = None
+        self._saved: SavedProgram | None = None
         self._shapes: PyTree = None
         self._lowered: _Lowering | None = None
         self._is_begun = False
@@ -87,18 +89,18 @@ class Program:
 
     @property
     def ready(self) -> bool:
-        """Whether it has been compiled."""
+        """Return True if the program has been compiled."""
         return self._compiled is not None
 
     def _look_on_disk(self, arguments: tuple[PyTree, ...]) -> None:
-        if self._slot is not None and not self._has_looked:
+        if self._entry is not None and not self._has_looked:
             self._has_looked = True
-            self._saved = self._slot.read(arguments)
+            self._saved = self._entry.read(arguments)
             if self._saved is not None:
                 self._shapes = self._saved.shapes
 
     def shapes(self, *arguments: PyTree) -> PyTree:
-        """The shapes of the results. JAX keeps any trace, so lowering does not repeat it."""
+        """Return the shapes of the results. JAX keeps the trace, so lowering does not repeat it."""
         if self._shapes is None:
             with self._lock:
                 self._look_on_disk(arguments)
@@ -111,7 +113,7 @@ class Program:
         return _Lowering(lowered, lowered.as_text())
 
     def lower(self, *arguments: PyTree) -> bool:
-        """Do the part of compiling that needs Python. Returns False if that has been begun."""
+        """Do the part of compiling that needs Python. Return False if that has been begun."""
         if not self._lock.acquire(blocking=False):
             return False
         try:
@@ -125,7 +127,7 @@ class Program:
         finally:
             self._lock.release()
 
-    def _made(self, arguments: tuple[PyTree, ...]) -> Compiled:
+    def _load_or_compile(self, arguments: tuple[PyTree, ...]) -> Compiled:
         self.lower(*arguments)
         saved, self._saved = self._saved, None
         compiled = None if saved is None else saved.load()
@@ -135,24 +137,24 @@ class Program:
         lowered, module = self._lowered or self._lowering(arguments)
         compiled = _compile(lowered, self._cpu, self._alone, module)
         self._lowered = None
-        if self._slot is not None:  # now, since XLA cannot write out a sort that has run
-            self._slot.save(compiled, module)
+        if self._entry is not None:  # now, since XLA cannot write out a sort that has run
+            self._entry.save(compiled, module)
         return compiled
 
     def prepare(self, *arguments: PyTree) -> Compiled:
-        """The compiled program. After `lower`, it needs no arguments, unless something fails."""
+        """Return the compiled program. After `lower`, only a failure makes it need arguments."""
         if self._compiled is not None:
             return self._compiled
         with self._lock:
             if self._compiled is None:
-                compiled = self._made(arguments)
+                compiled = self._load_or_compile(arguments)
                 self.bytes = _bytes_needed(compiled)
                 self._compiled = compiled
             return self._compiled
 
 
 def _mappings() -> int:
-    """How many memory mappings this process has, or 0 where the system does not say."""
+    """Count this process's memory mappings, or return 0 where the system does not say."""
     try:
         return Path("/proc/self/maps").read_bytes().count(b"\n")
     except OSError:
@@ -160,7 +162,7 @@ def _mappings() -> int:
 
 
 class _Cache:
-    """Programs by their keys, the one that was used longest ago first."""
+    """Holds programs by their keys, the least recently used first."""
 
     def __init__(self) -> None:
         self._programs: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()
@@ -193,9 +195,10 @@ def program(
     alone: bool = True,
     donated: tuple[int, ...] = (),
 ) -> Program:
-    """The program of a function for such arguments. `alone` lets it use every core.
+    """Return the program of a function for such arguments. `alone` lets it use every core.
 
-    `name` must be equal only for functions that compute the same.
+    `name` must be equal only for functions that compute the same. The program is kept on disk if
+    the name consists of plain values and of jaxde's module-level functions, or partials of them.
     """
     leaves, structure = jax.tree.flatten(arguments)
     kinds = tuple((kind.shape, kind.dtype) for kind in map(jax.typeof, leaves))
@@ -203,16 +206,16 @@ def program(
 
     def make() -> Program:
         on_cpu = devices[0].platform == "cpu"
-        return Program(function, on_cpu, alone, donated, slot_for(key, devices))
+        return Program(function, on_cpu, alone, donated, disk_entry(key, devices))
 
-    return _cache.get((key, devices), make)
+    return _cache.get((key, devices, own_code.patches()), make)
 
 
 def call(device: Device, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """`function(*arguments)`, for arguments that are on the device, or go there by default."""
+    """Run `function(*arguments)` compiled, for arguments that are on the device by default."""
     return program(function, function, arguments, (device,)).prepare(*arguments)(*arguments)
 
 
 def call_on(device: Device, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """`function(*arguments)`, compiled for one device."""
+    """Move the arguments to a device, and run `function(*arguments)` compiled there."""
     return call(device, function, *jax.device_put(arguments, device))

@@ -1,11 +1,10 @@
-"""Knowing a user's algorithm, operator or schedule by what it computes.
+"""Identify a user's algorithm, operator or schedule by what it computes.
 
 Its class and its source do not say that: a method may read a global, or call a helper that has
-since been edited. So its methods are traced anew for each request, and the trace is hashed.
+since been edited. So its methods are lowered anew for each request, and the text is hashed.
 """
 
-import functools
-from collections.abc import Callable
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -14,7 +13,8 @@ import numpy as np
 from jax import Array
 
 from jaxde._precision import current_float
-from jaxde._types import Given, Numbers, PyTree
+from jaxde._types import Numbers, PyTree
+from jaxde.compilation.own_code import is_built_in
 from jaxde.core import checked_calls, guard, probing
 from jaxde.core.task import AlgorithmCode, Task
 from jaxde.parts import Algorithm, Context, Population, State
@@ -23,16 +23,16 @@ from jaxde.tracing import hashing, shared_arrays
 from jaxde.tracing.traced import is_all_jax
 
 
-def is_built_in(code: type | Callable[..., Given]) -> bool:
-    """Whether a class or function is jaxde's own, as it is or with plain values for options."""
-    if isinstance(code, functools.partial):
-        options = [*code.args, *code.keywords.values()]
-        return is_built_in(code.func) and all(isinstance(one, int | float | str) for one in options)
-    return str(getattr(code, "__module__", "")).startswith("jaxde.")
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class LoweredCode(AlgorithmCode):
+    """Identifies an algorithm by its lowered text, and also has the hash that older files hold."""
+
+    jaxpr_hash: str | None = dataclasses.field(default=None, compare=False)
 
 
 def holds_users_code(algorithm: Algorithm) -> bool:
-    """Whether its class, or any function among its settings, is not jaxde's."""
+    """Return True if the algorithm's class, or a function among its settings, is not jaxde's."""
     if not is_built_in(type(algorithm)):
         return True
     for value in algorithm._settings().values():
@@ -45,7 +45,7 @@ def holds_users_code(algorithm: Algorithm) -> bool:
 
 
 class Inputs(NamedTuple):
-    """What stands for all that the loop gives an algorithm. Each differs from the others."""
+    """Holds a stand-in for each thing that the loop gives an algorithm."""
 
     key_data: Array
     x: Array
@@ -54,12 +54,12 @@ class Inputs(NamedTuple):
     context: Context
 
     def told(self, rows: int) -> tuple[Values, Array]:
-        """The values and the fitness of so many points."""
+        """Return the values and the fitness of so many points."""
         return jax.tree.map(lambda one: jnp.broadcast_to(one, rows), (self.values, self.fitness))
 
 
 def _generation(algorithm: Algorithm, state: State, given: Inputs) -> PyTree:
-    """All that the loop asks of an algorithm in one generation."""
+    """Call every method that the loop calls in one generation, and return the answers."""
     context = given.context
     rows, count = checked_calls.asks(algorithm, state)
     keys = probing.keys_from(given.key_data, rows)
@@ -72,7 +72,7 @@ def _generation(algorithm: Algorithm, state: State, given: Inputs) -> PyTree:
 
 
 def every_answer(algorithm: Algorithm, given: Inputs) -> tuple[State, PyTree]:
-    """The first state, and the answers of every method that a run calls."""
+    """Return the first state, and the answers of every method that a run calls."""
     keys = probing.keys_from(given.key_data, len(given.x))
     values, fitness = given.told(len(given.x))
     first = checked_calls.init(algorithm, keys, Population(given.x, fitness), values)
@@ -88,13 +88,13 @@ def every_answer(algorithm: Algorithm, given: Inputs) -> tuple[State, PyTree]:
     return first, answers
 
 
-def _abstract(leaf: Given) -> jax.ShapeDtypeStruct:
+def _abstract(leaf: Numbers) -> jax.ShapeDtypeStruct:
     kind = jax.typeof(leaf)
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype)
 
 
 def identified(task: Task) -> Task:
-    """One run's task with the code of its algorithm, if any of that is the user's."""
+    """Return one run's task with the hash of its algorithm, if any of that is the user's."""
     algorithm = task.algorithm
     if not holds_users_code(algorithm):
         return task
@@ -117,6 +117,13 @@ def identified(task: Task) -> Task:
     names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path((state, answers))]
     flags = (bool(algorithm.ties), bool(algorithm.immediate), guard.is_unbounded(algorithm))
     plain = (algorithm.capacities(), flags, names)
-    digest = hashing.digest(hashing.spell(traced), hashing.spell(plain))
-    code = AlgorithmCode(digest or object(), jax.tree.structure(state), is_all_jax(traced.jaxpr))
+    jaxpr = traced.jaxpr
+    text = hashing.lowered_hash(jaxpr, varying=len(jaxpr.invars), differentiated=False)
+    digest = None if text is None else hashing.value_hash(text, traced.consts, plain)
+    code = LoweredCode(
+        identity=digest or object(),
+        state_structure=jax.tree.structure(state),
+        is_lasting=is_all_jax(jaxpr),
+        jaxpr_hash=hashing.value_hash(traced, plain),
+    )
     return task._replace(code=code)

@@ -1,101 +1,265 @@
-"""A hash of a traced program's whole content, so that code is known by what it computes.
+"""Hash traced code, so that it is known by what it computes.
 
-Saved files hold these hashes. A change to the spelling is therefore a change of format.
+`lowered_hash` identifies the user's code, as JAX's own cache does. `jaxpr_hash` is much quicker,
+but sees only the operations' names and parameters. It identifies jaxde's own problems, and is all
+that older files hold, so what goes into it must not change.
 """
 
+import functools
 import hashlib
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Callable, Iterable, Iterator
 
 import jax
-import jax.extend.core as core
 import numpy as np
 
+from jaxde import _jax_internals
+from jaxde._jax_internals import Literal, Var, is_jaxpr, parameters
 from jaxde._precision import is_traced
-from jaxde._types import Jaxpr
+from jaxde._types import Equation, Jaxpr, Numbers, PyTree
 
-# Their parameters hold functions that say how to differentiate. Spell the derivative instead.
+# Their parameters hold functions that say how to differentiate. Hash the derivative instead.
 CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 
-_JAXPRS = (core.Jaxpr, core.ClosedJaxpr)
-_SPELLED_OUT = (type, jax.sharding.Mesh, jax.sharding.AbstractMesh)  # callable, but no functions
+_CALLABLE_VALUES = (type, jax.sharding.Mesh, jax.sharding.AbstractMesh)  # their repr says it all
+_SYMBOL = re.compile(r'(?<!custom_call )@("[^"]*"|[\w$.]+)')
+_CALLBACK = re.compile(r"custom_call @\S*callback")
 
 
-class _Unprovable(Exception):
-    """A program holds something whose equality cannot be told, such as a Python callback."""
+class _Unhashable(Exception):
+    """Says that code holds something whose equality cannot be told, such as a Python callback."""
 
 
-def _spell_array(array: np.ndarray | jax.Array) -> bytes:
+def _hash(pieces: Iterable[bytes]) -> str | None:
+    hashed = hashlib.sha256()
+    try:
+        for piece in pieces:
+            hashed.update(piece + b"\0")
+    except _Unhashable:
+        return None
+    return hashed.hexdigest()
+
+
+# The hash of a jaxpr
+
+
+def _encode_array(array: np.ndarray | jax.Array) -> bytes:
     if is_traced(array):
-        raise _Unprovable
+        raise _Unhashable
     if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
         array = jax.random.key_data(array)
     return repr((array.shape, array.dtype)).encode() + np.asarray(array).tobytes()
 
 
-def _spell_by_repr(value: object) -> bytes:
+def _is_function(value: object) -> bool:
+    return callable(value) and not isinstance(value, _CALLABLE_VALUES)
+
+
+def _encode_by_repr(value: object) -> bytes:
     text = repr(value)
-    is_function = callable(value) and not isinstance(value, _SPELLED_OUT)
-    if is_function or " at 0x" in text:
-        raise _Unprovable
+    if _is_function(value) or " at 0x" in text:
+        raise _Unhashable
     return text.encode()
 
 
-def spell(value: object) -> Iterator[bytes]:
-    """Bytes that are equal only for equal parameters, arrays, or jaxprs with their constants."""
-    kind = type(value)
-    if isinstance(value, _JAXPRS):
-        yield from spell(tuple(getattr(value, "consts", ())))
-        yield from spell_jaxpr(getattr(value, "jaxpr", value))
-    elif kind.__name__ == "PRNGImpl":  # a tuple of functions, which its name stands for
-        yield value.name.encode()  # type: ignore[attr-defined]
-    elif kind.__module__.startswith("jax._src.numpy") and hasattr(value, "params"):
-        yield from spell((kind, sorted(value.params.items())))  # one of jax.numpy's own
+def _encode(value: object) -> Iterator[bytes]:
+    """Yield the bytes of a parameter, an array, or a jaxpr with its constants."""
+    generator = _jax_internals.prng_name(value)
+    settings = _jax_internals.numpy_operation_parameters(value)
+    if is_jaxpr(value):
+        yield from _encode(tuple(getattr(value, "consts", ())))
+        yield from _encode_jaxpr(getattr(value, "jaxpr", value))
+    elif generator is not None:
+        yield generator.encode()
+    elif settings is not None:
+        yield from _encode((type(value), sorted(settings.items())))
     elif isinstance(value, tuple | list):
         yield b"(%d" % len(value)
         for item in value:
-            yield from spell(item)
+            yield from _encode(item)
     elif isinstance(value, np.ndarray | jax.Array):
-        yield _spell_array(value)
+        yield _encode_array(value)
     else:
-        yield _spell_by_repr(value)
+        yield _encode_by_repr(value)
 
 
-def _matters(primitive: str, key: str, parameter: object) -> bool:
+def _is_hashed(primitive: str, key: str, parameter: object) -> bool:
     if primitive in CUSTOM_DERIVATIVES:
-        return isinstance(parameter, (*_JAXPRS, int))
+        return is_jaxpr(parameter) or isinstance(parameter, int)
     return (primitive, key) != ("jit", "name")
 
 
-def spell_jaxpr(jaxpr: Jaxpr) -> Iterator[bytes]:
-    """The same for a jaxpr without its constants."""
-    numbers: dict[core.Var, int] = {}  # variables go by their order of appearance
+def _encode_jaxpr(jaxpr: Jaxpr) -> Iterator[bytes]:
+    """Yield the bytes of a jaxpr without its constants."""
+    numbers: dict[Var, int] = {}  # variables go by their order of appearance
 
-    def spell_atoms(atoms: Iterable[core.Var | core.Literal]) -> Iterator[bytes]:
+    def encode_atoms(atoms: Iterable[Var | Literal]) -> Iterator[bytes]:
         for atom in atoms:
-            if isinstance(atom, core.Literal):
-                yield from spell(np.asarray(atom.val))
+            if isinstance(atom, Literal):
+                yield _encode_array(np.asarray(atom.val))
             else:
                 yield b"v%d" % numbers.setdefault(atom, len(numbers))
             yield str(atom.aval).encode()
 
-    yield from spell_atoms([*jaxpr.constvars, *jaxpr.invars])
+    yield from encode_atoms([*jaxpr.constvars, *jaxpr.invars])
     for equation in jaxpr.eqns:
         primitive = equation.primitive.name
         yield primitive.encode()
-        yield from spell_atoms([*equation.invars, *equation.outvars])
-        for key, parameter in sorted(equation.params.items()):
-            if _matters(primitive, key, parameter):
-                yield from spell((key, parameter))
-    yield from spell_atoms(jaxpr.outvars)
+        yield from encode_atoms([*equation.invars, *equation.outvars])
+        for key, parameter in sorted(parameters(equation).items()):
+            if _is_hashed(primitive, key, parameter):
+                yield from _encode((key, parameter))
+    yield from encode_atoms(jaxpr.outvars)
 
 
-def digest(*spellings: Iterator[bytes]) -> str | None:
-    """The hash of these spellings, or None if one of them cannot be completed."""
-    hashed = hashlib.sha256()
+def value_hash(*values: object) -> str | None:
+    """Return a hash of plain values, arrays and closed jaxprs, or None if one cannot be hashed."""
+    return _hash(piece for value in values for piece in _encode(value))
+
+
+def jaxpr_hash(jaxpr: Jaxpr, gradient: Callable[[], Jaxpr | None]) -> str | None:
+    """Return a hash of a jaxpr without its constants, or None if it holds hidden code.
+
+    `gradient` is called only if the jaxpr has a custom derivative.
+    """
+
+    def pieces() -> Iterator[bytes]:
+        yield from _encode_jaxpr(jaxpr)
+        if any(one.primitive.name in CUSTOM_DERIVATIVES for one in _equations(jaxpr)):
+            yield from _encode(gradient())
+
+    return _hash(pieces())
+
+
+# The hash of the lowered text
+
+
+def _equations(jaxpr: Jaxpr) -> Iterator[Equation]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in _jax_internals.inner_jaxprs(equation):
+            yield from _equations(inner)
+
+
+def _without_names(module: str) -> str:
+    """Hash a StableHLO module with each function's hash in place of its name.
+
+    Names come from the user's source, and equal functions are merged only as JAX's caches allow.
+    """
+    head, *functions = module.rstrip().removesuffix("}").split("\n  func.func ")
+    bodies = {_SYMBOL.findall(text.partition("(")[0])[0]: text.strip() for text in functions}
+
+    @functools.cache
+    def hash_of(name: str) -> str:
+        def replacement(symbol: re.Match[str]) -> str:
+            if symbol[1] == name:
+                return "@"
+            return hash_of(symbol[1]) if symbol[1] in bodies else symbol[0]
+
+        return hashlib.sha256(_SYMBOL.sub(replacement, bodies[name]).encode()).hexdigest()
+
+    return head + hash_of("main")
+
+
+def _encode_constants(closed: Jaxpr) -> Iterator[bytes]:
+    """Yield the arrays that a jaxpr closes over, which JAX may leave out of the text."""
+    yield from _encode(tuple(getattr(closed, "consts", ())))
+    for equation in getattr(closed, "jaxpr", closed).eqns:
+        for atom in equation.invars:
+            if isinstance(atom, Literal) and np.ndim(atom.val):
+                yield from _encode(atom.val if is_traced(atom.val) else np.asarray(atom.val))
+        for parameter in parameters(equation).values():
+            values = parameter if isinstance(parameter, tuple) else (parameter,)
+            for inner in filter(is_jaxpr, values):
+                yield from _encode_constants(inner)
+
+
+def _encode_lowered(function: Callable[..., PyTree], inputs: PyTree) -> list[bytes]:
+    """Return the text that XLA would get, for a CPU and for any accelerator."""
+
+    def program(*arguments: PyTree) -> PyTree:
+        return function(*arguments)
+
+    traced = jax.jit(program, keep_unused=True).trace(*inputs)
+    modules = [traced.lower(lowering_platforms=("cpu",)).as_text()]
+    if jax.default_backend() != "cpu":
+        modules.append(traced.lower().as_text())
+    if any(map(_CALLBACK.search, modules)):
+        raise _Unhashable
+    return [*(_without_names(one).encode() for one in modules), *_encode_constants(traced.jaxpr)]
+
+
+def _has_own_rules(equation: Equation, differentiated: bool) -> bool:
+    """Return True if an equation's text may not tell its batched form, or its gradient."""
+    name = equation.primitive.name
+    if name in (*CUSTOM_DERIVATIVES, "stop_gradient"):
+        return differentiated
+    if name.startswith("custom_") or not _jax_internals.is_jax_primitive(equation.primitive):
+        return True
+    return any(map(_is_function, parameters(equation).values()))
+
+
+def _abstract(variables: Iterable[Var], *batch: int) -> list[jax.ShapeDtypeStruct]:
+    kinds: list[Numbers] = [variable.aval for variable in variables]
+    return [
+        jax.ShapeDtypeStruct((*batch, *kind.shape), kind.dtype, weak_type=kind.weak_type)
+        for kind in kinds
+    ]
+
+
+def _encode_forms(jaxpr: Jaxpr, varying: int, differentiated: bool) -> Iterator[bytes]:
+    """Yield the text of a jaxpr, and that of its other forms where they might tell more."""
+    equations = list(_equations(jaxpr))
+    if any("callback" in equation.primitive.name for equation in equations):
+        raise _Unhashable
+
+    def evaluate(own: list[Numbers], shared: list[Numbers], constants: list[Numbers]) -> PyTree:
+        return _jax_internals.eval_jaxpr(jaxpr, constants, *own, *shared)
+
+    def total(x: Numbers, others: list[Numbers], *rest: list[Numbers]) -> Numbers:
+        return evaluate([x, *others], *rest)[0].sum()
+
+    own = _abstract(jaxpr.invars[:varying])
+    rest = (_abstract(jaxpr.invars[varying:]), _abstract(jaxpr.constvars))
     try:
-        for spelling in spellings:
-            for piece in spelling:
-                hashed.update(piece + b"\0")
-    except _Unprovable:
-        return None
-    return hashed.hexdigest()
+        yield from _encode_lowered(evaluate, (own, *rest))
+    except Exception:
+        raise _Unhashable from None
+    if differentiated:  # a scan has a gradient, and a while loop with the same text has none
+        yield b"%d" % sum(equation.primitive.name == "while" for equation in equations)
+    if not any(_has_own_rules(equation, differentiated) for equation in equations):
+        return
+
+    batch = _abstract(jaxpr.invars[:varying], 2)
+    forms: list[tuple[Callable[..., PyTree], PyTree]]
+    forms = [(jax.vmap(evaluate, (0, None, None)), (batch, *rest))]
+    if differentiated:
+        forms.append((jax.grad(total), (own[0], own[1:], *rest)))
+    for form, inputs in forms:
+        try:
+            yield from _encode_lowered(form, inputs)
+        except _Unhashable:
+            raise
+        except Exception:  # then no search can use this form either
+            yield b"none"
+
+
+def lowered_hash(jaxpr: Jaxpr, varying: int, differentiated: bool) -> str | None:
+    """Return a hash of a jaxpr's lowered text, or None if it has a callback or cannot be lowered.
+
+    Args:
+        jaxpr: Its constants count as inputs, so their values are not hashed.
+        varying: How many of its first inputs a search batches.
+        differentiated: Whether a search may take the gradient in its first input.
+    """
+    return _hash(_encode_forms(jaxpr, varying, differentiated))
+
+
+# For traced.py, until it calls the functions above.
+spell = _encode
+spell_jaxpr = _encode_jaxpr
+
+
+def digest(*encodings: Iterator[bytes]) -> str | None:
+    """Return the hash of these encodings, or None if one of them cannot be completed."""
+    return _hash(piece for encoding in encodings for piece in encoding)

@@ -13,7 +13,7 @@ from jax import lax
 
 import jaxde
 from jaxde import problems
-from jaxde.compilation import disk_cache, program_keys, programs
+from jaxde.compilation import disk_cache, programs, saved_programs
 
 BOX = [(-5, 5)] * 2
 SPHERE = problems.sphere(2)
@@ -97,7 +97,7 @@ def test_a_folder_that_others_can_write_is_not_trusted(anew, folder):
 
 def test_another_processor_does_not_get_the_programs(anew, monkeypatch):
     anew()
-    monkeypatch.setattr(program_keys, "_processor", lambda: ["one with other instructions"])
+    monkeypatch.setattr(saved_programs, "_processor", lambda: ["one with other instructions"])
     assert anew()[1] == 2
 
 
