@@ -1,6 +1,5 @@
-"""What `minimize` runs when it has workers and no algorithm. See docs/slow-functions.md."""
+"""Define the default for runs with workers. See docs/slow-functions.md."""
 
-import dataclasses
 import math
 from typing import NamedTuple, Self
 
@@ -10,23 +9,35 @@ import numpy as np
 from jax import Array
 
 from jaxde import parts
-from jaxde.algorithms.auto.first_form import Point, _row, _same
+from jaxde._types import Json
+from jaxde.algorithms.auto.common import (
+    MANY_VARIABLES,
+    FreeVariables,
+    Point,
+    Region,
+    check_indices,
+    join,
+    leader_of,
+    split,
+)
+from jaxde.algorithms.auto.convergence import restart_tol, same_minimum
+from jaxde.algorithms.auto.local_search import MOST_DENSE, LimitedBFGS, fold_of
+from jaxde.algorithms.auto.sparse import Sparse
 from jaxde.algorithms.lshade import LSHADE
 from jaxde.operators import draws, take
-from jaxde.parts import Context, Descent, Fold, Population, State, Trials
+from jaxde.parts import Context, Descent, Population, State, Trials
+from jaxde.parts.quasi_newton import Box, QuasiNewton
 
-_MOST_VARIABLES = 100  # for descents, each of which holds an n by n basis
 _MOST_DESCENTS = 8
-_STRETCHES = np.array(
-    [1, 0.4, 2.5, 0.1, 0.65, 1.6, 8, 0.01]
-)  # of a step, in the order of their use
+# The multiples of a step that a dense descent tries, in the order of their use.
+_STRETCHES = np.array([1, 0.4, 2.5, 0.1, 0.65, 1.6, 8, 0.01])
 _LAST_TRY = 1000  # to a descent, more tries than any line search has
 
 
-class Plan(NamedTuple):
-    """Where a run stands."""
+class PooledSchedule(NamedTuple):
+    """Holds all that `Pooled` keeps beside its DE. Saved files hold the names of these fields."""
 
-    descents: Descent  # with a row for each
+    descents: Descent | LimitedBFGS  # with a row for each
     descended: Array  # the evaluations that they have had
     starts: Array
     led_at: Array  # the leader's fitness when a descent last began from it
@@ -38,8 +49,8 @@ class Plan(NamedTuple):
     box: Array  # that of the first population
 
 
-class _Seating(NamedTuple):
-    """Who has which rows of a round. The descents come first, and the DE has the others."""
+class _Rows(NamedTuple):
+    """Assigns the rows of a round. The descents come first, and the DE has the others."""
 
     first: Array  # each descent's first row, and how many it has
     counts: Array
@@ -50,49 +61,65 @@ class _Seating(NamedTuple):
         return self.counts.sum(dtype=np.int32)
 
 
-def _apart(state: State) -> tuple[State, Plan]:
-    return state._replace(memory=state.memory[0]), state.memory[1]
-
-
-def _joined(de: State, plan: Plan) -> State:
-    return de._replace(memory=(de.memory, plan))
-
-
-def _fold(plan: Plan, context: Context) -> Fold:
-    return Fold(context.lower, context.upper, 0.01 * (plan.box[1] - plan.box[0]))
+def _box(plan: PooledSchedule, context: Context) -> Box:
+    return Box(context.lower, context.upper, plan.box[1] - plan.box[0])
 
 
 @parts.algorithm
 class Pooled(parts.Algorithm):
-    """L-SHADE beside quasi-Newton descents, in rounds that give every worker a point.
+    """Runs L-SHADE beside quasi-Newton descents, in rounds that give every worker a point.
 
     A descent takes the places that it can use: n for a gradient, or several for the lengths of a
     step. Trials of the DE fill the rest. While no descent runs, a batch is as many whole rounds as
     the population fills. As in `Auto`, the DE is not told what descents find until the end is near,
     a population that has collapsed is drawn anew, and a run ends when two have found its best.
+    Also as there, variables with equal bounds are left out, and beyond 100 variables the descents
+    are L-BFGS and the DE beside them is `Sparse`.
 
     Args:
         workers: The places in a round.
-        descend: Whether to make descents, which it does up to 100 variables.
+        descend: Whether to make descents.
     """
 
     workers: int = parts.count(2)
     descend: bool = parts.flag(True)
+    _fixed: tuple[int, ...] = parts.setting(None, check_indices)  # the variables that are left out
+    _sparse: bool = parts.flag(False)  # whether the DE is that for many variables
 
     def _in_whole_rounds(self, size: float) -> int:
         return self.workers * math.ceil(size / self.workers)
 
+    @property
+    def _free(self) -> FreeVariables:
+        return FreeVariables(self._fixed)
+
+    def _for_bounds(self, lower: np.ndarray, upper: np.ndarray) -> Self:
+        if self._fixed == ():  # as `_carrying_on` has decided
+            return self
+        return self._replace(_fixed=FreeVariables.within(lower, upper).fixed)
+
+    def _carrying_on(self, saved: Json) -> Self:
+        # Older runs searched fixed variables too, and made no descents beyond 100 variables.
+        if saved.get("class") != type(self).__name__:
+            return self
+        descend = self.descend and saved["descend"]
+        return self._replace(descend=descend, _fixed=saved.get("_fixed") or ())
+
     def default_size(self, n: int, max_evals: int) -> int:
+        n = self._free.among(n)
         size = min(n, 30) * min(4.5 * (max_evals / n / 1000) ** 0.6, 8)
         return max(min(self._in_whole_rounds(max(size, 8)), max_evals), 4)
 
     def for_problem(self, n: int, max_evals: int) -> Self:
-        descend = self.descend and n <= _MOST_VARIABLES
-        return dataclasses.replace(super().for_problem(n, max_evals), descend=descend)
+        is_sparse = self.descend and self._free.among(n) > MANY_VARIABLES
+        sized = super().for_problem(n, max_evals)
+        return sized._replace(_fixed=self._fixed or None, _sparse=is_sparse)
 
     @property
-    def _de(self) -> LSHADE:
+    def _de(self) -> parts.PBest:
         last = min(self._in_whole_rounds(8), self.pop_size)
+        if self._sparse:
+            return Sparse(self.pop_size, final_size=last)
         return LSHADE(self.pop_size, final_size=last, memory_size=10, archive_rate=1.4, p=0.2)
 
     @property
@@ -101,25 +128,48 @@ class Pooled(parts.Algorithm):
 
     @property
     def _lengths(self) -> int:
-        """How many lengths of a step are tried at once."""
+        """Return how many lengths of a step a dense descent tries at once."""
         return min(self._round, len(_STRETCHES), max(self._round // 4, 4))
 
-    def _descent_from(self, start: Point, box: Array) -> Descent:
+    def _descent_from(self, start: Point, box: Array) -> Descent | LimitedBFGS:
         n = len(start.x) if self.descend else 1  # an unused descent holds no n by n basis
+        if n > MOST_DENSE:
+            return LimitedBFGS.at(QuasiNewton.begin(*start))
         return Descent.begin(start.x[:n], start.fitness, (box[1] - box[0])[:n])
 
     def init(self, keys: Array, population: Population) -> State:
-        de = self._de.init(keys, population)
-        low = population.x.min(axis=0)
-        high = population.x.max(axis=0)
-        box = jnp.stack([low - (high - low) / len(keys), high + (high - low) / len(keys)])
-        best = _row(de.population.x, de.population.fitness, 0)
-        nothing = best._replace(fitness=jnp.full_like(best.fitness, jnp.inf))
+        return self._free.init(self._init, keys, population)
 
-        count = min(max(self._round // (len(low) + self._lengths), 1), _MOST_DESCENTS)
+    def asks(self, state: State) -> tuple[int, Array]:
+        de, plan = split(state)
+        rounds = jnp.where(plan.descents.over.all(), de.population.members // self._round, 1)
+        return len(de.population.x), (rounds * self._round).astype(np.int32)
+
+    def ask(self, keys: Array, state: State, context: Context) -> Trials:
+        return self._free.ask(self._ask, keys, state, context)
+
+    def tell(
+        self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
+    ) -> tuple[State, Array]:
+        return self._free.tell(self._tell, keys, state, trials, fitness, context)
+
+    def converged(self, state: State, collapsed: Array, context: Context) -> Array:
+        _, plan = split(state)
+        is_settled = same_minimum(plan.best, plan.settled, 0, plan.box[1] - plan.box[0])
+        return (plan.collapses >= 2) & is_settled
+
+    # The methods below see only the free variables.
+
+    def _init(self, keys: Array, population: Population) -> State:
+        de = self._de.init(keys, population)
+        box = jnp.stack(Region.around(population.x))
+        best = leader_of(de.population)
+        nothing = best.placeholder()
+
+        count = min(max(self._round // (len(best.x) + self._lengths), 1), _MOST_DESCENTS)
         idle = self._descent_from(nothing, box)
         zero = jnp.zeros((), np.int32)
-        plan = Plan(
+        plan = PooledSchedule(
             descents=jax.tree.map(lambda leaf: jnp.stack([leaf] * count), idle),
             descended=zero,
             starts=zero,
@@ -131,28 +181,33 @@ class Pooled(parts.Algorithm):
             collapses=zero,
             box=box,
         )
-        return _joined(de, plan)
+        return join(de, plan)
 
-    def asks(self, state: State) -> tuple[int, Array]:
-        de, plan = _apart(state)
-        rounds = jnp.where(plan.descents.over.all(), de.population.members // self._round, 1)
-        return len(de.population.x), (rounds * self._round).astype(np.int32)
+    def _wanted(self, descent: Descent | LimitedBFGS) -> Array:
+        """Return how many points a descent could use in this round."""
+        if isinstance(descent, LimitedBFGS):
+            return descent.wanted
+        unknown = len(descent.x) - descent.known
+        return jnp.where(unknown > 0, unknown, self._lengths)
 
-    def _seating(self, keys: Array, de: State, plan: Plan) -> _Seating:
+    def _assign_rows(self, keys: Array, de: State, plan: PooledSchedule) -> _Rows:
         descents = plan.descents
-        unknown = descents.x.shape[1] - descents.known
-        wanted = jnp.where(descents.over, 0, jnp.where(unknown > 0, unknown, self._lengths))
+        wanted = jnp.where(descents.over, 0, jax.vmap(self._wanted)(descents))
         last = jnp.minimum(jnp.cumsum(wanted, dtype=np.int32), self._round)
         first = jnp.concatenate([0 * last[:1], last[:-1]])
 
-        # Members take their turns by lot, but those that are to be drawn anew go first.
+        # Members are challenged in a random order, but those that are to be drawn anew go first.
         population = de.population
         lots = jax.vmap(lambda key: draws.unit(key, "turn"))(keys)
         lots -= (plan.redraws > 0) & (population.fitness == jnp.inf)
         order = jnp.argsort(jnp.where(population.live, lots, 2)).astype(np.int32)
-        return _Seating(first, last - first, jnp.roll(order, last[-1]))
+        return _Rows(first, last - first, jnp.roll(order, last[-1]))
 
-    def _points_of(self, descent: Descent) -> Array:
+    def _points_of(self, descent: Descent | LimitedBFGS, box: Box) -> Array:
+        """Return a round of points for a descent. Those of a dense one are still to be folded."""
+        if isinstance(descent, LimitedBFGS):
+            return descent.ask(self._round, box)
+
         def along_the_line(stretch: Array) -> Array:
             return descent._replace(length=descent.length * stretch).ask(1)[0]
 
@@ -160,30 +215,38 @@ class Pooled(parts.Algorithm):
         steps = jax.vmap(along_the_line)(stretches)
         return jnp.where(descent.known < len(descent.x), descent.ask(self._round), steps)
 
-    def ask(self, keys: Array, state: State, context: Context) -> Trials:
-        de, plan = _apart(state)
-        seating = self._seating(keys, de, plan)
+    def _ask(self, keys: Array, state: State, context: Context) -> Trials:
+        de, plan = split(state)
+        assigned = self._assign_rows(keys, de, plan)
         trials = self._de.ask(keys, de, context)
         low, high = plan.box
         drawn = jax.vmap(lambda key: low + draws.unit(key, "anew", low.shape) * (high - low))(keys)
         is_redrawn = (plan.redraws > 0) & (de.population.fitness == jnp.inf)
         trials = trials._replace(x=jnp.where(is_redrawn[:, None], drawn, trials.x))
-        trials = jax.tree.map(lambda column: take(column, seating.members), trials)
+        trials = jax.tree.map(lambda column: take(column, assigned.members), trials)
 
         x = trials.x
         if self.descend:
             rows = jnp.arange(len(keys), dtype=np.int32)
-            owners = (rows[:, None] >= (seating.first + seating.counts)[None]).sum(axis=1)
-            owners = jnp.minimum(owners, len(seating.first) - 1)
-            places = jnp.minimum(rows - seating.first[owners], self._round - 1)
-            wanted = jax.vmap(self._points_of)(plan.descents)[owners, places]
-            inside = jax.vmap(_fold(plan, context).inside)(wanted)
-            is_sound = (rows < seating.taken)[:, None] & jnp.isfinite(inside)
-            x = jnp.where(is_sound, inside, x)
+            owners = (rows[:, None] >= (assigned.first + assigned.counts)[None]).sum(axis=1)
+            owners = jnp.minimum(owners, len(assigned.first) - 1)
+            places = jnp.minimum(rows - assigned.first[owners], self._round - 1)
+            box = _box(plan, context)
+            wanted = jax.vmap(self._points_of, (0, None))(plan.descents, box)[owners, places]
+            if isinstance(plan.descents, Descent):
+                wanted = jax.vmap(fold_of(box).inside)(wanted)
+            is_sound = (rows < assigned.taken)[:, None] & jnp.isfinite(wanted)
+            x = jnp.where(is_sound, wanted, x)
         return trials._replace(x=jnp.clip(x, context.lower[None], context.upper[None]))
 
-    def _told(self, descent: Descent, values: Array, count: Array) -> Descent:
-        """A descent after the first `count` of these values."""
+    def _tell_descent(
+        self, descent: Descent | LimitedBFGS, values: Array, count: Array, box: Box
+    ) -> Descent | LimitedBFGS:
+        """Update a descent with the first `count` values. The others are not the descent's."""
+        if isinstance(descent, LimitedBFGS):
+            own = jnp.where(jnp.arange(len(values), dtype=np.int32) < count, values, jnp.inf)
+            return parts.choose(count > 0, descent.tell(own, count, box), descent)
+
         stretches = jnp.asarray(_STRETCHES[: self._lengths], values.dtype)
         is_told = jnp.arange(self._lengths) < count
         on_line = jnp.where(is_told, values[: self._lengths], jnp.inf)
@@ -203,14 +266,19 @@ class Pooled(parts.Algorithm):
         told = parts.choose(is_line, stepping, descent).tell(values, count, seek_quadratic=False)
         return parts.choose(count > 0, told, descent)
 
-    def _with_descents_told(self, plan: Plan, seating: _Seating, values: Array) -> Plan:
-        rows = seating.first[:, None] + jnp.arange(self._round, dtype=np.int32)[None]
+    def _tell_descents(
+        self, plan: PooledSchedule, assigned: _Rows, values: Array, box: Box
+    ) -> PooledSchedule:
+        rows = assigned.first[:, None] + jnp.arange(self._round, dtype=np.int32)[None]
         own_values = values[jnp.minimum(rows, len(values) - 1)]
-        descents = jax.vmap(self._told)(plan.descents, own_values, seating.counts)
-        return plan._replace(descents=descents, descended=plan.descended + seating.taken)
+        tell_each = jax.vmap(self._tell_descent, (0, 0, 0, None))
+        descents = tell_each(plan.descents, own_values, assigned.counts, box)
+        return plan._replace(descents=descents, descended=plan.descended + assigned.taken)
 
-    def _with_new_descents(self, plan: Plan, population: Population, context: Context) -> Plan:
-        """Descents may have the first evaluations, and a tenth of the others."""
+    def _restart_descents(
+        self, plan: PooledSchedule, population: Population, context: Context
+    ) -> PooledSchedule:
+        """Restart idle descents, which get the first evaluations and a tenth of the others."""
         n = population.x.shape[1]
         descents = plan.descents
         budget = context.max_evals.astype(population.x.dtype)
@@ -232,27 +300,30 @@ class Pooled(parts.Algorithm):
         from_best = closing & ~is_followed & (jnp.arange(len(begins)) == 0)
         starts = jax.vmap(parts.choose, (0, None, 0))(from_best, plan.best, starts)
 
-        def begun(start: Point) -> Descent:
-            unfolded = _fold(plan, context).outside(start.x)
-            return self._descent_from(start._replace(x=unfolded), plan.box)
-
-        descents = descents._replace(over=is_idle)
+        if isinstance(descents, LimitedBFGS):
+            descents = descents._replace(newton=descents.newton._replace(over=is_idle))
+        else:
+            descents = descents._replace(over=is_idle)
+            starts = starts._replace(x=jax.vmap(fold_of(_box(plan, context)).outside)(starts.x))
+        begun = jax.vmap(self._descent_from, (0, None))(starts, plan.box)
         return plan._replace(
-            descents=jax.vmap(parts.choose)(begins | from_best, jax.vmap(begun)(starts), descents),
+            descents=jax.vmap(parts.choose)(begins | from_best, begun, descents),
             starts=plan.starts + begins.sum(dtype=np.int32),
             led_at=jnp.where(from_leader.any(), population.fitness[0], plan.led_at),
             closed=plan.closed | closing,
         )
 
-    def _noting_collapse(self, de: State, plan: Plan, context: Context) -> tuple[State, Plan]:
+    def _restart_if_collapsed(
+        self, de: State, plan: PooledSchedule, context: Context
+    ) -> tuple[State, PooledSchedule]:
+        """Record the minimum of a population that has collapsed, and restart the DE."""
         population = de.population
-        given = jnp.asarray(0 if context.tol is None else context.tol, population.x.dtype)
-        tol = jnp.where(given > 0, given, 1e-8 if population.x.dtype == np.float64 else 1e-5)
-        now = parts.collapsed(population, plan.box[1] - plan.box[0], tol, True)
+        widths = plan.box[1] - plan.box[0]
+        now = parts.collapsed(population, widths, restart_tol(context), True)
         now &= plan.redraws == 0
 
-        leader = _row(population.x, population.fitness, 0)
-        again = _same(leader, plan.settled, plan.box)
+        leader = leader_of(population)
+        again = same_minimum(leader, plan.settled, 0, widths)
         better = leader.fitness < plan.settled.fitness
         plan = plan._replace(
             redraws=jnp.where(now, population.members, plan.redraws),
@@ -266,7 +337,8 @@ class Pooled(parts.Algorithm):
         emptied = population._replace(fitness=jnp.where(now, jnp.inf, population.fitness))
         return de._replace(population=emptied, memory=memory), plan
 
-    def _joined_by_best(self, de: State, plan: Plan) -> State:
+    def _insert_best(self, de: State, plan: PooledSchedule) -> State:
+        """Replace the worst member by the best point, once the closing descent has begun."""
         x, fitness, size = de.population
         joins = plan.closed & (plan.best.fitness < fitness[0]) & (plan.redraws == 0)
         is_last = joins & (jnp.arange(len(x)) == de.population.members - 1)
@@ -274,31 +346,27 @@ class Pooled(parts.Algorithm):
         fitness = jnp.where(is_last, plan.best.fitness, fitness)
         return de._replace(population=Population(x, fitness, size))
 
-    def tell(
+    def _tell(
         self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
     ) -> tuple[State, Array]:
-        de, plan = _apart(state)
-        seating = self._seating(keys, de, plan)
-        is_the_des = jnp.arange(len(keys)) >= seating.taken
+        de, plan = split(state)
+        assigned = self._assign_rows(keys, de, plan)
+        is_the_des = jnp.arange(len(keys)) >= assigned.taken
         its_own = jnp.where(is_the_des, fitness, jnp.nan)
 
-        rows = jnp.argsort(seating.members).astype(np.int32)  # for each member, its trial's
+        rows = jnp.argsort(assigned.members).astype(np.int32)  # for each member, its trial's
         by_member = Trials(*jax.tree.map(lambda column: take(column, rows), tuple(trials)))
-        de = self._joined_by_best(de, plan)
+        de = self._insert_best(de, plan)
         de, accepted = self._de.tell(keys, de, by_member, take(its_own, rows), context)
 
         values = jnp.where(jnp.isnan(fitness), jnp.inf, fitness)
-        found = _row(trials.x, values, values.argmin())
+        found = Point.among(trials.x, values, values.argmin())
         plan = plan._replace(
-            best=parts.choose(found.fitness < plan.best.fitness, found, plan.best),
+            best=plan.best.or_better(found),
             redraws=jnp.maximum(plan.redraws - (~jnp.isnan(its_own)).sum(dtype=np.int32), 0),
         )
         if self.descend:
-            plan = self._with_descents_told(plan, seating, values)
-            plan = self._with_new_descents(plan, de.population, context)
-        de, plan = self._noting_collapse(de, plan, context)
-        return _joined(de, plan), take(accepted, seating.members)
-
-    def converged(self, state: State, collapsed: Array, context: Context) -> Array:
-        _, plan = _apart(state)
-        return (plan.collapses >= 2) & _same(plan.best, plan.settled, plan.box)
+            plan = self._tell_descents(plan, assigned, values, _box(plan, context))
+            plan = self._restart_descents(plan, de.population, context)
+        de, plan = self._restart_if_collapsed(de, plan, context)
+        return join(de, plan), take(accepted, assigned.members)

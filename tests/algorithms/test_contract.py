@@ -9,10 +9,12 @@ import pytest
 import jaxde
 from jaxde import parts, problems, pure
 from jaxde.algorithms import ALGORITHMS
+from jaxde.algorithms.pooled import Pooled
 
 VARIANTS = {name: family() for name, family in ALGORITHMS.items()} | {
     "Islands": jaxde.Islands(jaxde.JDE(), 2, interval=3),
     "Islands of SHADE": jaxde.Islands(jaxde.SHADE(), 2, interval=3),
+    "with workers": Pooled(workers=4),
     "halving JDE": jaxde.JDE(halvings=1),
     "F by eq. 21": jaxde.SelfAdaptiveDE(crossover="exp", uniform="p_m", adapt_F=True),
     "F and lambda": jaxde.VarianceDE(adapt="F-lambda"),

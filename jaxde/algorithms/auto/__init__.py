@@ -1,35 +1,29 @@
-"""What `minimize` runs when it is given no algorithm. docs/choosing.md has the evidence."""
+"""Define `Auto`, which `minimize` runs when given no algorithm. See docs/choosing.md."""
 
 import dataclasses
-from collections.abc import Iterable
 from typing import Self
 
 import numpy as np
 from jax import Array
 
 from jaxde import parts
-from jaxde._types import Json, Numbers
+from jaxde._types import Json
+from jaxde.algorithms.auto.common import MANY_VARIABLES, FreeVariables, Point, check_indices
 from jaxde.algorithms.auto.first_form import FirstForm
-from jaxde.algorithms.auto.guided import MOST_GUIDED
-from jaxde.algorithms.auto.planner import Planner
-from jaxde.algorithms.auto.points import Point
+from jaxde.algorithms.auto.hybrid import HybridSearch
+from jaxde.algorithms.auto.local_search import MOST_FOR_GRADIENT_BFGS
 from jaxde.algorithms.auto.sparse import Sparse
 from jaxde.algorithms.lshade import JSO, LSHADE
 from jaxde.algorithms.shade import SHADE
 from jaxde.parts import Context, Population, State, Trials
 
-_MANY = 100  # variables, beyond which changing few components begins to pay
 _MOST_NUMBERS = 30_000  # in a population, unless that leaves too few members
 _FEWEST_OF_MANY = 50
 
 
-def _indices(name: str, value: Iterable[int]) -> tuple[int, ...]:
-    return tuple(int(index) for index in value)
-
-
 @parts.algorithm
 class Auto(parts.Algorithm):
-    """An adaptive DE beside local searches, planned from the dimension n and the budget B.
+    """Runs an adaptive DE beside local searches, planned from the dimension n and the budget B.
 
     1. Quasi-Newton descents start from the best of the first population, for 2 to 10% of B.
     2. The DE evolves that population. It is not told what other searches find, which would lead it
@@ -62,8 +56,8 @@ class Auto(parts.Algorithm):
     de: str = parts.choice(None, ("shade", "lshade", "jso", "sparse"))
     jac: bool = parts.flag(None)
     form: str = parts.choice(None, ("first", "second"))
-    _fixed: tuple[int, ...] = parts.setting(None, _indices)  # the variables that are left out
-    _rounded: tuple[int, ...] = parts.setting(None, _indices)  # integers, among the others
+    _fixed: tuple[int, ...] = parts.setting(None, check_indices)  # the variables that are left out
+    _rounded: tuple[int, ...] = parts.setting(None, check_indices)  # integers, among the others
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -75,13 +69,12 @@ class Auto(parts.Algorithm):
     # Settings
 
     def _for_bounds(self, lower: np.ndarray, upper: np.ndarray) -> Self:
-        fixed = np.flatnonzero(lower == upper)
-        if self.form == "first" or not 0 < len(fixed) < len(lower):
+        if self.form == "first":
             return self._replace(_fixed=None)
-        return self._replace(_fixed=fixed)
+        return self._replace(_fixed=FreeVariables.within(lower, upper).fixed)
 
     def _for_integers(self, rounded: np.ndarray) -> Self:
-        among_free = np.flatnonzero(self._free(rounded))
+        among_free = np.flatnonzero(self._free.of(rounded))
         if self.form == "first" or not len(among_free):
             return self._replace(_rounded=None)
         return self._replace(_rounded=among_free)
@@ -92,13 +85,14 @@ class Auto(parts.Algorithm):
             return self._replace(form="first")
         return self
 
-    def _free_count(self, n: int) -> int:
-        return n - len(self._fixed or ())
+    @property
+    def _free(self) -> FreeVariables:
+        return FreeVariables(self._fixed)
 
     def default_size(self, n: int, max_evals: int) -> int:
         if self.form == "first":
             return FirstForm().default_size(n, max_evals)
-        n = self._free_count(n)
+        n = self._free.among(n)
         wanted = n * min(4.5 * (max_evals / n / 1000) ** 0.6, 18)
         size = min(wanted, max(_MOST_NUMBERS / n, _FEWEST_OF_MANY))
         return max(4, min(max(round(size), 8), max_evals // 10))
@@ -109,9 +103,9 @@ class Auto(parts.Algorithm):
             first = sized._first_form.for_problem(n, max_evals)
             return sized._replace(descend=first.descend, de=first.de)
 
-        free = self._free_count(n)
+        free = self._free.among(n)
         de = "lshade"
-        if free > _MANY:
+        if free > MANY_VARIABLES:
             de = "sparse"
         elif free > 10 and max_evals >= 4000 * free:
             de = "jso"
@@ -137,7 +131,7 @@ class Auto(parts.Algorithm):
 
     @property
     def _given(self) -> int:
-        """How many points `start` holds."""
+        """Return how many points `start` holds."""
         if isinstance(self.start, str) or callable(self.start):
             return 0
         return self.start.shape[-2]
@@ -153,36 +147,8 @@ class Auto(parts.Algorithm):
         return {"jso": JSO, "sparse": Sparse}.get(self.de, SHADE)(self.pop_size)
 
     @property
-    def _planner(self) -> Planner:
-        return Planner(self._de, self.descend, self.jac, self._given, self._rounded)
-
-    # The planner sees only the free variables.
-
-    def _free_axes(self, x: Numbers) -> np.ndarray:
-        return np.delete(np.arange(x.shape[-1], dtype=np.int32), self._fixed)
-
-    def _free(self, x: Numbers) -> Numbers:
-        if self._fixed is None:
-            return x
-        return x[..., self._free_axes(x)]
-
-    def _whole(self, free: Array, like: Array) -> Array:
-        """Points with all variables, of which the fixed ones are those of `like`."""
-        if self._fixed is None:
-            return free
-        return like.at[..., self._free_axes(like)].set(free)
-
-    def _free_state(self, state: State) -> State:
-        return state._replace(
-            population=state.population._replace(x=self._free(state.population.x))
-        )
-
-    def _whole_state(self, state: State, like: Array) -> State:
-        x = self._whole(state.population.x, like)
-        return state._replace(population=state.population._replace(x=x))
-
-    def _free_context(self, context: Context) -> Context:
-        return context._replace(lower=self._free(context.lower), upper=self._free(context.upper))
+    def _search(self) -> HybridSearch:
+        return HybridSearch(self._de, self.descend, self.jac, self._given, self._rounded)
 
     # A run
 
@@ -192,7 +158,7 @@ class Auto(parts.Algorithm):
     def rows_needed(self, state: State) -> Array | int:
         if self.form == "first":
             return state.population.members
-        return self._planner.rows_needed(state)
+        return self._search.rows_needed(state)
 
     def trim(self, state: State, capacity: int) -> State:
         memory, plan = state.memory
@@ -202,36 +168,30 @@ class Auto(parts.Algorithm):
     def asks(self, state: State) -> tuple[int, Array]:
         if self.form == "first":
             return self._first_form.asks(state)
-        return len(state.population.x), self._planner.evaluations(state)
+        return len(state.population.x), self._search.evaluations(state)
 
     def init(self, keys: Array, population: Population) -> State:
         if self.form == "first":
             return self._first_form.init(keys, population)
-        state = self._planner.init(keys, population._replace(x=self._free(population.x)))
-        return self._whole_state(state, population.x)
+        return self._free.init(self._search.init, keys, population)
 
     def ask(self, keys: Array, state: State, context: Context) -> Trials:
         if self.form == "first":
             return self._first_form.ask(keys, state, context)
-        trials = self._planner.ask(keys, self._free_state(state), self._free_context(context))
-        members = state.population.x
-        return trials._replace(x=self._whole(trials.x, members), targets=members)
+        trials = self._free.ask(self._search.ask, keys, state, context)
+        return trials._replace(targets=state.population.x)
 
     def tell(
         self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
     ) -> tuple[State, Array]:
         if self.form == "first":
             return self._first_form.tell(keys, state, trials, fitness, context)
-        trials = trials._replace(x=self._free(trials.x))
-        after, accepted = self._planner.tell(
-            keys, self._free_state(state), trials, fitness, self._free_context(context)
-        )
-        return self._whole_state(after, state.population.x), accepted
+        return self._free.tell(self._search.tell, keys, state, trials, fitness, context)
 
     def converged(self, state: State, collapsed: Array, context: Context) -> Array:
         if self.form == "first":
             return self._first_form.converged(state, collapsed, context)
-        return self._planner.converged(state)
+        return self._search.converged(state)
 
     # Gradients
 
@@ -245,24 +205,24 @@ class Auto(parts.Algorithm):
         return self._replace(jac=available)
 
     def _often_asks_one_point(self, n: int) -> bool:
-        return self._takes_gradients and self._free_count(n) <= MOST_GUIDED
+        return self._takes_gradients and self._free.among(n) <= MOST_FOR_GRADIENT_BFGS
 
     def _wants_gradient(self, state: State) -> Array:
-        return self._planner.wants_gradient(state)
+        return self._search.wants_gradient(state)
 
     def _chains_gradients(self, state: State) -> bool:
-        return self._planner.chains_gradients(state)
+        return self._search.chains_gradients(state)
 
     def _rejects_gradient(self, state: State) -> bool:
-        return self._takes_gradients and bool(self._planner.rejects_gradient(state))
+        return self._takes_gradients and bool(self._search.rejects_gradient(state))
 
     def _gradient_point(self, state: State, context: Context) -> Array:
-        x = self._planner.gradient_point(state, self._free_context(context))
-        return self._whole(x, state.population.x[0])
+        x = self._search.gradient_point(state, self._free.context(context))
+        return self._free.whole(x, state.population.x[0])
 
     def _told_gradient(
         self, state: State, x: Array, fitness: Array, gradient: Array, context: Context
     ) -> State:
-        point = Point(self._free(x), fitness)
-        context = self._free_context(context)
-        return self._planner.told_gradient(state, point, self._free(gradient), context)
+        point = Point(self._free.of(x), fitness)
+        context = self._free.context(context)
+        return self._search.tell_gradient(state, point, self._free.of(gradient), context)

@@ -1,4 +1,4 @@
-"""`Auto(form="first")`, which files of format 2 hold. Its state and its draws must not change."""
+"""Run `Auto(form="first")`, which files of format 2 hold. Its state and draws must not change."""
 
 import dataclasses
 from typing import NamedTuple, Self
@@ -20,14 +20,14 @@ _LATE = 0.7  # a share of the budget, after which a new population would have li
 
 
 class Point(NamedTuple):
-    """A point and its fitness."""
+    """Holds a point and its fitness."""
 
     x: Array
     fitness: Array
 
 
 class Plan(NamedTuple):
-    """Where a run stands."""
+    """Holds all that the first form keeps beside its DE."""
 
     phase: Array
     descent: Descent
@@ -43,7 +43,7 @@ class Plan(NamedTuple):
 
 
 def _apart(state: State) -> tuple[State, Plan]:
-    """The DE's own state, and the plan."""
+    """Split a state into the DE's own state and the plan."""
     return state._replace(memory=state.memory[0]), state.memory[1]
 
 
@@ -56,7 +56,7 @@ def _row(x: Array, fitness: Array, index: Array | int) -> Point:
 
 
 def _share(context: Context, per_variable: int, least: float, most: float) -> Array:
-    """So many evaluations for each variable, as a share of the budget."""
+    """Return `per_variable` evaluations for each variable, as a share of the budget."""
     budget = context.max_evals.astype(context.lower.dtype)
     return jnp.clip(per_variable * len(context.lower) / budget, least, most)
 
@@ -66,7 +66,7 @@ def _fold(plan: Plan, context: Context) -> Fold:
 
 
 def _same(a: Point, b: Point, box: Array) -> Array:
-    """Whether two points are one answer: close together, or equally good."""
+    """Return True if two points are one answer: close together, or equally good."""
     eps = float(jnp.finfo(a.x.dtype).eps)
     scale = jnp.minimum(box[1] - box[0], jnp.maximum(abs(a.x), 1))
     close = jnp.all(abs(a.x - b.x) <= eps**0.25 * scale)
@@ -76,7 +76,7 @@ def _same(a: Point, b: Point, box: Array) -> Array:
 
 @parts.algorithm
 class FirstForm(parts.Algorithm):
-    """An adaptive DE between dense descents, and beyond 100 variables plain SHADE."""
+    """Runs an adaptive DE between dense descents, and beyond 100 variables plain SHADE."""
 
     descend: bool = parts.flag(None)
     de: str = parts.choice(None, ("shade", "lshade", "jso"))
@@ -143,7 +143,7 @@ class FirstForm(parts.Algorithm):
         return trials._replace(x=jnp.where(plan.phase == _EVOLVING, trials.x, x))
 
     def _prepared(self, de: State, plan: Plan, context: Context) -> State:
-        """The DE's state before selection: emptied for a restart, or joined by the best point."""
+        """Prepare the DE for selection: empty it for a restart, or insert the best point."""
         (x, fitness, size), memory = de.population, de.memory
         restarting, last = plan.phase == _RESTARTING, de.population.members - 1
         joins = plan.closed & (plan.best.fitness < fitness[0])

@@ -1,4 +1,4 @@
-"""The DE for many variables."""
+"""Define the DE that the default uses for many variables."""
 
 from typing import NamedTuple
 
@@ -13,13 +13,12 @@ from jaxde.operators.crossover import Crossover
 from jaxde.parts import Context, History, State, Trials
 
 _ODDS = np.array([4, 1])  # only binomial trials follow a rotated valley, and their gains come late
-_LAST_SIZE = 10
 _LEAST_SHARE = 0.02  # of the trials, for each crossover
 _LONGEST_RUN = 10  # components, on average
 
 
-class Learned(NamedTuple):
-    """What each crossover has shown. The binomial comes first."""
+class CrossoverHistories(NamedTuple):
+    """Holds the success history of each crossover. The binomial comes first."""
 
     binomial: History
     exponential: History
@@ -28,7 +27,7 @@ class Learned(NamedTuple):
 
 @parts.algorithm
 class Sparse(parts.PBest):
-    """L-SHADE in which some trials change only a few neighbouring components.
+    """Runs L-SHADE in which some trials change only a few neighbouring components.
 
     With many variables, binomial crossover changes hundreds at any CR that SHADE would draw.
     Exponential crossover changes 1 / (1 - CR), whatever n is (Zaharie 2009). The two compete as in
@@ -37,18 +36,21 @@ class Sparse(parts.PBest):
 
     p: float = parts.number(0.2, 0, 1)
     archive_rate: float = parts.number(1.4, traced=False)
+    final_size: int = parts.count(10)
 
     def last_size(self) -> int:
-        return min(self.pop_size, _LAST_SIZE)
+        return min(self.pop_size, self.final_size)
 
     def archive_favours_new(self) -> bool:
         return True
 
-    def first_control(self) -> Learned:
+    def first_control(self) -> CrossoverHistories:
         ring = History.filled(10, 0.5, 0.5)
-        return Learned(ring, ring, jnp.full_like(ring.F[:2], 0.5))
+        return CrossoverHistories(ring, ring, jnp.full_like(ring.F[:2], 0.5))
 
-    def draw(self, key: Array, control: Learned, context: Context) -> dict[str, ArrayLike]:
+    def draw(
+        self, key: Array, control: CrossoverHistories, context: Context
+    ) -> dict[str, ArrayLike]:
         earned = parts.shares(control.gains * _ODDS.astype(control.gains.dtype), 0)[1]
         share = jnp.clip(earned, _LEAST_SHARE, 1 - _LEAST_SHARE)
         few = draws.chance(key, "strategy", share)
@@ -77,7 +79,9 @@ class Sparse(parts.PBest):
 
         return either
 
-    def learn(self, control: Learned, trials: Trials, before: Array, after: Array) -> Learned:
+    def learn(
+        self, control: CrossoverHistories, trials: Trials, before: Array, after: Array
+    ) -> CrossoverHistories:
         used = trials.controls
         few = used["exp_share"] > 0
 
@@ -91,4 +95,6 @@ class Sparse(parts.PBest):
         gains = parts.ratio(parts.tally(2, few.astype(weights.dtype), weights), made, 0)
         gains = control.gains + 0.05 * (gains * made.sum() / 2 - control.gains)
         gains = jnp.where(weights.sum() > 0, gains, control.gains)
-        return Learned(learned(control.binomial, ~few), learned(control.exponential, few), gains)
+        return CrossoverHistories(
+            learned(control.binomial, ~few), learned(control.exponential, few), gains
+        )

@@ -1,4 +1,4 @@
-"""A search along the axes, many at a time. Its ancestor is LS1 of MTS (Tseng and Chen 2008)."""
+"""Search along many axes at a time, after LS1 of MTS (Tseng and Chen 2008)."""
 
 import math
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde.algorithms.auto.points import Point, Region, eps_of
+from jaxde.algorithms.auto.common import Point, Region, eps_of
 from jaxde.operators import draws, take
 from jaxde.parts import choose, ratio, stored
 from jaxde.parts.quasi_newton import Box
@@ -17,12 +17,12 @@ _JUMP_DECADES = 2.5  # below the width, over which the lengths of a scan's jumps
 
 
 def _order(n: int) -> np.ndarray:
-    """Each variable's place in a round. Neighbours often interact, so they are kept apart."""
+    """Return each variable's place in a round. Neighbours often interact, so they stay apart."""
     return np.argsort(np.argsort(np.arange(n) * _GOLDEN % 1)).astype(np.int32)
 
 
-class Coordinates(NamedTuple):
-    """Each generation tries two values for each of some variables, a point for each value.
+class CoordinateSearch(NamedTuple):
+    """Tries two values for each of some variables in a generation, a point for each value.
 
     All changes that helped are then made together. That point is evaluated as the first of the next
     generation, and is given up for the best single change if it is worse.
@@ -39,27 +39,27 @@ class Coordinates(NamedTuple):
     cursor: Array  # the place in the round of the next variable
 
     @classmethod
-    def begin(cls, key: Array, start: Point, widths: Array) -> "Coordinates":
-        """A search from this point."""
+    def begin(cls, key: Array, start: Point, widths: Array) -> "CoordinateSearch":
+        """Start a search from this point."""
         spots = draws.unit(key, "scan", widths.shape)
         return cls(start.x, start, jnp.asarray(False), widths / 5, spots, jnp.zeros((), np.int32))
 
-    def following(self, best: Point) -> "Coordinates":
-        """The search from a point that another has found, if that is better."""
+    def following(self, best: Point) -> "CoordinateSearch":
+        """Move to a point that another search has found, if that point is better."""
         steps = jnp.maximum(self.steps, abs(best.x - self.x) / 2)
         there = self._replace(x=best.x, kept=best, pending=jnp.asarray(False), steps=steps)
         return choose(best.fitness < self.kept.fitness, there, self)
 
     def _breadth(self, rows: Array | int) -> Array:
-        """How many variables a generation tries. Too many changes at once would disagree."""
+        """Return how many variables a generation tries. Too many changes would conflict."""
         return jnp.clip((rows - 1) // 2, 1, max(len(self.x) // 3, 1))
 
     def wanted(self, rows: Array | int) -> Array:
-        """How many of so many rows it uses."""
+        """Return how many of `rows` points the search uses."""
         return self.pending + 2 * self._breadth(rows)
 
     def _first_rows(self) -> Array:
-        """For each variable, the row of its first value."""
+        """Return, for each variable, the row of its first value."""
         n = len(self.x)
         place = _order(n) - self.cursor
         return self.pending + 2 * jnp.where(place < 0, place + n, place)
@@ -74,14 +74,14 @@ class Coordinates(NamedTuple):
         return stored((box.clip(first), box.clip(second)))
 
     def ask(self, rows: int, scanning: Array, region: Region, box: Box) -> Array:
-        """Points to evaluate."""
+        """Return the points to evaluate next."""
         first, second = self._values(scanning, region, box)
         offset = jnp.arange(rows, dtype=np.int32)[:, None] - stored(self._first_rows())[None]
         others = jnp.where(offset == 1, second[None], self.x[None])
         return jnp.where(offset == 0, first[None], others)
 
     def _refined_steps(self, up: Array, down: Array, box: Box) -> Array:
-        """The next steps, given how much a step up and a step down raised the value."""
+        """Return the next steps, from how much a step up and a step down raised the value."""
         bend = up + down
         lowest = ratio(abs(up - down), 2 * bend, 3)  # of a parabola, in steps from x
         lowest = jnp.where(jnp.isfinite(bend), lowest, 0.5)
@@ -93,8 +93,8 @@ class Coordinates(NamedTuple):
 
     def tell(
         self, found: Point, values: Array, rows: Array, scanning: Array, region: Region, box: Box
-    ) -> "Coordinates":
-        """The search after the values of its points, of which the best was `found`."""
+    ) -> "CoordinateSearch":
+        """Update the search with the values of its points, of which the best was `found`."""
         row = self._first_rows()
         tried = row < self.wanted(rows)
         value = jnp.where(self.pending, values[0], self.kept.fitness)
@@ -114,7 +114,7 @@ class Coordinates(NamedTuple):
         steps = jnp.where(tried & ~scanning, self._refined_steps(up, down, box), self.steps)
         steps = jnp.where(helped & scanning, abs(better - self.x) / 20, steps)
         spots = self.spots + _GOLDEN
-        return Coordinates(
+        return CoordinateSearch(
             x=x,
             kept=kept,
             pending=(x != kept.x).any(),

@@ -1,4 +1,4 @@
-"""Descents that follow the gradient, one after another, and the choice of where each starts."""
+"""Hop between minima with descents that follow the gradient, for more than 10 variables."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde.algorithms.auto.points import Point, eps_of, scale_at
+from jaxde.algorithms.auto.common import Point, eps_of, scale_at
 from jaxde.operators import draws, take
 from jaxde.parts import Population, choose, improvement, ratio, stored
 from jaxde.parts.quasi_newton import Box, QuasiNewton
@@ -16,20 +16,20 @@ from jaxde.parts.quasi_newton import Box, QuasiNewton
 _SHAKE, _SHIFT, _MEMBER, _BEST = range(4)
 
 _MEMBER_EVERY = 8  # descents
-_FORESIGHT = 20  # steps, at its present pace, in which a descent must reach its bar
-_WARMTH = 0.2  # of a usual rise, that a new base may lie above the old on average
-_STEPS_PER_VARIABLE = 100  # after which a descent has had its turn
-_HURRY = 30  # evaluations for each of the DE's, while descents are all that matters
+_LOOKAHEAD = 20  # steps, at its present pace, in which a descent must reach its bar
+_TEMPERATURE = 0.2  # of a usual rise, that a new base may lie above the old on average
+_STEPS_PER_VARIABLE = 100  # after which a descent is given up
+_BOOST = 30  # evaluations for each of the DE's, while descents are all that matters
 _MOST_SHARE = 4  # and at other times
-_FADING = 0.998  # of that share, with each descent that sets no record
+_DECAY = 0.998  # of that share, with each descent that sets no record
 
 
 def _length(vector: Array, box: Box) -> Array:
     return jnp.sqrt((ratio(vector, box.widths, 0) ** 2).sum())
 
 
-class Course(NamedTuple):
-    """One descent, which is given up once it is unlikely to matter."""
+class _HopDescent(NamedTuple):
+    """Holds one descent, which is given up once it is unlikely to matter."""
 
     newton: QuasiNewton
     kind: Array
@@ -41,27 +41,27 @@ class Course(NamedTuple):
     ended: Array
 
 
-class Hops(NamedTuple):
-    """Basin hopping (Wales and Doye 1997), beside the DE and from its members.
+class BasinHopping(NamedTuple):
+    """Runs basin hopping (Wales and Doye 1997), beside the DE and from its members.
 
     After each descent, two values beside its end test the gradient there.
     """
 
-    course: Course
+    course: _HopDescent
     base: Point  # the minimum from which it hops
     record: Array  # the least value that a descent has reached
     sizes: Array  # of a shake and of a shift, in widths
     rise: Array  # the usual one from the base to a worse minimum
     descents: Array
     credit: Array  # evaluations that it may make
-    luck: Array  # falls while other searches find the best points
+    luck: Array  # a factor on its budget, which falls while other searches find the best points
     doubts: Array  # tests that the gradient has failed since it last led to a minimum
 
     @classmethod
-    def begin(cls, start: Point) -> "Hops":
-        """Before the first descent, which is from this point."""
+    def begin(cls, start: Point) -> "BasinHopping":
+        """Return the state before the first descent, which is from `start`."""
         zero, count = jnp.zeros_like(start.fitness), jnp.zeros((), np.int32)
-        course = Course(
+        course = _HopDescent(
             newton=QuasiNewton.begin(*start),
             kind=count + _MEMBER,
             bar=zero + jnp.inf,
@@ -74,7 +74,7 @@ class Hops(NamedTuple):
         sizes = jnp.array([0.1, 0.3], zero.dtype)
         return cls(
             course=course,
-            base=start.nowhere(),
+            base=start.placeholder(),
             record=zero + jnp.inf,
             sizes=sizes,
             rise=zero,
@@ -86,55 +86,55 @@ class Hops(NamedTuple):
 
     @property
     def trusted(self) -> Array:
-        """Whether the gradient has been right so far. One failed test may be chance."""
+        """Return True if the gradient has been right so far. One failed test may be chance."""
         return self.doubts < 2
 
     @property
-    def goes_on(self) -> Array:
-        """Whether the descent wants a gradient, and may have one."""
+    def wants_gradient(self) -> Array:
+        """Return True if the descent wants a gradient, and has the credit for one."""
         return ~self.course.ended & (self.credit >= 1)
 
     @property
     def end(self) -> Point:
-        """Where the descent stands."""
+        """Return the descent's present point."""
         return Point(self.course.newton.x, self.course.newton.value)
 
     @property
     def fall(self) -> Array:
-        """How far the descent has come down."""
+        """Return how far the descent's value has fallen."""
         return self.course.first - self.course.newton.value
 
     @property
-    def is_witness(self) -> Array:
-        """Whether it has come from a random point to its own end."""
+    def is_independent_minimum(self) -> Array:
+        """Return True if the descent began at a random point, and has converged."""
         course = self.course
         is_opening = (course.bar == jnp.inf) & (course.kind == _MEMBER)
         return is_opening & course.newton.over & (self.fall > 0)
 
-    def credited(self, evaluations: Array, opening: Array, best: Point) -> "Hops":
-        """After a generation of so many of the DE's evaluations."""
+    def credited(self, evaluations: Array, opening: Array, best: Point) -> "BasinHopping":
+        """Add the credit that so many of the DE's evaluations earn."""
         n, course = len(best.x), self.course
         # The more variables there are, the more a gradient is worth beside a value.
         share = min(n / 10, _MOST_SHARE) * self.luck
         share /= 1 + 2 * jnp.minimum(self.doubts, 8).astype(share.dtype)
         leads = (course.newton.value <= best.fitness) & (course.steps < 20 * (n + 5))
-        share = jnp.where((opening & self.trusted) | (leads & (self.doubts == 0)), _HURRY, share)
+        share = jnp.where((opening & self.trusted) | (leads & (self.doubts == 0)), _BOOST, share)
         most = jnp.maximum(2 * share * evaluations, 2)
         return self._replace(credit=jnp.minimum(self.credit + share * evaluations, most))
 
-    def told(self, x: Array, value: Array, gradient: Array, box: Box) -> "Hops":
-        """After the value and the gradient at the descent's next point."""
+    def tell_gradient(self, x: Array, value: Array, gradient: Array, box: Box) -> "BasinHopping":
+        """Update the descent with the value and the gradient at its next point."""
         course = self.course
         newton = course.newton.told(x, value, gradient, box.pins(x, gradient), box)
         gain = improvement(course.newton.value, newton.value)
         pace = jnp.where(gain > 0, 0.6 * course.pace + 0.4 * gain, course.pace)
 
         # A value this near the base's is that of the same minimum, or of its mirror image.
-        same_level = abs(newton.value - self.base.fitness) + _FORESIGHT * pace < 1e-3 * self.rise
+        same_level = abs(newton.value - self.base.fitness) + _LOOKAHEAD * pace < 1e-3 * self.rise
         is_near = _length(newton.x - self.base.x, box) < course.near
         is_back = (course.near > 0) & (same_level | is_near)
         is_back &= newton.value >= self.base.fitness
-        is_slow = (course.steps > 8) & (newton.value - _FORESIGHT * pace > course.bar)
+        is_slow = (course.steps > 8) & (newton.value - _LOOKAHEAD * pace > course.bar)
         is_long = course.steps >= _STEPS_PER_VARIABLE * (len(x) + 5)
         # The first is tested at once, on a slope: a gradient that is partly wrong would crawl.
         is_first = (self.descents == self.doubts) & self.trusted
@@ -148,19 +148,19 @@ class Hops(NamedTuple):
         return self._replace(course=course, credit=self.credit - 1)
 
     def _probe(self, key: Array, box: Box) -> Array:
-        """A short step from the descent's end, of the variables that are clear of their bounds."""
+        """Return a short random step, of the variables that are clear of their bounds."""
         x = self.course.newton.x
         reach = eps_of(x) ** (1 / 3) * scale_at(x, box.widths)
         is_clear = (x - reach >= box.lower) & (x + reach <= box.upper)
         return jnp.where(is_clear, reach * (2 * draws.unit(key, "probe", x.shape) - 1), 0)
 
     def ask(self, keys: Array, box: Box) -> Array:
-        """Points of which the first two test the gradient."""
+        """Return points of which the first two test the gradient."""
         signs = np.resize(np.array([1, -1], box.widths.dtype), len(keys))
         return self.course.newton.x[None] + signs[:, None] * self._probe(keys[0], box)[None]
 
     def passes(self, key: Array, values: Array, box: Box) -> Array:
-        """Whether the gradient explains those two values and, if the descent is over, is small."""
+        """Return True if the gradient explains two test values, and is small at a minimum."""
         newton = self.course.newton
         probe = self._probe(key, box)
         expected = (newton.gradient * probe).sum()
@@ -174,8 +174,8 @@ class Hops(NamedTuple):
         is_level = ~newton.over | (abs(expected) + untested <= allowed)
         return explains & is_level & jnp.isfinite(bend)
 
-    def judged(self, passes: Array, box: Box) -> "Hops":
-        """With what the descent that has ended teaches."""
+    def accept_or_reject(self, passes: Array, box: Box) -> "BasinHopping":
+        """Accept or reject the new minimum, and adapt the step sizes."""
         course, end, base = self.course, self.end, self.base
         rise = end.fitness - base.fitness
         rounding = eps_of(rise) ** 0.75 * abs(base.fitness)
@@ -183,7 +183,7 @@ class Hops(NamedTuple):
         is_back = stored(same_level | (_length(end.x - base.x, box) < course.near))
         has_left = (course.kind < _MEMBER) & ~is_back
 
-        # Hops should be just long enough to leave their basin, most of the time.
+        # BasinHopping should be just long enough to leave their basin, most of the time.
         own = jnp.arange(2, dtype=np.int32) == course.kind
         sizes = jnp.where(own, self.sizes * jnp.where(is_back, 1.2, 0.92), self.sizes)
 
@@ -193,7 +193,7 @@ class Hops(NamedTuple):
         usual = jnp.minimum(jnp.where(self.rise > 0, nudged, rise), 10 * rise + self.rise / 2)
 
         sets_record = (end.fitness < self.record) & ~is_back
-        luck = jnp.where(sets_record, 1, self.luck * _FADING)
+        luck = jnp.where(sets_record, 1, self.luck * _DECAY)
         luck = jnp.where(course.kind == _BEST, self.luck / 2, luck)
 
         # Only a descent that has come to its own end clears the gradient.
@@ -213,7 +213,7 @@ class Hops(NamedTuple):
         )
 
     def _hop(self, key: Array, kind: Array, box: Box) -> Array:
-        """The base with all variables moved, or with a run of about three."""
+        """Return the base point with all variables moved, or with a run of about three."""
         n = len(self.base.x)
         offset = jnp.arange(n, dtype=np.int32) - draws.below(key, "first moved", n)
         is_moved = jnp.where(offset < 0, offset + n, offset) <= draws.below(key, "moved", 4)
@@ -223,10 +223,10 @@ class Hops(NamedTuple):
         # Clipping would put many points on one corner.
         return box.clip(2 * box.clip(x) - x)
 
-    def begun(
+    def restart(
         self, key: Array, population: Population, best: Point, opening: Array, box: Box
-    ) -> "Hops":
-        """With the next descent."""
+    ) -> "BasinHopping":
+        """Choose the next start, and begin a descent there."""
         from_member = opening | (self.descents % _MEMBER_EVERY == 0) | ~jnp.isfinite(self.record)
         kind = jnp.where(from_member, _MEMBER, draws.below(key, "kind", 2))
         margin = 1e-3 * self.rise + eps_of(best.x) ** 0.75 * abs(best.fitness)
@@ -237,12 +237,12 @@ class Hops(NamedTuple):
         member = take(population.x, number % population.members)
         x = jnp.where(kind == _MEMBER, member, self._hop(key, kind, box))
         x = stored(jnp.where(kind == _BEST, best.x, x))
-        allowance = -_WARMTH * self.rise * jnp.log(draws.unit(key, "bar"))
+        allowance = -_TEMPERATURE * self.rise * jnp.log(draws.unit(key, "bar"))
         zero = jnp.zeros_like(best.fitness)
-        course = Course(
+        course = _HopDescent(
             newton=QuasiNewton.begin(x, zero + jnp.inf, self.course.newton.curvature),
             kind=kind,
-            # An opening descent is a witness, and so is followed to its end.
+            # An opening descent counts in the convergence test, so it is followed to its end.
             bar=jnp.where(opening, jnp.inf, self.base.fitness + allowance),
             near=jnp.where(kind < _MEMBER, 0.05 * _length(x - self.base.x, box), 0),
             first=zero,
