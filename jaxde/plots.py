@@ -1,4 +1,7 @@
-"""Pictures of a study, and the page that gathers them."""
+"""Plot a study, and write its report.
+
+Each plot draws on the matplotlib axes that you pass, or else on a new figure.
+"""
 
 from jaxde.study.box_plots import boxes
 from jaxde.study.plotting import (

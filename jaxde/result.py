@@ -1,4 +1,4 @@
-"""The answer of one run, with SciPy's field names."""
+"""Hold the result of one run, with SciPy's field names."""
 
 import dataclasses
 import functools
@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxde import _trees
 from jaxde._precision import is_traced, namespace_for
-from jaxde._types import Namespace, Numbers
+from jaxde._types import Namespace, Numbers, PyTree
 from jaxde.core import stopping
 from jaxde.core.state import Run
 from jaxde.core.stopping import Status
@@ -26,14 +26,15 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result(Mapping[str, Any]):
-    """The best point found. Like SciPy's, it can also be read as a dict.
+    """Holds the best point that a run found. Like SciPy's result, it can be read as a dict.
 
-    It is a pytree, so it can leave `jit` and `vmap`.
+    Its scalars are Python's own. It is a pytree, so it can leave `jit` and `vmap`, and its scalars
+    are then JAX's arrays.
 
     Attributes:
         x: The point, in the structure of the bounds.
-        fun: Its value.
-        nfev: The evaluations.
+        fun: The value at x.
+        nfev: The number of evaluations.
         nit: The generations after the first population.
         success: Whether x is feasible and the run reached its target or, given none, converged.
         status: A `Status`; under a transformation, its number.
@@ -44,33 +45,41 @@ class Result(Mapping[str, Any]):
         population: The last population, a row a member and a column a variable. If x is better
             than all members, it takes the place of the worst. Under a transformation, the rows
             that a shrinking population has dropped are NaN.
-        population_energies: Its values; infinite for a member that is infeasible or NaN.
-        njev: How many of the evaluations also brought a gradient.
+        population_energies: The members' values; infinite for a member that is infeasible or NaN.
+        njev: How many of the evaluations also computed a gradient.
+
+    Examples:
+        >>> import jaxde
+        >>> result = jaxde.minimize(jaxde.problems.sphere(2), None, jaxde.DE(10), target=1e-3)
+        >>> result.success, result.fun <= 1e-3, result["x"].shape
+        (True, True, (2,))
     """
 
-    x: Any
-    fun: Any
-    nfev: Any
-    nit: Any
-    success: Any
-    status: Any
-    maxcv: Any
-    feasible: Any
-    history: Any = None
+    x: PyTree
+    fun: Numbers
+    nfev: Numbers
+    nit: Numbers
+    success: Numbers
+    status: Numbers
+    maxcv: Numbers
+    feasible: Numbers
+    history: dict[str, Numbers] | None = None
     problem: str = ""
-    population: Any = None
-    population_energies: Any = None
-    njev: Any = 0
-    _spent: Any = True  # whether nfev has reached max_evals
+    population: Numbers = None
+    population_energies: Numbers = None
+    njev: Numbers = 0
+    _spent: Numbers = True  # whether nfev has reached max_evals
 
     _listing = None  # not a field, so that it stays out of the pytree and the dict
 
     @functools.cached_property
     def evaluations(self) -> "pd.DataFrame | None":
-        """A row for each call of the function: its variables, `value`, `seconds` and `error`.
+        """Return the log of the function's calls.
 
-        With constraints it has their values too, and `feasible`. It is None if the function was
-        compiled, or was evaluated by the user.
+        Returns:
+            A row for each call, with its variables, `value`, `seconds` and `error`; and with
+                constraints, their values and `feasible`. None if the function was compiled, or was
+                evaluated by the user.
         """
         return None if self._listing is None else self._listing.table()
 
@@ -79,8 +88,8 @@ class Result(Mapping[str, Any]):
         return self
 
     @property
-    def message(self) -> Any:
-        """Why the run ended; for a batch of results, an array of such texts."""
+    def message(self) -> str | np.ndarray:
+        """Return why the run ended, in words; for a batch of results, an array of such texts."""
         parts = map(np.asarray, (self.status, self.success, self.feasible, self._spent))
         return np.vectorize(stopping.message, otypes=[object])(*parts)[()]
 
@@ -99,7 +108,8 @@ class Result(Mapping[str, Any]):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Result):
             return NotImplemented
-        (mine, shape), (theirs, other_shape) = jax.tree.flatten(self), jax.tree.flatten(other)
+        mine, shape = jax.tree.flatten(self)
+        theirs, other_shape = jax.tree.flatten(other)
         return shape == other_shape and all(map(np.array_equal, mine, theirs))  # type: ignore[operator]
 
     def __repr__(self) -> str:
@@ -123,7 +133,8 @@ def _flatten(result: Result) -> tuple[list[Any], Any]:
 
 
 def _unflatten(fixed: Any, children: Any) -> Result:
-    (structure, problem), (leaves, *rest) = fixed, children
+    structure, problem = fixed
+    leaves, *rest = children
     named = dict(zip(_ARRAYS[1:], rest, strict=True))
     return Result(x=structure.unflatten(leaves), problem=problem, **named)
 
@@ -134,7 +145,7 @@ jax.tree_util.register_pytree_with_keys(Result, _flatten, _unflatten)
 def _last_population(
     run: Run, space: Space, bias: float, is_plain: bool, xp: Namespace
 ) -> tuple[Numbers, Numbers]:
-    """The members and their values. Dropped rows are cut off if `is_plain`, and otherwise NaN."""
+    """Return the final members and their values. Dropped rows are NaN, or cut off if `is_plain`."""
     population = run.search.population
     values = run.outcome.values
     batch_axes = np.ndim(values.fun)
@@ -148,7 +159,7 @@ def _last_population(
     rows = xp.arange(fitness.shape[-1]).reshape(*[1] * batch_axes, -1)
     live = rows < size[..., None]
 
-    # A descent, polishing or an earlier population may have found the answer.
+    # A local search, polishing or an earlier population may have found the answer.
     answer = xp.asarray(run.outcome.fitness)[..., None]
     worst = xp.argmax(xp.where(live, fitness, -np.inf), axis=-1, keepdims=True)
     replaced = (rows == worst) & xp.all(~live | (fitness > answer), axis=-1, keepdims=True)
@@ -171,9 +182,10 @@ def make_result(
     history: dict[str, Numbers] | None = None,
     problem: str = "",
 ) -> Result:
-    """A result in JAX's arrays if the run is traced, and otherwise in plain values."""
+    """Build the `Result` of a run: of JAX's arrays if it is traced, otherwise of plain values."""
     space = task.space
-    target, budget = task.limits.target, task.limits.max_evals
+    target = task.limits.target
+    budget = task.limits.max_evals
     xp = namespace_for((run, space))
     if xp is np:
         run = run._replace(search=run.search._replace(traits=None, memory=None), record=None)  # type: ignore[arg-type]

@@ -1,4 +1,7 @@
-"""Tests, ranks and intervals for a study, and the export of tables."""
+"""Compare the settings of a study by tests, ranks and scores, and export tables.
+
+In place of a `Study`, all but `rpd` take a DataFrame with a row for each run; see `compare`.
+"""
 
 from jaxde.study.scores import u_score
 from jaxde.study.statistics import (

@@ -1,11 +1,16 @@
-"""Compute the closed forms of Zaharie's papers, in NumPy."""
+"""Compute the closed forms of Zaharie's papers, in NumPy.
 
-from typing import Any
+The first half gives how many of n components a crossover takes from the mutant (Zaharie 2009,
+sections 3 and 5.2). The second gives how variation and migration change a component's variance:
+the biased one, divided by the population's size m. Arguments broadcast, except the sizes, and
+scalar arguments give a scalar.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxde._checks import check_count, match_name
+from jaxde._types import Numbers
 
 __all__ = [
     "CROSSOVERS",
@@ -40,7 +45,7 @@ def _floor(value: np.ndarray) -> np.ndarray:
 
 
 def _geometric(CR: np.ndarray, n: int) -> np.ndarray:
-    """Eq. 13, normalised by summing so that nothing cancels near CR = 1."""
+    """Return the weights of eq. 13, normalised by their sum so that nothing cancels near CR = 1."""
     weights = CR[..., None] ** np.arange(n)
     return weights / weights.sum(axis=-1, keepdims=True)
 
@@ -51,16 +56,25 @@ def _scaled_lengths(CR: np.ndarray, n: int) -> np.ndarray:
 
 
 def length_distribution(crossover: str, CR: ArrayLike, n: int) -> np.ndarray:
-    """The law of L, the number of mutated components: the last axis holds P(L = 1..n).
+    """Compute the distribution of L, the number of components that come from the mutant.
 
     - bin, contiguous: 1 + Binomial(n - 1, CR) (Zaharie 2009, eq. 5).
     - exp: (1 - CR) CR^(h-1) for h < n, and CR^(n-1) for h = n (eq. 9).
     - exp-scaled: min(n, K + floor(K CR (n-1)/(n+1))), P(K = h) proportional to CR^h (eq. 13).
     - segment: always floor(CR (n - 1) + 1) (Algorithm 5).
+
+    Returns:
+        The probabilities of L = 1, ..., n, on a last axis after those of CR.
+
+    Examples:
+        >>> length_distribution("exp", CR=0.5, n=3)
+        array([0.5 , 0.25, 0.25])
     """
     crossover = match_name("crossover", crossover, CROSSOVERS)
-    rate, n = _probability("CR", CR), check_count("n", n)
-    column, lengths = rate[..., None], np.arange(1, n + 1)
+    rate = _probability("CR", CR)
+    n = check_count("n", n)
+    column = rate[..., None]
+    lengths = np.arange(1, n + 1)
     if crossover == "exp":
         return column ** (lengths - 1) * np.where(lengths < n, 1 - column, 1)
     if crossover == "segment":
@@ -76,13 +90,18 @@ def length_distribution(crossover: str, CR: ArrayLike, n: int) -> np.ndarray:
     return binom.pmf(lengths - 1, n - 1, column)
 
 
-def expected_length(crossover: str, CR: ArrayLike, n: int) -> Any:
-    """E(L): (n - 1) CR + 1 for bin, (1 - CR^n) / (1 - CR) for exp (Zaharie 2009, eqs. 6, 10).
+def expected_length(crossover: str, CR: ArrayLike, n: int) -> Numbers:
+    """Compute E(L), the expected number of components that come from the mutant.
 
-    The other crossovers follow from `length_distribution`.
+    It is (n - 1) CR + 1 for bin, and (1 - CR^n) / (1 - CR) for exp (Zaharie 2009, eqs. 6, 10). The
+    other crossovers follow from `length_distribution`.
+
+    Returns:
+        E(L), from 1 to n, for each CR.
     """
     crossover = match_name("crossover", crossover, CROSSOVERS)
-    rate, n = _probability("CR", CR), check_count("n", n)
+    rate = _probability("CR", CR)
+    n = check_count("n", n)
     if crossover == "exp":
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = -np.expm1(n * np.log(rate)) / (1 - rate)
@@ -94,35 +113,51 @@ def expected_length(crossover: str, CR: ArrayLike, n: int) -> Any:
     return (n - 1) * rate + 1
 
 
-def mutation_probability(crossover: str, CR: ArrayLike, n: int) -> Any:
-    """p_m = E(L) / n, the chance that a component is mutated (Zaharie 2009, eqs. 4, 8).
+def mutation_probability(crossover: str, CR: ArrayLike, n: int) -> Numbers:
+    """Compute p_m = E(L) / n, the chance that a component is mutated (Zaharie 2009, eqs. 4, 8).
 
     For exp-scaled this is the true share; see `nominal_scaled_probability` for the paper's.
 
-    >>> round(float(mutation_probability("exp", CR=0.9, n=100)), 4)
-    0.1
+    Returns:
+        p_m, from 1/n to 1, for each CR.
+
+    Examples:
+        >>> round(float(mutation_probability("exp", CR=0.9, n=100)), 4)
+        0.1
     """
     return expected_length(crossover, CR, n) / n
 
 
-def nominal_scaled_probability(CR: ArrayLike, n: int) -> Any:
-    """The p_m that Table 1 of Zaharie 2009 prints for Algorithm 4 (exp-scaled).
+def nominal_scaled_probability(CR: ArrayLike, n: int) -> Numbers:
+    """Compute the p_m that Table 1 of Zaharie 2009 prints for Algorithm 4 (exp-scaled).
 
     It is (1 / (n (1 - CR)) - CR^n / (1 - CR^n)) (1 + CR (n - 1) / (n + 1)), which ignores both
     the floor and the cap at n, and so overstates the true share.
+
+    Returns:
+        The paper's p_m for each CR.
     """
-    rate, n = _probability("CR", CR), check_count("n", n)
+    rate = _probability("CR", CR)
+    n = check_count("n", n)
     return _geometric(rate, n) @ np.arange(1, n + 1) / n * (1 + rate * (n - 1) / (n + 1))
 
 
-def crossover_rate(crossover: str, p_m: ArrayLike, n: int) -> Any:
-    """The CR at which `mutation_probability` is p_m; for exp, the root of Polakova 2016, eq. 4.
+def crossover_rate(crossover: str, p_m: ArrayLike, n: int) -> Numbers:
+    """Invert `mutation_probability`; for exp, find the root of Polakova 2016, eq. 4.
 
     The p_m of segment and exp-scaled rises in steps, so the nearest step is taken. A p_m that no
     CR reaches is an error: below 1/n, or above about 3/4 for exp-scaled.
+
+    Returns:
+        The CR that gives each p_m.
+
+    Examples:
+        >>> round(float(crossover_rate("exp", p_m=0.1, n=100)), 4)
+        0.9
     """
     crossover = match_name("crossover", crossover, CROSSOVERS)
-    wanted, n = _probability("p_m", p_m), check_count("n", n)
+    wanted = _probability("p_m", p_m)
+    n = check_count("n", n)
     least, most = mutation_probability(crossover, [0, 1], n)
     if np.any((wanted < least * (1 - 1e-9)) | (wanted > most * (1 + 1e-9))):
         raise ValueError(
@@ -136,7 +171,8 @@ def crossover_rate(crossover: str, p_m: ArrayLike, n: int) -> Any:
     for _ in range(60):
         middle = (low + high) / 2
         enough = mutation_probability(crossover, middle, n) >= wanted
-        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+        low = np.where(enough, low, middle)
+        high = np.where(enough, middle, high)
     if crossover == "exp-scaled":
         # Step clear of the jump, which float32 would otherwise round across.
         low, high = np.maximum(low - 2e-6, 0), np.minimum(high + 2e-6, 1)
@@ -145,40 +181,64 @@ def crossover_rate(crossover: str, p_m: ArrayLike, n: int) -> Any:
     return np.where(wanted <= least, 0.0, np.where(wanted >= most, 1.0, nearest))[()]
 
 
-def uniform_p_m_density(CR: ArrayLike, n: int) -> Any:
-    """The density of CR that makes exp's p_m uniform on [1/n, 1] (Zaharie 2009, eq. 18).
+def uniform_p_m_density(CR: ArrayLike, n: int) -> Numbers:
+    """Compute the density of CR that makes exp's p_m uniform on [1/n, 1] (Zaharie 2009, eq. 18).
 
     It equals (1 + 2 CR + ... + (n - 1) CR^(n-2)) / (n - 1). At n = 1, CR is uniform.
+
+    Returns:
+        The density at each CR.
     """
     powers = np.arange(1, max(check_count("n", n), 2))
     return (powers * _probability("CR", CR)[..., None] ** (powers - 1)).mean(axis=-1)
 
 
-def uniform_p_m_cdf(CR: ArrayLike, n: int) -> Any:
-    """CR (1 - CR^(n-1)) / ((n - 1)(1 - CR)), the integral of eq. 18 (Zaharie 2009, eq. 19)."""
+def uniform_p_m_cdf(CR: ArrayLike, n: int) -> Numbers:
+    """Integrate `uniform_p_m_density`: CR (1 - CR^(n-1)) / ((n - 1)(1 - CR)).
+
+    Zaharie 2009, eq. 19.
+
+    Returns:
+        The probability of a rate up to each CR.
+    """
     terms = max(check_count("n", n) - 1, 1)
     return _probability("CR", CR) * mutation_probability("exp", CR, terms)
 
 
-def uniform_p_m_quantile(q: ArrayLike, n: int) -> Any:
-    """The inverse of `uniform_p_m_cdf`: it turns a uniform q into a CR (Zaharie 2009, eq. 19)."""
+def uniform_p_m_quantile(q: ArrayLike, n: int) -> Numbers:
+    """Invert `uniform_p_m_cdf`, to turn a uniform q into a CR (Zaharie 2009, eq. 19).
+
+    Returns:
+        The CR for each q.
+    """
     n = max(check_count("n", n), 2)
     return crossover_rate("exp", (1 + _probability("q", q) * (n - 1)) / n, n)
 
 
-def variance_factor(F: ArrayLike, p_m: ArrayLike, m: int) -> Any:
-    """E Var(trials) / Var(population) = 2 p_m F^2 - 2 p_m / m + p_m^2 / m + 1.
+def variance_factor(F: ArrayLike, p_m: ArrayLike, m: int) -> Numbers:
+    """Compute the factor by which rand/1 changes the variance (Zaharie 2009, eq. 15).
 
-    Zaharie 2009, eq. 15, for rand/1 in a population of m.
+        2 p_m F^2 - 2 p_m / m + p_m^2 / m + 1
+
+    Returns:
+        E Var(trials) / Var(population), for a population of m.
     """
     return expected_variance(1.0, F, p_m, m)
 
 
-def critical_F(p_m: ArrayLike, m: int, c: ArrayLike = 1.0) -> Any:
-    """F_min = sqrt((c - 1) / (2 p_m) + 1 / m - p_m / (2 m)), where the variance factor is c.
+def critical_F(p_m: ArrayLike, m: int, c: ArrayLike = 1.0) -> Numbers:
+    """Compute the F at which `variance_factor` is c (Zaharie 2009, eq. 16).
 
-    Zaharie 2009, eq. 16. Below it (at c = 1) the population shrinks even without selection.
-    It is 0 where every F gives a factor above c.
+        F_min = sqrt((c - 1) / (2 p_m) + 1 / m - p_m / (2 m))
+
+    Below F_min at c = 1, the population shrinks even without selection.
+
+    Returns:
+        F_min for each p_m; 0 where every F gives a factor above c.
+
+    Examples:
+        >>> round(float(critical_F(p_m=1.0, m=50)), 4)
+        0.1
     """
     p = np.asarray(p_m, dtype=float)
     if not np.all((p > 0) & (p <= 1)):
@@ -193,14 +253,17 @@ def expected_variance(
     m: int,
     lam: ArrayLike = 0.0,
     best_offset: ArrayLike = 0.0,
-) -> Any:
-    """The trials' expected variance under rand-to-best/1 (Zaharie 2003, Theorem 1).
+) -> Numbers:
+    """Compute the trials' expected variance under rand-to-best/1 (Zaharie 2003, Theorem 1).
 
         (2 p F^2 + (1-p)^2 / m + (m-1)/m (p (1-lam)^2 + 1 - p)) variance
             + (m-1)/m p (1-p) lam^2 best_offset^2
 
     `best_offset` is the population's mean less its best member. The result is exact when no
     component is forced and the donors come from the whole population, the target included.
+
+    Returns:
+        The expected variance of one component among the trials.
     """
     F, p, lam = np.asarray(F), np.asarray(p), np.asarray(lam)
     others = (m - 1) / m
@@ -209,6 +272,7 @@ def expected_variance(
 
 
 def _island_moments(islands: ArrayLike) -> tuple[np.ndarray, float]:
+    """Return the islands as a checked array, and (mu - 1) / mu for islands of mu members."""
     values = np.asarray(islands, dtype=float)
     if values.ndim != 2:
         raise ValueError(f"islands must have shape (islands, members), not {values.shape}.")
@@ -216,13 +280,17 @@ def _island_moments(islands: ArrayLike) -> tuple[np.ndarray, float]:
 
 
 def migration_variance(islands: ArrayLike, p: float) -> np.ndarray:
-    """Each island's expected variance when each member is replaced, with probability p, by a
-    random member of the whole population: the model behind Zaharie 2003, eq. 9.
+    """Compute the islands' variances after migration, by the model behind Zaharie 2003, eq. 9.
+
+    Each member is replaced, with probability p, by a random member of the whole population x.
 
         (1-p) (1 - p / mu) Var(q) + (mu-1)/mu (p Var(x) + p (1-p) (mean(q) - mean(x))^2)
 
     `islands` holds one component, with a row for each island q of mu members. A swap moves two
     members, so with `operators.migrate` the share replaced exceeds its probability.
+
+    Returns:
+        The expected variance of each island.
     """
     values, others = _island_moments(islands)
     gap = values.mean(axis=1) - values.mean()
@@ -231,14 +299,18 @@ def migration_variance(islands: ArrayLike, p: float) -> np.ndarray:
 
 
 def printed_migration_bounds(islands: ArrayLike, p: float) -> tuple[np.ndarray, np.ndarray]:
-    """The lower and upper bounds on `migration_variance` as Zaharie 2003, eq. 9, prints them.
+    """Compute the bounds on `migration_variance` as Zaharie 2003, eq. 9, prints them.
 
         (1-p)^2 Var(q) + p^2 k Var(x) - s   and   (1-p) Var(q) + p k Var(x) - s,
         with k = (mu-1)/mu and s = 2 p (1-p) k mean(q) mean(x)
 
     They fail simulation: s depends on where the origin is, and a variance does not.
+
+    Returns:
+        The lower and the upper bound, each with a value for each island.
     """
     values, others = _island_moments(islands)
-    own, whole = values.var(axis=1), others * values.var()
+    own = values.var(axis=1)
+    whole = others * values.var()
     cross = 2 * p * (1 - p) * others * values.mean(axis=1) * values.mean()
     return (1 - p) ** 2 * own + p**2 * whole - cross, (1 - p) * own + p * whole - cross

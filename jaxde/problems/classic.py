@@ -1,4 +1,4 @@
-"""The usual test functions: plain, shifted or rotated."""
+"""Build the usual test functions, plain or with a seeded shift and rotation."""
 
 import inspect
 import zlib
@@ -44,38 +44,43 @@ Returns:
 
 
 def generator(purpose: str, instance: int) -> np.random.RandomState:
-    """A stream for one purpose. RandomState, because NumPy promises never to change it."""
+    """Return a seeded stream for one purpose. NumPy promises never to change `RandomState`."""
     return np.random.RandomState(
         [zlib.crc32(purpose.encode()), check_count("instance", instance, 0)]
     )
 
 
 def orthogonal(random: np.random.RandomState, n: int) -> np.ndarray:
-    """A uniformly random orthogonal matrix."""
+    """Draw a uniformly random orthogonal matrix."""
     q, r = np.linalg.qr(random.standard_normal((n, n)))
     return q * np.sign(np.diag(r))
 
 
 def conditioned(random: np.random.RandomState, n: int, condition: float) -> np.ndarray:
-    """A random matrix whose singular values run from exactly 1 to exactly `condition`."""
+    """Draw a random matrix whose singular values run from exactly 1 to exactly `condition`."""
     if n == 1:
         return np.ones((1, 1))
-    left, right, u = orthogonal(random, n), orthogonal(random, n), random.uniform(size=n)
+    left = orthogonal(random, n)
+    right = orthogonal(random, n)
+    u = random.uniform(size=n)
     return left * condition ** ((u - u.min()) / np.ptp(u)) @ right
 
 
 def transformed(base: Base, x: Array, optimum: Array, matrix: Array | None = None) -> Array:
-    """base((x - optimum) @ matrix)"""
+    """Return base((x - optimum) @ matrix)."""
     z = x - optimum
     return base(z if matrix is None else functions.rotate(z, matrix))
 
 
 def _family(base: Base, half_width: float, plain_optimum: float = 0.0) -> _Family:
+    """Return the public function that builds problems of this base function, and register it."""
     name = base.__name__
 
     def build(dim: int, shift: bool = False, rotate: bool = False, instance: int = 0) -> Problem:
-        dim, random = check_count("dim", dim), generator(f"{name} shift", instance)
-        shift, rotate = check_flag("shift", shift), check_flag("rotate", rotate)
+        dim = check_count("dim", dim)
+        random = generator(f"{name} shift", instance)
+        shift = check_flag("shift", shift)
+        rotate = check_flag("rotate", rotate)
         optimum = (
             random.uniform(-half_width, half_width, dim) if shift else np.full(dim, plain_optimum)
         )

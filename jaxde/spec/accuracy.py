@@ -1,4 +1,4 @@
-"""Warnings about a problem that cannot be answered as it was given."""
+"""Warn if the precision cannot resolve a problem's bounds, or if its `f_opt` is wrong."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ _FEWEST_VALUES = 1000  # that a range must hold for its variable to count as res
 
 
 def warn_if_unresolved(problem: ProblemSpec) -> None:
-    """Warn of a range that holds too few numbers of the present precision."""
+    """Warn if a variable's range holds too few numbers of the present precision."""
     if is_traced(problem.start_bounds):
         return
     low, high = problem.start_bounds.T
@@ -34,7 +34,7 @@ def warn_if_unresolved(problem: ProblemSpec) -> None:
 
 
 def warn_if_below_optimum(problem: ProblemSpec, fun: float, least_error: float) -> None:
-    """Warn of a value, without the bias, that shows `f_opt` to be wrong."""
+    """Warn if `fun`, a value without the bias, lies so far below `f_opt` as to disprove it."""
     if fun - problem._floor < least_error and not problem.noisy:
         warn(
             f"{problem.name!r} reached {fun + problem.bias:.6g}, far below its f_opt of "

@@ -1,4 +1,4 @@
-"""Bounds in the forms that users give them."""
+"""Parse and check bounds, in each form that users give them."""
 
 from collections.abc import Mapping
 
@@ -26,7 +26,7 @@ def _check_ranges(name: str, box: np.ndarray) -> None:
 
 
 def as_box(name: str, bounds: Given) -> Numbers:
-    """Checked bounds of shape (n, 2), from pairs, an array or `scipy.optimize.Bounds`."""
+    """Convert pairs, an array or `scipy.optimize.Bounds` to a checked array of shape (n, 2)."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         bounds = np.stack(np.broadcast_arrays(np.atleast_1d(bounds.lb), bounds.ub), axis=-1)
     if isinstance(bounds, Integer | Choice):
@@ -45,7 +45,7 @@ def as_box(name: str, bounds: Given) -> Numbers:
 
 
 def start_box(box: Numbers, start_bounds: Numbers | None) -> Numbers:
-    """Where the first population lies: finite, and inside the bounds."""
+    """Return the box of the first population, checked to be finite and inside the bounds."""
     name = "bounds" if start_bounds is None else "start_bounds"
     start = box if start_bounds is None else start_bounds
     if start.shape != box.shape:
@@ -67,7 +67,7 @@ def start_box(box: Numbers, start_bounds: Numbers | None) -> Numbers:
 
 
 def _single_range(bounds: Given) -> tuple[Given, Given] | None:
-    """The two ends, if the bounds are one range: (low, high), [(low, high)] or SciPy's Bounds."""
+    """Return the ends of (low, high), [(low, high)] or a scalar SciPy `Bounds`; otherwise None."""
     ends = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
     if isinstance(ends, list | tuple) and len(ends) == 1:
         ends = ends[0]
@@ -82,6 +82,7 @@ def _single_range(bounds: Given) -> tuple[Given, Given] | None:
 
 
 def _in_structure_of(x0: PyTree, low: Given, high: Given) -> PyTree:
+    """Return bounds in the structure of `x0`, with this range at each leaf."""
     if isinstance(x0, Mapping) and jax.tree_util.all_leaves([x0]):
         x0 = dict(x0)
 
@@ -93,7 +94,7 @@ def _in_structure_of(x0: PyTree, low: Given, high: Given) -> PyTree:
 
 
 def for_each_variable(bounds: Given, x0: Given) -> Given:
-    """The bounds, with a single range repeated for each variable of `x0`."""
+    """Repeat a single range for each variable of `x0`. Return any other bounds unchanged."""
     if bounds is None or x0 is None or np.isscalar(x0) or getattr(x0, "ndim", None) == 0:
         return bounds
     x0_is_vector = getattr(x0, "ndim", None) == 1

@@ -1,4 +1,4 @@
-"""SciPy's forms of a constraint, as values between limits."""
+"""Convert SciPy's forms of a constraint to values between limits, and measure violations."""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
@@ -15,7 +15,7 @@ from jaxde.spec.values import WrongAnswer, real_numbers
 
 
 class Constraint(NamedTuple):
-    """lower <= fun(x, *args) <= upper or, without `fun`, lower <= matrix @ x <= upper."""
+    """Requires lower <= fun(x, *args) <= upper or, without `fun`, lower <= matrix @ x <= upper."""
 
     name: str
     lower: Numbers
@@ -27,13 +27,13 @@ class Constraint(NamedTuple):
 
     @property
     def is_equality(self) -> bool:
-        """Whether any of its values has lb = ub."""
+        """Return True if any of the constraint's values has lb = ub."""
         if is_traced((self.lower, self.upper)):
             return self.lower is self.upper
         return bool(np.any(self.lower == self.upper))
 
     def as_vector(self, answer: Given) -> Numbers:
-        """What `fun` returned, checked."""
+        """Check what `fun` returned, and flatten it to a vector."""
         values = real_numbers(answer)
         if values is None or values.dtype == bool:
             raise WrongAnswer(
@@ -93,7 +93,7 @@ def _parse(name: str, given: Given, n: int) -> Constraint:
 
 
 def parse_constraints(problem: ProblemSpec) -> list[Constraint]:
-    """A problem's constraints in one form."""
+    """Convert each of a problem's constraints to a `Constraint`."""
     return [
         _parse(f"constraints[{place}]", given, problem.dim)
         for place, given in enumerate(problem.constraints)
@@ -103,7 +103,7 @@ def parse_constraints(problem: ProblemSpec) -> list[Constraint]:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class ConstraintBounds:
-    """The limits of all k constraint values. Its methods take those with shape (points, k)."""
+    """Holds the limits of all k constraint values. Its methods take values of shape (points, k)."""
 
     lower: Numbers
     upper: Numbers
@@ -119,7 +119,7 @@ class ConstraintBounds:
         tolerance: float,
         dtype: np.dtype,
     ) -> "ConstraintBounds":
-        """The band for constraints that have these numbers of values."""
+        """Concatenate the limits of these constraints, which have `sizes` values each."""
 
         def one_row(parts: list[Numbers], xp: Namespace) -> Numbers:
             pairs = zip(parts, sizes, strict=True)
@@ -140,7 +140,7 @@ class ConstraintBounds:
         )
 
     def _misses(self, values: Numbers, xp: Namespace) -> Numbers:
-        """How far each value lies outside its limits. NaN is infinitely far."""
+        """Return how far each value lies outside its limits. NaN is infinitely far."""
         below = values < self.lower
         above = values > self.upper
         # Zeros stand in for the values that are inside, or an infinite limit would give inf - inf.
@@ -149,18 +149,18 @@ class ConstraintBounds:
         return xp.where(xp.isnan(values), np.inf, distance)
 
     def violations(self, values: Numbers, xp: Namespace) -> tuple[Numbers, Numbers]:
-        """Each point's total violation beyond the slack, and its largest miss."""
+        """Return each point's total violation beyond the slack, and its largest violation."""
         misses = self._misses(values, xp)
         beyond_slack = xp.maximum(misses - self.slack, 0)
         return beyond_slack.sum(axis=1), misses.max(axis=1, initial=0)
 
     def is_violated(self, values: Numbers, xp: Namespace) -> Numbers:
-        """Whether each point is infeasible."""
+        """Return which points are infeasible."""
         total, _ = self.violations(values, xp)
         return total > 0
 
     def allows(self, values: Numbers, xp: Namespace) -> Numbers:
-        """Whether the function may be called at each point."""
+        """Return which points meet the `keep_feasible` constraints, and so may be evaluated."""
         if self.kept is None:
             return xp.ones(len(values), bool)
         violated = self._misses(values, xp) > self.slack

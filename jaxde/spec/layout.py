@@ -1,4 +1,4 @@
-"""Structured variables: a dict, or any other pytree, of bounds."""
+"""Map structured variables (a dict, or any other pytree, of bounds) to and from a vector."""
 
 import math
 from collections.abc import Hashable, Iterator, Mapping
@@ -21,7 +21,7 @@ def _is_scalar(end: Given) -> bool:
 
 
 def _is_range(node: Given) -> bool:
-    """Whether a node is one (low, high), an array of them, or another kind of variable."""
+    """Return True for one (low, high), an array of such pairs, an `Integer` or a `Choice`."""
     if as_variable(node) is not None:
         return True
     if type(node) in (tuple, list):
@@ -36,12 +36,12 @@ def _is_row(node: Given) -> bool:
 
 
 def _is_vector(point: Given, n: int) -> bool:
-    """Whether a point is given as its n variables in a row, or as one value for all."""
+    """Return True if a point is given as a row of n values, or as one value for all."""
     return _is_row(point) and np.shape(point) in ((), (n,))
 
 
 def _is_flat(bounds: Given) -> bool:
-    """Whether the bounds mean a plain vector, however malformed."""
+    """Return True if the bounds, even if malformed, are those of a plain vector."""
     if type(bounds) in (tuple, list):
         has_choice = any(map(as_variable, bounds))
         return all(map(_is_row, bounds)) and not has_choice
@@ -49,6 +49,7 @@ def _is_flat(bounds: Given) -> bool:
 
 
 def _pairs(leaf: Given) -> Numbers:
+    """Convert a leaf of the bounds to an array whose last axis is (low, high)."""
     variable = as_variable(leaf)
     if variable is not None:
         return np.array(variables.ends_of(variable), float)
@@ -75,8 +76,10 @@ def _children(node: Given) -> dict[Hashable, Given]:
     return dict(enumerate(jax.tree.leaves(node, is_leaf=lambda child: child is not node)))
 
 
-def _follow(name: str, places: PyTree, given: Given, partial: bool) -> Iterator[tuple[int, Given]]:
-    """What `given` holds at each leaf of `places`. Dicts are matched by key, in any order."""
+def _match_leaves(
+    name: str, places: PyTree, given: Given, partial: bool
+) -> Iterator[tuple[int, Given]]:
+    """Yield each leaf of `places` with what `given` holds there. Dicts are matched by key."""
     if isinstance(places, int):
         yield places, given
         return
@@ -90,11 +93,11 @@ def _follow(name: str, places: PyTree, given: Given, partial: bool) -> Iterator[
             f"{name} must have the structure of the bounds: {list(wanted)}, not {list(found)}."
         )
     for key, child in wanted.items():
-        yield from _follow(name, child, found.get(key, _ABSENT), partial)
+        yield from _match_leaves(name, child, found.get(key, _ABSENT), partial)
 
 
 class Layout:
-    """How a user's structured point maps to the flat vector that DE works on.
+    """Maps a user's structured point to and from the flat vector that DE works on.
 
     A leaf of a pytree of bounds is (low, high), whose ends may be arrays, or an array whose last
     axis is (low, high); or it is an `Integer` or a `Choice`. The variables follow the order in
@@ -128,34 +131,34 @@ class Layout:
 
     @property
     def structured(self) -> bool:
-        """Whether a point is anything but a vector."""
+        """Return True if a point is anything but a vector."""
         return bool(self._shapes)
 
     @property
     def size(self) -> int:
-        """The number of variables in a structured point."""
+        """Return the number of variables in a structured point."""
         return sum(map(math.prod, self._shapes))
 
     @property
     def discrete(self) -> dict[int, Variable]:
-        """Each `Integer` and `Choice`, by its place in the flat vector."""
+        """Return each `Integer` and `Choice`, by its index in the flat vector."""
         starts = np.cumsum([0, *map(math.prod, self._shapes)])
         return {int(starts[place]): variable for place, variable in self._variables.items()}
 
     @property
     def choices(self) -> dict[int, Choice]:
-        """Each `Choice`, by its place in the flat vector."""
+        """Return each `Choice`, by its index in the flat vector."""
         return {at: one for at, one in self.discrete.items() if isinstance(one, Choice)}
 
     @property
     def _is_a_row(self) -> bool:
-        """Whether the bounds are a list of single variables, some of which are discrete."""
+        """Return True if the bounds are a list of single variables, some of them discrete."""
         if not self._variables or type(self._places) not in (list, tuple):
             return False
         return not any(self._shapes) and all(isinstance(place, int) for place in self._places)
 
     def names(self) -> list[str] | None:
-        """A name for each variable of a structured point."""
+        """Return a name for each variable of a structured point; None for a vector."""
         if not self.structured:
             return None
         if self._is_a_row:
@@ -175,11 +178,11 @@ class Layout:
     def _parts(
         self, name: str, tree: Given, partial: bool = False
     ) -> list[tuple[Given, tuple[int, ...]]]:
-        found = dict(_follow(name, self._places, tree, partial))
+        found = dict(_match_leaves(name, self._places, tree, partial))
         return [(found[place], shape) for place, shape in enumerate(self._shapes)]
 
     def box(self, name: str, bounds: Given) -> Numbers:
-        """Bounds of this structure, or flat ones in its order, as an (n, 2) array."""
+        """Convert bounds of this structure, or flat ones in its order, to an (n, 2) array."""
         if self.structured and (isinstance(bounds, Mapping) or not _is_flat(bounds)):
             xp = namespace_for(bounds)
             blocks = []
@@ -192,7 +195,7 @@ class Layout:
         return as_box(name, bounds)
 
     def _check_kind(self, name: str, place: int, part: Given) -> None:
-        """A range can be narrowed, but the items of a `Choice` have no range."""
+        """Refuse a leaf whose kind differs from that of the bounds, or a narrowed `Choice`."""
         own = self._variables.get(place)
         given = as_variable(part)
         if (isinstance(own, Choice) or isinstance(given, Choice)) and own != given:
@@ -201,14 +204,14 @@ class Layout:
             raise ValueError(f"{name} has {given}, where the bounds have a real number.")
 
     def _as_numbers(self, name: str, place: int, part: Given) -> Given:
-        """What a point holds at a leaf, with the index in place of an item."""
+        """Return a point's value at a leaf, with a `Choice`'s item replaced by its index."""
         variable = self._variables.get(place)
         if isinstance(variable, Choice):
             return variables.index_of(name, variable, part)
         return part
 
     def flatten(self, name: str, point: Given, n: int, default: Given = None) -> Numbers:
-        """A value for each variable, as a vector. A single value stands for a whole leaf.
+        """Flatten a point to a vector. A single value stands for a whole leaf.
 
         With a `default`, the values are flags, and a dict may leave some out.
         """
@@ -241,7 +244,7 @@ class Layout:
         return xp.concatenate(arrays)
 
     def flags(self, name: str, given: Given, n: int) -> np.ndarray | None:
-        """True or False for each variable; None if none is True."""
+        """Convert an option such as `integrality` to a flag a variable; None if none is set."""
         if given is None or given is False:
             return None
         if isinstance(given, list | tuple | set | str) and isinstance(self._places, Mapping):
@@ -260,13 +263,13 @@ class Layout:
         return flags.astype(bool) if flags.any() else None
 
     def flatten_rows(self, name: str, points: Given, n: int) -> np.ndarray:
-        """Several points as a matrix, from a list of them or from what `unflatten` gives."""
+        """Flatten a list of points, or the columns that `unflatten` gives, to a matrix."""
         if hasattr(points, "columns"):  # a DataFrame
             is_named = isinstance(self._places, Mapping)
             points = points.to_dict("records") if is_named else points.to_numpy()
         is_listed = type(points) in (list, tuple) or isinstance(points, np.ndarray | jax.Array)
         if self.structured and not (is_listed and self._holds_points(points, n)):
-            points = self._one_by_one(name, points)
+            points = self._points_from_columns(name, points)
         elif not is_listed:
             raise ValueError(f"{name} must be a list or an array of points, not {points!r}.")
         rows = []
@@ -277,20 +280,20 @@ class Layout:
         return np.array(rows, float).reshape(-1, n)
 
     def _holds_points(self, listed: Given, n: int) -> bool:
-        """Whether a list is of points. With a list for bounds, it may be one of columns instead."""
+        """Return True if a list holds points, and not one column for each leaf of the bounds."""
         if type(self._places) not in (list, tuple) or self._is_a_row:
             return True
         return not all(hasattr(part, "shape") for part in listed) or hasattr(listed, "shape")
 
-    def _one_by_one(self, name: str, columns: Given) -> list[PyTree]:
+    def _points_from_columns(self, name: str, columns: Given) -> list[PyTree]:
         leaves = [part for part, _ in self._parts(name, columns)]
         if any(map(_is_scalar, leaves)) or len(set(map(len, leaves))) != 1:
             raise ValueError(f"{name} must be a list of points, or columns of one length.")
         _, structure = _trees.flatten(self._places)
         return [structure.unflatten(row) for row in zip(*leaves, strict=True)]
 
-    def _as_given(self, place: int, leaf: Numbers, integers: bool) -> Given:
-        """A leaf of the kind that the bounds gave it."""
+    def _typed_leaf(self, place: int, leaf: Numbers, integers: bool) -> Given:
+        """Convert a leaf to the type that its bounds declare: real, integer or a chosen item."""
         variable = self._variables.get(place)
         if variable is None or not integers:
             return leaf[()]  # a scalar, where the shape is ()
@@ -302,7 +305,7 @@ class Layout:
         return whole
 
     def unflatten(self, x: Numbers, integers: bool = True) -> PyTree:
-        """The user's structure for a vector, or for each row of a matrix.
+        """Convert a vector, or each row of a matrix, to the user's structure.
 
         Without `integers`, an `Integer` stays a whole float.
         """
@@ -315,7 +318,7 @@ class Layout:
         for place, shape in enumerate(self._shapes):
             stop = start + math.prod(shape)
             leaf = x[..., start:stop].reshape(x.shape[:-1] + shape)
-            leaves.append(self._as_given(place, leaf, integers))
+            leaves.append(self._typed_leaf(place, leaf, integers))
             start = stop
         if self._is_a_row and x.ndim > 1:  # as with any list of bounds, a point is a row
             return np.stack([leaf.astype(object) for leaf in leaves], axis=-1)
@@ -323,7 +326,7 @@ class Layout:
         return structure.unflatten(leaves)
 
     def describe(self) -> Json | None:
-        """The structure as JSON values, if it is made of dicts, lists and tuples."""
+        """Return the structure as JSON values. Raise unless it is of dicts, lists and tuples."""
 
         def described(node: PyTree) -> Json:
             if isinstance(node, int) and node in self._variables:
@@ -343,7 +346,7 @@ class Layout:
 
 
 def structured_bounds(description: Json | None, box: np.ndarray) -> PyTree:
-    """The bounds in the structure that `Layout.describe` recorded."""
+    """Rebuild the bounds in the structure that `Layout.describe` recorded."""
     rows = iter(box)
 
     def build(node: Json) -> PyTree:

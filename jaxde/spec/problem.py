@@ -1,9 +1,10 @@
-"""What a problem consists of. Each of its options is declared here, and nowhere else."""
+"""Declare and check the fields of a problem. Each option is declared here, and nowhere else."""
 
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -17,11 +18,11 @@ from jaxde.spec.layout import Layout
 
 Check = Callable[["ProblemSpec", str, Given], object]
 
-_OF_SINGLE_CALLS = ("workers", "executor", "timeout", "on_error")
+_PER_POINT_OPTIONS = ("workers", "executor", "timeout", "on_error")
 
 
 class BuiltInFunction:
-    """A built-in problem's `fun`: one program for `problem(x)`, and unlike a `jit`, picklable."""
+    """Serves as a built-in problem's `fun`: a jitted function that, unlike `jit`'s, pickles."""
 
     def __init__(self, function: Callable[..., jax.Array], *leading: object) -> None:
         self._recipe = (function, *leading)
@@ -35,7 +36,7 @@ class BuiltInFunction:
 
 
 def _option(default: object, check: Check, *, saved_as: str | None) -> Any:
-    """An option, which `check(problem, name, value)` returns in its standard form or refuses.
+    """Declare an option, which `check(problem, name, value)` normalises or refuses.
 
     One that changes the search goes into the problem's fingerprint under the name `saved_as`,
     unless it has its default. So a new option leaves the fingerprints in old files as they are.
@@ -67,13 +68,13 @@ def _flag_for_each_variable(problem: "ProblemSpec", name: str, value: Given) -> 
     return problem._layout.flags(name, value, problem.dim)
 
 
-def _one_or_several(problem: "ProblemSpec", name: str, value: Given) -> tuple[Given, ...]:
+def _one_or_several(problem: "ProblemSpec", name: str, value: object) -> tuple[object, ...]:
     if isinstance(value, list | tuple):
         return tuple(value)
     return () if value is None else (value,)
 
 
-def _map(problem: "ProblemSpec", name: str, value: Given) -> Given:
+def _map(problem: "ProblemSpec", name: str, value: object) -> object:
     if problem.vectorized or not callable(value):
         raise ValueError("map must be a function such as pool.map, without vectorized=True.")
     return value
@@ -87,7 +88,7 @@ def _workers(problem: "ProblemSpec", name: str, value: Given) -> int:
     return check_count(name, value)
 
 
-def _executor(problem: "ProblemSpec", name: str, value: Given) -> Given:
+def _executor(problem: "ProblemSpec", name: str, value: object) -> object:
     if not callable(getattr(value, "submit", None)) or isinstance(value, type):
         raise ValueError(
             f"executor must be a concurrent.futures.Executor or a Dask client, not {value!r}."
@@ -104,14 +105,14 @@ def _timeout(problem: "ProblemSpec", name: str, value: Given) -> float:
     return seconds
 
 
-def _on_error(problem: "ProblemSpec", name: str, value: Given) -> str:
+def _on_error(problem: "ProblemSpec", name: str, value: object) -> str:
     if not isinstance(value, str):
         raise ValueError(f"on_error must be 'raise' or 'nan', not {value!r}.")
     return match_name(name, value, ("raise", "nan"))
 
 
-def _as_arguments(fun: Callable[..., Given], args: Given, leading: int) -> tuple[Given, ...]:
-    """Anything but a tuple is one argument; but a list is unpacked if `fun` needs that."""
+def _as_arguments(fun: Callable[..., Given], args: object, leading: int) -> tuple[object, ...]:
+    """Return `args` as a tuple. A list is unpacked only if `fun` cannot take it as one argument."""
     if isinstance(args, tuple):
         return args
     if isinstance(args, list):
@@ -126,32 +127,32 @@ def _as_arguments(fun: Callable[..., Given], args: Given, leading: int) -> tuple
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class ProblemSpec:
-    """The fields of `Problem`, which describes them.
+    """Holds and checks the fields of `Problem`, whose docstring describes them.
 
     What has a leading underscore is for all of jaxde, but not for its users.
     """
 
-    fun: Callable[..., Given]
-    bounds: Given
-    args: Given = ()
+    fun: Callable[..., Any]
+    bounds: PyTree
+    args: PyTree = ()
     f_opt: float | None = 0.0
     _: dataclasses.KW_ONLY
-    x_opt: Given = _option(None, _point, saved_as=None)
+    x_opt: PyTree = _option(None, _point, saved_as=None)
     name: str = ""
     # A fingerprint holds these two apart from the options, as it does the constraints.
-    start_bounds: Given = _option(None, _box, saved_as=None)
+    start_bounds: PyTree = _option(None, _box, saved_as=None)
     bias: float = _option(0.0, _number, saved_as=None)
     host: bool | None = _option(None, _flag, saved_as=None)
     vectorized: bool = _option(False, _flag, saved_as=None)
-    map: Callable[..., Given] | None = _option(None, _map, saved_as=None)
+    map: Callable[..., Iterable[Any]] | None = _option(None, _map, saved_as=None)
     workers: int | None = _option(None, _workers, saved_as=None)
-    executor: Given = _option(None, _executor, saved_as=None)
+    executor: Executor | Any = _option(None, _executor, saved_as=None)  # or a Dask client
     timeout: float | None = _option(None, _timeout, saved_as=None)
     on_error: str = _option("raise", _on_error, saved_as=None)
     constraints: Given = _option((), _one_or_several, saved_as=None)
     equality_tol: float = _option(1e-6, _tolerance, saved_as=None)
-    integrality: Given = _option(None, _flag_for_each_variable, saved_as="integer")
-    log_scale: Given = _option(None, _flag_for_each_variable, saved_as="log")
+    integrality: PyTree = _option(None, _flag_for_each_variable, saved_as="integer")
+    log_scale: PyTree = _option(None, _flag_for_each_variable, saved_as="log")
     noisy: bool = _option(False, _flag, saved_as="noisy")
     _layout: Layout = dataclasses.field(default_factory=Layout)
     _seeded: bool = False  # whether its data stands in for a suite's official data
@@ -181,10 +182,10 @@ class ProblemSpec:
         fields["name"] = str(self.name or getattr(self.fun, "__name__", type(self.fun).__name__))
         if self.f_opt is not None:
             fields["f_opt"] = check_number("f_opt", self.f_opt)
-        self._take_in_discrete_variables()
-        self._settle_host()
+        self._mark_discrete_as_integer()
+        self._resolve_host()
 
-    def _take_in_discrete_variables(self) -> None:
+    def _mark_discrete_as_integer(self) -> None:
         columns = list(self._layout.discrete)
         if not columns:
             return
@@ -196,13 +197,14 @@ class ProblemSpec:
         if self.log_scale is not None and self.log_scale[choices].any():
             raise ValueError("a Choice has no scale: give log_scale a flag for each variable.")
 
-    def _settle_host(self) -> None:
+    def _resolve_host(self) -> None:
+        """Set `host` if an option needs calls from Python, and refuse options that conflict."""
         for name in (option.name for option in given_options(self)):
-            if name in _OF_SINGLE_CALLS and self.vectorized:
+            if name in _PER_POINT_OPTIONS and self.vectorized:
                 raise ValueError(
                     f"{name} is about calls at single points: leave it out with vectorized=True."
                 )
-            if name in (*_OF_SINGLE_CALLS, "map"):
+            if name in (*_PER_POINT_OPTIONS, "map"):
                 self._require_python(name)
         if self._layout.choices:
             self._require_python("a Choice")
@@ -215,28 +217,28 @@ class ProblemSpec:
         vars(self)["host"] = True
 
     def _called_here(self) -> Self:
-        """The problem without its pool, which may have been closed."""
+        """Return a copy without the pool or executor, which may have been closed."""
         return dataclasses.replace(self, map=None, workers=None, executor=None, timeout=None)
 
     @property
     def _scored_choices(self) -> dict[int, int]:
-        """The number of items in each choice that could seem ordered, by its column."""
+        """Return the number of items, by column, of each `Choice` that has more than two."""
         sizes = {column: len(one.items) for column, one in self._layout.choices.items()}
         return {column: size for column, size in sizes.items() if size > 2}
 
     @property
     def _search_dim(self) -> int:
-        """The number of the search's coordinates; see `Space`."""
+        """Return the number of coordinates that the search works in; see `Space`."""
         return self.dim + sum(size - 1 for size in self._scored_choices.values())
 
     @property
     def dim(self) -> int:
-        """The number of variables, n."""
+        """Return the number of variables, n."""
         return len(self.bounds)
 
     @property
     def _floor(self) -> float:
-        """The value of `fun`, which lacks the bias, from which errors are measured."""
+        """Return `f_opt` less the bias: the value of `fun` from which errors are measured."""
         return (self.f_opt or 0.0) - self.bias
 
     @property
@@ -249,7 +251,7 @@ def _options() -> list[dataclasses.Field[Given]]:
 
 
 class GivenOption(NamedTuple):
-    """An option that does not have its default."""
+    """Holds an option that differs from its default."""
 
     name: str
     saved_as: str | None
@@ -257,7 +259,7 @@ class GivenOption(NamedTuple):
 
 
 def given_options(problem: ProblemSpec) -> list[GivenOption]:
-    """The options of a problem that differ from their defaults."""
+    """Return the options of a problem that differ from their defaults."""
     given = []
     for option in _options():
         value = getattr(problem, option.name)

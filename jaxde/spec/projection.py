@@ -1,4 +1,4 @@
-"""Moving points onto their constraints by Newton's method (Takahama and Sakai 2006).
+"""Project points onto their constraints by Newton's method (Takahama and Sakai 2006).
 
 DE alone cannot follow an equality: the feasible set is too thin for a trial to land in. These
 functions take a row a point, in the search's coordinates, and work in NumPy and in JAX.
@@ -17,12 +17,12 @@ NEWTON_STEPS = 10
 
 
 def beside_each(space: Space, x: Numbers, xp: Namespace) -> Numbers:
-    """Each component moved by a step for differences, inside the bounds; an integer stays."""
+    """Move each component by a finite-difference step, inside the bounds. Integers stay."""
     scale = xp.maximum(abs(x), 1e-3 * space.widths[None])
     movable = space.stretch(x, xp) != 0
-    reach = float(np.finfo(x.dtype).eps) ** 0.5 * scale * movable
-    fits_above = x + reach <= space.upper[None]
-    return xp.where(fits_above, x + reach, xp.maximum(x - reach, space.lower[None]))
+    step = float(np.finfo(x.dtype).eps) ** 0.5 * scale * movable
+    fits_above = x + step <= space.upper[None]
+    return xp.where(fits_above, x + step, xp.maximum(x - step, space.lower[None]))
 
 
 def jacobian_by_differences(
@@ -32,37 +32,37 @@ def jacobian_by_differences(
     values: Numbers,
     xp: Namespace,
 ) -> Numbers:
-    """The Jacobians, of shape (points, k, n), of a function that has these values at x."""
+    """Return finite-difference Jacobians, of shape (points, k, n), given the `values` at x."""
     count, n = x.shape
-    beside = beside_each(space, x, xp)
+    moved = beside_each(space, x, xp)
     # For each point n neighbours, of which the jth differs from it in component j.
-    neighbours = xp.where(xp.eye(n, dtype=bool)[None], beside[:, None], x[:, None])
+    neighbours = xp.where(xp.eye(n, dtype=bool)[None], moved[:, None], x[:, None])
     changes = values_at(neighbours.reshape(-1, n)).reshape(count, n, -1) - values[:, None]
-    steps = xp.where(beside == x, np.inf, beside - x)  # what cannot move gets a slope of 0
+    steps = xp.where(moved == x, np.inf, moved - x)  # what cannot move gets a slope of 0
     return xp.swapaxes(changes / steps[..., None], 1, 2)
 
 
 def broyden_update(
     space: Space, jacobian: np.ndarray, step: np.ndarray, change: np.ndarray
 ) -> np.ndarray:
-    """The nearest Jacobians that explain a step's change in the values (Broyden 1965)."""
+    """Update the Jacobians by the least change that explains a step (Broyden 1965)."""
     step = step[:, None]
-    surprise = change - (jacobian * step).sum(axis=2)
+    residual = change - (jacobian * step).sum(axis=2)
     # Nearness is measured in widths, so that no variable's unit matters.
     weights = step / (space.widths + 1e-300) ** 2
     weights = np.nan_to_num(weights, nan=0, posinf=0, neginf=0)
-    return jacobian + surprise[..., None] * weights / (weights * step).sum(axis=2)[..., None]
+    return jacobian + residual[..., None] * weights / (weights * step).sum(axis=2)[..., None]
 
 
 class LeastChange(NamedTuple):
-    """A shortest step, and its Lagrange multipliers."""
+    """Holds a minimum-norm step and its Lagrange multipliers."""
 
     step: Numbers
     multipliers: Numbers
 
 
 def least_change(jacobian: Numbers, wanted: Numbers, xp: Namespace) -> LeastChange:
-    """The shortest step s with jacobian @ s = wanted. Zero rows drop out."""
+    """Solve jacobian @ s = wanted for the shortest step s. Zero rows are ignored."""
     lengths = xp.sqrt((jacobian**2).sum(axis=2))
     scale = xp.where(lengths > 0, 1 / xp.where(lengths > 0, lengths, 1), 0)
     unit = jacobian * scale[..., None]
@@ -79,28 +79,28 @@ def least_change(jacobian: Numbers, wanted: Numbers, xp: Namespace) -> LeastChan
 
 
 def newton_step(
-    band: ConstraintBounds,
+    limits: ConstraintBounds,
     space: Space,
     x: Numbers,
     values: Numbers,
     jacobian: Numbers,
     xp: Namespace,
 ) -> Numbers:
-    """The points after one step towards the nearest feasible ones."""
+    """Move each point one Newton step towards the nearest feasible point."""
     lower = space.lower[None]
     upper = space.upper[None]
     widths = space.widths[None]
     jacobian = xp.where(xp.isfinite(jacobian), jacobian, 0)
 
     # Aim a little inside, or rounding would leave half of the points just outside.
-    low = band.lower - band.slack
-    high = band.upper + band.slack
+    low = limits.lower - limits.slack
+    high = limits.upper + limits.slack
     size_of_terms = abs(values) + (abs(jacobian) * abs(x)[:, None]).sum(axis=2)
     margin = xp.minimum(16 * float(np.finfo(x.dtype).eps) * size_of_terms, (high - low) / 2)
     wanted = xp.clip(values, low + margin, high - margin) - values
 
-    # An equality that is met must stay so. An inequality that is met has no say.
-    active = xp.isfinite(wanted) & ((wanted != 0) | (band.lower == band.upper))
+    # An equality that is met must stay so. An inequality that is met is inactive.
+    active = xp.isfinite(wanted) & ((wanted != 0) | (limits.lower == limits.upper))
     scaled = jacobian * widths[:, None] * active[..., None]
     wanted = xp.where(active, wanted, 0)
 

@@ -1,4 +1,4 @@
-"""Where the search goes, and how its points become the function's."""
+"""Define the search's coordinates, and convert them to and from the function's variables."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,14 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxde._precision import current_float, is_traced, namespace_for
-from jaxde._types import Given, Namespace, Numbers
+from jaxde._types import Namespace, Numbers, PyTree
 from jaxde.spec.problem import ProblemSpec
 
-_CHOSEN, _PASSED_OVER = 0.75, 0.25  # scores that stand for a given item, clear of the bounds
+# The scores that encode a given item of a Choice. Both are clear of the bounds.
+_CHOSEN = 0.75
+_NOT_CHOSEN = 0.25
 
 
 class Space(NamedTuple):
-    """Bounds in the search's own coordinates.
+    """Holds the bounds in the search's own coordinates.
 
     An integer variable owns half a unit either side of its values, and a variable on a log scale
     is searched as its logarithm. A `Choice` among more than two has a score in [0, 1] for each
@@ -33,10 +35,10 @@ class Space(NamedTuple):
 
     @property
     def widths(self) -> Numbers:
-        """Each variable's start range, which is finite and so can serve as its scale."""
+        """Return the width of each variable's start range, which is finite and is its scale."""
         return self.start_upper - self.start_lower
 
-    def _changed(
+    def _map_flagged(
         self, x: Numbers, flags: Numbers, change: Callable[[Numbers], Numbers], xp: Namespace
     ) -> Numbers:
         chosen = xp.broadcast_to(flags, x.shape)
@@ -45,7 +47,7 @@ class Space(NamedTuple):
         return xp.where(chosen, xp.clip(changed, least, greatest) + 0.0, x)  # -0.0 + 0.0 is 0.0
 
     def _with_indices(self, x: Numbers, xp: Namespace) -> Numbers:
-        """The function's variables alone, with each choice as the index of its highest score."""
+        """Replace each `Choice`'s scores by the index of the highest."""
         columns = xp.arange(len(self.integer))
         indices = xp.argmax(x[..., self.scores], axis=-1).astype(x.dtype)
         is_own = self.scores[:, :1] == columns[None]
@@ -53,41 +55,41 @@ class Space(NamedTuple):
         return xp.where(is_own.any(axis=0), spread, x[..., : len(columns)])
 
     def _with_scores(self, x: Numbers, xp: Namespace) -> Numbers:
-        """The inverse of `_with_indices`."""
+        """Replace each `Choice`'s index by scores; the inverse of `_with_indices`."""
         columns = xp.arange(len(self.lower))
         indices = xp.round(x[..., self.scores[:, 0]]).astype(np.int32)
         winners = xp.asarray(self.scores)[xp.arange(len(self.scores)), indices]
         wins = (winners[..., None] == columns).any(axis=-2)
         is_score = (self.scores[..., None] == columns).any(axis=(0, 1))
-        scores = xp.where(wins, _CHOSEN, _PASSED_OVER).astype(x.dtype)
+        scores = xp.where(wins, _CHOSEN, _NOT_CHOSEN).astype(x.dtype)
         return xp.where(is_score, scores, self.widened(x, xp))
 
     def widened(self, per_variable: Numbers, xp: Namespace = jnp) -> Numbers:
-        """Numbers for the function's variables, with a 0 for each further column of the search."""
+        """Pad a number for each variable with a 0 for each extra column of scores."""
         if self.scores is None:
             return per_variable
         further = len(self.lower) - per_variable.shape[-1]
         return xp.pad(per_variable, [(0, 0)] * (per_variable.ndim - 1) + [(0, further)])
 
     def decode(self, x: Numbers, xp: Namespace = jnp) -> Numbers:
-        """The function's point for a point of the search, or for each row."""
+        """Convert a point of the search, or each row, to the function's variables."""
         if self.scores is not None:
             x = self._with_indices(x, xp)
         if self.log is not None:
-            x = self._changed(x, self.log, xp.exp, xp)
+            x = self._map_flagged(x, self.log, xp.exp, xp)
         if self.integer is not None:
-            x = self._changed(x, self.integer, xp.round, xp)
+            x = self._map_flagged(x, self.integer, xp.round, xp)
         return x
 
     def encode(self, x: Numbers, xp: Namespace = jnp) -> Numbers:
-        """The inverse of `decode`."""
+        """Convert the function's variables to a point of the search; the inverse of `decode`."""
         x = _logarithms(x, self.log, xp)
         if self.scores is not None:
             x = self._with_scores(x, xp)
         return x
 
     def stretch(self, x: Numbers, xp: Namespace = jnp) -> Numbers:
-        """How fast each of the function's variables moves with the search's; 0 for an integer."""
+        """Return the derivative of `decode` in each coordinate; 0 for an integer."""
         points = self.decode(x, xp)
         rate = xp.ones_like(points)
         if self.log is not None:
@@ -104,8 +106,8 @@ def _logarithms(x: Numbers, flags: Numbers | None, xp: Namespace) -> Numbers:
     return xp.where(chosen, xp.log(xp.where(chosen, x, 1)), x)
 
 
-def _inward(name: str, box: Numbers) -> tuple[Numbers, Numbers]:
-    """The ends at the present precision, rounded so as to stay inside the given ones."""
+def _round_inward(name: str, box: Numbers) -> tuple[Numbers, Numbers]:
+    """Round a box's ends to the present precision, towards its inside."""
     with np.errstate(over="ignore", invalid="ignore"):
         low, high = box.astype(current_float()).T
         if is_traced(box):
@@ -123,7 +125,7 @@ def _inward(name: str, box: Numbers) -> tuple[Numbers, Numbers]:
 
 
 def _around_integers(box: Numbers, integer: Numbers, margin: float, xp: Namespace) -> Numbers:
-    """The box with each integer variable's ends a margin beyond its first and last value."""
+    """Put each integer variable's ends a margin beyond its first and last whole value."""
     if integer is None:
         return box
     first = xp.ceil(box[:, 0])
@@ -154,8 +156,8 @@ def _check_positive(box: np.ndarray, log: np.ndarray) -> None:
         )
 
 
-def _scored(space: Space, sizes: dict[int, int]) -> Space:
-    """The space with scores in place of the indices in these columns, which have so many items."""
+def _with_score_columns(space: Space, sizes: dict[int, int]) -> Space:
+    """Give each `Choice` a column of scores for each item. `sizes` counts the items, by column."""
     width = len(space.lower)
     rows = []
     for column, size in sizes.items():
@@ -181,8 +183,8 @@ def _scored(space: Space, sizes: dict[int, int]) -> Space:
     return scored._replace(x0=scored._with_scores(space.x0, np))
 
 
-def make_space(problem: ProblemSpec, x0: Given = None) -> Space:
-    """A problem's space at the present precision. `x0` has the structure of the bounds."""
+def make_space(problem: ProblemSpec, x0: PyTree = None) -> Space:
+    """Build a problem's space at the present precision. `x0` has the structure of the bounds."""
     integer = problem.integrality
     log = problem.log_scale
     xp = namespace_for((problem.bounds, problem.start_bounds))
@@ -196,15 +198,15 @@ def make_space(problem: ProblemSpec, x0: Given = None) -> Space:
 
     ends = None
     if integer is not None or log is not None:
-        ends = _inward("bounds", _around_integers(problem.bounds, integer, 0.0, xp))
+        ends = _round_inward("bounds", _around_integers(problem.bounds, integer, 0.0, xp))
 
     def searched(name: str, box: Numbers) -> tuple[Numbers, Numbers]:
         widened = _around_integers(box, integer, 0.5, xp)
-        return _inward(name, _logarithms(widened.T, log, xp).T)
+        return _round_inward(name, _logarithms(widened.T, log, xp).T)
 
     lower, upper = searched("bounds", problem.bounds)
     start_lower, start_upper = searched("start_bounds", problem.start_bounds)
     space = Space(lower, upper, start_lower, start_upper, x0, integer, log, ends)
     if problem._scored_choices:
-        return _scored(space, problem._scored_choices)
+        return _with_score_columns(space, problem._scored_choices)
     return space

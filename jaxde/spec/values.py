@@ -1,4 +1,4 @@
-"""What an evaluation gives, and the one number that algorithms rank it by."""
+"""Check what a function returns, and fold value and violation into one fitness."""
 
 import decimal
 import numbers
@@ -14,7 +14,7 @@ from jaxde._types import Given, Namespace, Numbers
 
 
 class Values(NamedTuple):
-    """The objective and, with constraints, the total and the largest violation."""
+    """Holds the objective's values and, with constraints, the total and largest violations."""
 
     fun: Numbers
     violation: Numbers = None  # beyond the tolerance, so 0 means feasible
@@ -22,14 +22,14 @@ class Values(NamedTuple):
 
     @property
     def feasible(self) -> Numbers:
-        """Whether each point meets the constraints; plainly True if there are none."""
+        """Return which points meet the constraints; a plain True if there are none."""
         if self.violation is None:
             return True
         return self.violation == 0
 
 
 class WrongAnswer(ValueError):
-    """A user's function returned something other than the numbers that it must."""
+    """Reports that a user's function returned the wrong type or shape."""
 
 
 def _as_array(answer: Given) -> Numbers:
@@ -45,7 +45,7 @@ def _as_array(answer: Given) -> Numbers:
 
 
 def real_numbers(answer: Given) -> Numbers | None:
-    """An array of real numbers, with NaN for what is masked; or None, if it is anything else."""
+    """Convert to an array of real numbers, with NaN where masked. Return None if impossible."""
     try:
         array = _as_array(answer)
     except (ValueError, TypeError):
@@ -56,7 +56,7 @@ def real_numbers(answer: Given) -> Numbers | None:
     return None
 
 
-def _shown(answer: Given) -> str:
+def _describe(answer: Given) -> str:
     if hasattr(answer, "dtype"):
         return f"{answer.dtype} of shape {np.shape(answer)}"
     if isinstance(answer, list | tuple | dict):
@@ -64,12 +64,12 @@ def _shown(answer: Given) -> str:
     return repr(answer)
 
 
-def _is_complex(answer: Given) -> bool:
+def _is_complex(answer: object) -> bool:
     kind = getattr(getattr(answer, "dtype", None), "kind", None)
     return kind == "c" or isinstance(answer, complex)
 
 
-def _remedy(answer: Given) -> str:
+def _remedy(answer: object) -> str:
     if _is_complex(answer):
         return "take its real part or its modulus"
     if isinstance(answer, tuple | dict | str) or answer is None:
@@ -78,26 +78,25 @@ def _remedy(answer: Given) -> str:
 
 
 def one_value(answer: Given) -> Numbers:
-    """The function's answer for one point."""
+    """Check that the function returned a real scalar for one point, and return that scalar."""
     if isinstance(answer, float):
         return answer
     array = real_numbers(answer)
     if array is None or array.size != 1:
-        raise WrongAnswer(
-            f"fun must return a real scalar, but it returned {_shown(answer)}: {_remedy(answer)}."
-        )
+        fault = f"fun must return a real scalar, but it returned {_describe(answer)}"
+        raise WrongAnswer(f"{fault}: {_remedy(answer)}.")
     return array.reshape(())
 
 
 def many_values(answer: Given, shape: tuple[int, ...]) -> Numbers:
-    """A vectorized function's answer for points of this shape."""
+    """Check that a vectorized function returned a value for each row, and return the vector."""
     count = shape[0]
     array = real_numbers(answer)
     if array is not None and array.size == count == max(array.shape, default=1):
         return array.reshape(count)
     fault = (
         f"fun must return a real value for each row of x, whose shape is {shape}, but it "
-        f"returned {_shown(answer)}"
+        f"returned {_describe(answer)}"
     )
     if _is_complex(answer):
         raise WrongAnswer(f"{fault}: {_remedy(answer)}.")
@@ -108,14 +107,14 @@ def many_values(answer: Given, shape: tuple[int, ...]) -> Numbers:
 
 
 def _ceiling(dtype: np.dtype) -> float:
-    """The largest value that keeps its digits in a fitness with constraints."""
+    """Return the largest value that a fitness with constraints holds without compression."""
     return 2.0 ** (3 * (jnp.finfo(dtype).maxexp // 8))
 
 
 def fitness(values: Values) -> Array:
-    """One number in the order of the feasibility rules (Deb 2000), with a feasible NaN last.
+    """Return one number that orders points by Deb's (2000) feasibility rules.
 
-    Feasible points rank by value, and after them the others by violation, whatever their value.
+    Feasible points rank by value, with NaN last, and after them the others by violation alone.
     So that both fit one float, values above about the root of the largest float are compressed,
     and violations are multiplied into the range beyond; a product loses none of their digits.
     """
@@ -135,6 +134,6 @@ def fitness(values: Values) -> Array:
 
 
 def energies(fitness: Numbers, constrained: bool, xp: Namespace) -> Numbers:
-    """The values behind `fitness`: infinite for a NaN and, as in SciPy, for an infeasible point."""
+    """Convert fitnesses back to values: infinite for NaN and, as in SciPy, if infeasible."""
     highest = _ceiling(fitness.dtype) if constrained else jnp.finfo(fitness.dtype).max
     return xp.where(fitness >= highest, np.inf, fitness)

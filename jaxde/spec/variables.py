@@ -1,8 +1,9 @@
-"""Variables that are not real numbers: `Integer` and `Choice`."""
+"""Define the discrete variables, `Integer` and `Choice`, and their saved form."""
 
 import dataclasses
 import re
 from collections.abc import Iterable, Set
+from typing import Any
 
 import numpy as np
 
@@ -15,12 +16,13 @@ _PLAIN = (type(None), bool, int, float, str)
 
 @dataclasses.dataclass(frozen=True)
 class Integer:
-    """A whole number from `low` to `high`, both included. Your function gets it as an `int`.
+    """Declares a whole number from `low` to `high`, both included. Your function gets an `int`.
 
-    >>> import jaxde
-    >>> bounds = {"teeth": jaxde.Integer(12, 60)}
-    >>> jaxde.minimize(lambda p: abs(p["teeth"] - 31.2), bounds, host=True).x
-    {'teeth': 31}
+    Examples:
+        >>> import jaxde
+        >>> bounds = {"teeth": jaxde.Integer(12, 60)}
+        >>> jaxde.minimize(lambda p: abs(p["teeth"] - 31.2), bounds, jaxde.DE(20), host=True).x
+        {'teeth': 31}
     """
 
     low: int
@@ -34,12 +36,12 @@ class Integer:
             raise ValueError(f"{self} is reversed: give Integer(low, high).")
 
 
-def _unboxed(item: Given) -> Given:
+def _unboxed(item: object) -> object:
     return item.item() if isinstance(item, np.generic) else item
 
 
 def _is_plain(item: Given) -> bool:
-    """Whether a file can hold it."""
+    """Return True if an item can be saved as JSON."""
     if type(item) in (tuple, list):
         return all(map(_is_plain, item))
     if type(item) is dict:
@@ -47,15 +49,15 @@ def _is_plain(item: Given) -> bool:
     return type(_unboxed(item)) in _PLAIN
 
 
-def _is_same(one: Given, other: Given) -> bool:
-    """Unlike `==`, this tells 1 from True, and works for arrays and NaN."""
+def _is_same(one: object, other: object) -> bool:
+    """Compare two items. Unlike `==`, this tells 1 from True, and accepts arrays and NaN."""
     if one is other:
         return True
     return _is_plain(one) and _is_plain(other) and _to_json(one) == _to_json(other)
 
 
 def _to_json(item: Given) -> Json:
-    """A plain item with its type."""
+    """Return a plain item as JSON values, tagged with its type."""
     item = _unboxed(item)
     if type(item) is dict:
         return {"dict": {key: _to_json(value) for key, value in item.items()}}
@@ -64,7 +66,7 @@ def _to_json(item: Given) -> Json:
     return {type(item).__name__: item}
 
 
-def _from_json(described: Json) -> Given:
+def _from_json(described: Json) -> object:
     ((kind, content),) = described.items()
     if kind == "dict":
         return {key: _from_json(value) for key, value in content.items()}
@@ -80,8 +82,8 @@ def _from_json(described: Json) -> Given:
     return content
 
 
-def _label(item: Given) -> str:
-    """Text for an item that is the same in every process."""
+def _label(item: object) -> str:
+    """Return a text for an item that is the same in every process."""
     if isinstance(item, str):
         return item
     return re.sub(r" at 0x[0-9a-fA-F]+", "", getattr(item, "__name__", None) or repr(item))
@@ -89,20 +91,21 @@ def _label(item: Given) -> str:
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
 class Choice:
-    """One of some items, of any kind and in no order. Your function gets the item itself.
+    """Declares a choice among items of any kind, in no order. Your function gets the item itself.
 
     The search keeps a score for each item, and takes the item with the highest (random keys, Bean
     1994). So no two items are closer together than any others.
 
-    >>> import jaxde
-    >>> bounds = {"metal": jaxde.Choice(["copper", "tin", "silver"])}
-    >>> jaxde.minimize(lambda p: len(p["metal"]), bounds).x
-    {'metal': 'tin'}
+    Examples:
+        >>> import jaxde
+        >>> bounds = {"metal": jaxde.Choice(["copper", "tin", "silver"])}
+        >>> jaxde.minimize(lambda p: len(p["metal"]), bounds, jaxde.DE(20)).x
+        {'metal': 'tin'}
     """
 
-    items: tuple[Given, ...]
+    items: tuple[Any, ...]
 
-    def __init__(self, items: Iterable[Given]) -> None:
+    def __init__(self, items: Iterable[object]) -> None:
         if isinstance(items, Set):
             raise ValueError("a set's order changes between runs: give Choice a list of its items.")
         if isinstance(items, str | bytes) or not isinstance(items, Iterable):
@@ -127,7 +130,7 @@ class Choice:
 Variable = Integer | Choice
 
 
-def _is_name(item: Given) -> bool:
+def _is_name(item: object) -> bool:
     if not isinstance(item, str):
         return False
     try:
@@ -138,7 +141,7 @@ def _is_name(item: Given) -> bool:
 
 
 def as_variable(leaf: Given) -> Variable | None:
-    """What a leaf of the bounds is, unless it is a range. A list of names is a `Choice`."""
+    """Return a leaf as a discrete variable, or None for a range. A list of names is a `Choice`."""
     if isinstance(leaf, Integer | Choice):
         return leaf
     if type(leaf) in (list, tuple) and leaf and all(map(_is_name, leaf)):
@@ -147,14 +150,14 @@ def as_variable(leaf: Given) -> Variable | None:
 
 
 def ends_of(variable: Variable) -> tuple[int, int]:
-    """The range of the number that stands for it in a vector: for a `Choice`, the item's index."""
+    """Return a variable's range in the flat vector, where a `Choice` is its item's index."""
     if isinstance(variable, Integer):
         return variable.low, variable.high
     return 0, len(variable.items) - 1
 
 
-def index_of(name: str, choice: Choice, item: Given) -> int:
-    """An item's place."""
+def index_of(name: str, choice: Choice, item: object) -> int:
+    """Return an item's index in a `Choice`, or raise if it is not there."""
     for place, known in enumerate(choice.items):
         if _is_same(item, known):
             return place
@@ -166,8 +169,8 @@ def index_of(name: str, choice: Choice, item: Given) -> int:
     raise ValueError(f"{name} has {item!r}, which is not among {list(choice.items)}.")
 
 
-def index_in_table(name: str, choice: Choice, cell: Given) -> int:
-    """The place of an item that may have been through a CSV file, which keeps only its text."""
+def index_in_table(name: str, choice: Choice, cell: object) -> int:
+    """Return the index of an item that may have been through CSV, which keeps only its text."""
     try:
         return index_of(name, choice, cell)
     except ValueError:
@@ -180,7 +183,7 @@ def index_in_table(name: str, choice: Choice, cell: Given) -> int:
 
 
 def items_at(choice: Choice, indices: np.ndarray) -> np.ndarray:
-    """An array of the items that have these indices."""
+    """Return an object array of the items at these indices."""
     items = np.empty(len(choice.items), object)
     for place, item in enumerate(choice.items):  # at once, NumPy would look inside the items
         items[place] = item
@@ -188,12 +191,12 @@ def items_at(choice: Choice, indices: np.ndarray) -> np.ndarray:
 
 
 def labels_of(choice: Choice) -> list[str]:
-    """A text for each item."""
+    """Return a text for each item of a `Choice`."""
     return [_label(item) for item in choice.items]
 
 
 def describe_variable(variable: Variable) -> Json:
-    """A variable as JSON values. An item that is not plain is recorded by its label only."""
+    """Return a variable as JSON values. An item that is not plain is saved by its label only."""
     if isinstance(variable, Integer):
         return {"integer": [variable.low, variable.high]}
     items = variable.items
@@ -201,7 +204,7 @@ def describe_variable(variable: Variable) -> Json:
 
 
 def restore_variable(described: Json) -> Variable:
-    """The variable that `describe_variable` recorded."""
+    """Rebuild the variable that `describe_variable` recorded."""
     if "integer" in described:
         return Integer(*described["integer"])
     return Choice(map(_from_json, described["choice"]))

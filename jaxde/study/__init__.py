@@ -1,1 +1,1 @@
-"""Designs, results, storage, statistics, plots and reports: NumPy and pandas, with no tracing."""
+"""Hold and analyse the results of sweeps, with NumPy and pandas and no tracing."""

@@ -1,4 +1,4 @@
-"""Box plots of how the runs ended."""
+"""Draw box plots of the runs' final errors or evaluations."""
 
 import math
 import re
@@ -12,16 +12,16 @@ from matplotlib.figure import Figure
 
 from jaxde._checks import check_number, match_name
 from jaxde.study import plotting
-from jaxde.study.contenders import Runs, joined, labelled_runs, precision_of, successes
+from jaxde.study.contenders import Runs, concatenate, labelled_runs, precision_of, successes
 from jaxde.study.results import Study, group_rows
-from jaxde.study.ties import THRESHOLD, Rule, is_negligible
+from jaxde.study.ties import THRESHOLD, TieRule, is_negligible
 
 _MOST_COLUMNS = 4
-_LETTERS_AN_INCH = 14
+_LETTERS_PER_INCH = 14
 
 
 def panel_grid(figure: Figure, panels: int, settings: int) -> np.ndarray:
-    """Size the figure for so many box plots, and make their axes."""
+    """Size the figure for this many panels, and return their axes."""
     columns = min(panels, _MOST_COLUMNS, math.ceil(math.sqrt(2 * panels)))
     rows = math.ceil(panels / columns)
     width = max(1.2 + 0.5 * settings, 5.5 if panels == 1 else 3.2)
@@ -30,6 +30,7 @@ def panel_grid(figure: Figure, panels: int, settings: int) -> np.ndarray:
 
 
 def _boxed_axes(study: Runs, axes: list[str], by: str | None) -> list[str]:
+    """Return the study's axes whose values each get a box within a panel."""
     if by is not None:
         return [match_name("axis", by, axes)]
     if not isinstance(study, Study) and "algorithm" in axes:
@@ -38,7 +39,7 @@ def _boxed_axes(study: Runs, axes: list[str], by: str | None) -> list[str]:
 
 
 def _sample(part: pd.DataFrame, on: str, threshold: float) -> np.ndarray:
-    """The runs that a box can show."""
+    """Return the values for one box: the finite errors, or the successful runs' evaluations."""
     if on == "nfev":
         return part["nfev"].to_numpy(float)[successes(part)]
     errors = part["error"].to_numpy()
@@ -46,16 +47,16 @@ def _sample(part: pd.DataFrame, on: str, threshold: float) -> np.ndarray:
     if not errors.size:
         return errors
     # A run that ties with the median must not be drawn as an outlier of a box without height.
-    rule = Rule(threshold)
+    rule = TieRule(threshold)
     median = np.median(errors, keepdims=True)
-    spans, middle = rule.spans(errors), rule.spans(median)
-    return np.where(spans.beats(middle) | spans.beaten_by(middle), errors, median)
+    intervals, middle = rule.spans(errors), rule.spans(median)
+    return np.where(intervals.beats(middle) | intervals.beaten_by(middle), errors, median)
 
 
 def _name_boxes(ax: Axes, names: list[str]) -> None:
-    """Upright if the names fit when they are broken into lines, and otherwise at a slant."""
+    """Label the boxes: upright if the names fit when broken into lines, otherwise slanted."""
     inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
-    room = _LETTERS_AN_INCH * inches / len(names)
+    room = _LETTERS_PER_INCH * inches / len(names)
     broken = [
         re.sub(r"(?<=,) | ?(?=\()", "\n", name) if len(name) > room else name for name in names
     ]
@@ -67,7 +68,7 @@ def _name_boxes(ax: Axes, names: list[str]) -> None:
 
 
 def _draw(ax: Axes, runs: pd.DataFrame, boxed: list[str], on: str, threshold: float) -> np.ndarray:
-    """One panel. Returns all that it shows."""
+    """Draw one panel, and return all the values that its boxes show."""
     names = []
     samples = []
     for place, (part, style) in enumerate(plotting.curves(runs, boxed, every_axis=True)):
@@ -100,11 +101,28 @@ def boxes(
     on: str = "error",
     threshold: float = THRESHOLD,
 ) -> Any:
-    """A box for each setting, or each value of `by`, and a panel for each problem (Tukey 1977).
+    """Draw a box for each setting, with a panel for each problem (Tukey 1977).
 
-    A box spans the quartiles, and a whisker reaches the last run within 1.5 times that. Errors up
-    to `threshold` are 0. `on="nfev"` shows the evaluations of the runs that reached the target. A
-    label says if runs are left out. Several problems take, and return, an array of axes.
+    A box spans the quartiles, and a whisker reaches the last run within 1.5 times that span. A
+    box's label says if runs are left out.
+
+    Args:
+        study: A study, or a table of runs as in `stats.compare`.
+        ax: Where to draw. Several panels need an array of axes.
+        by: The axis whose values get a box each. The other axes then choose the panel.
+        on: "error", or "nfev" for the evaluations of the runs that reached the target.
+        threshold: Errors up to this are drawn as 0.
+
+    Returns:
+        The axes or, for several panels, the array of axes.
+
+    Examples:
+        >>> import jaxde
+        >>> sphere = jaxde.problems.sphere(2)
+        >>> options = {"seeds": 5, "max_evals": 600, "target": 1e-3, "record": "best"}
+        >>> study = jaxde.sweep(sphere, jaxde.DE(10), {"F": [0.7, 2.0]}, **options)
+        >>> [label.get_text() for label in jaxde.plots.boxes(study).get_xticklabels()]
+        ['F = 0.7', 'F = 2']
     """
     on = match_name("on", on, ("error", "nfev"))
     threshold = check_number("threshold", threshold, 0)
@@ -124,12 +142,12 @@ def boxes(
         )
 
     rules = {
-        str(labels): Rule(threshold, precision_of(study, part, threshold))
+        str(labels): TieRule(threshold, precision_of(study, part, threshold))
         for labels, part in group_rows(runs, boxed)
     }
     for own, (labels, part) in zip(given, panels, strict=False):
         shown = _draw(own, part, boxed, on, threshold)
-        title = plotting.words(labels)
+        title = plotting.format_labels(labels)
         if "instance" in part and "instance" not in axes:
             title = plotting.as_text(part["instance"].iloc[0])
         own.set_title(title, fontsize="medium")
@@ -138,9 +156,9 @@ def boxes(
             plotting.fit_scale(own, shown)
         else:
             own.set_ylabel(f"final {plotting.error_or_value(study)}")
-            spans = [
+            intervals = [
                 rules[str(name)].spans(_sample(box, on, threshold))
                 for name, box in group_rows(part, boxed)
             ]
-            plotting.fit_errors(own, shown, study, threshold, joined(spans))
+            plotting.fit_errors(own, shown, study, threshold, concatenate(intervals))
     return ax

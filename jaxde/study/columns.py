@@ -1,4 +1,4 @@
-"""Understanding a table of runs from elsewhere, whatever the order of its rows and columns."""
+"""Interpret another program's table of runs, whatever the order of its rows and columns."""
 
 import numpy as np
 import pandas as pd
@@ -8,18 +8,20 @@ from jaxde._warnings import AccuracyWarning, warn
 
 _LABELS = ("problem", "algorithm")
 # What a run gives, or which repetition it is. These never tell settings apart.
-_OF_A_RUN = """
+_PER_RUN_COLUMNS = """
     seed error fun nfev nit success status mutated feasible maxcv unbounded curve digits
     run trial rep repeat repetition
 """.split()
-_TRUTHS = {"true": True, "1": True, "1.0": True, "yes": True}
-_TRUTHS |= {"false": False, "0": False, "0.0": False, "no": False}
+_BOOLEANS = {"true": True, "1": True, "1.0": True, "yes": True}
+_BOOLEANS |= {"false": False, "0": False, "0.0": False, "no": False}
 
 
 def _with_known_names(table: pd.DataFrame) -> pd.DataFrame:
+    """Move a named index into the columns, and give the known columns their standard names."""
+
     def known(name: object) -> object:
         plain = str(name).strip().lower()
-        return plain if plain in (*_LABELS, *_OF_A_RUN) else name
+        return plain if plain in (*_LABELS, *_PER_RUN_COLUMNS) else name
 
     in_the_index = [name for name in table.index.names if name is not None and name not in table]
     if in_the_index:
@@ -43,16 +45,17 @@ def _as_numbers(column: pd.Series) -> np.ndarray:
     return numbers.to_numpy(float, na_value=np.nan)
 
 
-def _as_truths(column: pd.Series) -> pd.Series:
-    """True, False or, where the table does not say, missing."""
-    truths = column.astype(str).str.strip().str.lower().map(_TRUTHS)
-    unread = column[truths.isna() & column.notna()]
+def _as_booleans(column: pd.Series) -> pd.Series:
+    """Parse a column as True or False, keeping empty cells as missing."""
+    booleans = column.astype(str).str.strip().str.lower().map(_BOOLEANS)
+    unread = column[booleans.isna() & column.notna()]
     if len(unread):
         raise ValueError(f"the column {column.name} holds {unread.iloc[0]!r}: use True or False.")
-    return truths.astype("boolean")
+    return booleans.astype("boolean")
 
 
 def _check_names(column: pd.Series) -> None:
+    """Refuse a label column with empty cells, or with one name written in two ways."""
     if column.isna().any():
         raise ValueError(f"{column.isna().sum()} rows have no {column.name}: fill it in each row.")
     spellings: dict[str, object] = {}
@@ -64,8 +67,8 @@ def _check_names(column: pd.Series) -> None:
             )
 
 
-def tidied(table: pd.DataFrame) -> pd.DataFrame:
-    """The table with its known columns under their names and in their types, or an error."""
+def clean_table(table: pd.DataFrame) -> pd.DataFrame:
+    """Check a table of runs, and return it with the standard column names and types."""
     if not isinstance(table, pd.DataFrame):
         raise ValueError(f"this needs a Study or a DataFrame of runs, not {type(table).__name__}.")
     table = _with_known_names(table).dropna(how="all").reset_index(drop=True)
@@ -77,7 +80,7 @@ def tidied(table: pd.DataFrame) -> pd.DataFrame:
     for name in table.columns.intersection(["error", "fun", "nfev", "digits"]):
         table[name] = _as_numbers(table[name])
     for name in table.columns.intersection(["success", "feasible", "unbounded"]):
-        table[name] = _as_truths(table[name])
+        table[name] = _as_booleans(table[name])
     for name in table.columns.intersection(_LABELS):
         _check_names(table[name])
     if "digits" in table:
@@ -95,10 +98,10 @@ def tidied(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _codes(table: pd.DataFrame) -> pd.DataFrame:
-    """The seeds and all columns that might be labels, with a number for each value."""
+    """Return the seeds and all possible label columns, with each value as an integer code."""
     codes = {}
     for name, column in table.items():
-        if name == "seed" or name not in _OF_A_RUN:
+        if name == "seed" or name not in _PER_RUN_COLUMNS:
             try:
                 codes[name] = pd.factorize(column, use_na_sentinel=False)[0]
             except TypeError:  # such as a point in each cell
@@ -107,13 +110,14 @@ def _codes(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _groups(codes: pd.DataFrame, names: list[str]) -> pd.Series:
-    """For each row, the number of its combination of these columns."""
+    """Number the distinct combinations of these columns, and return each row's number."""
     if not names:
         return pd.Series(0, codes.index)
     return codes.groupby(names).ngroup()
 
 
 def _is_fixed_by(codes: pd.DataFrame, name: str, labels: list[str]) -> bool:
+    """Return True if the label columns determine the column `name`."""
     return _groups(codes, [*labels, name]).nunique() == _groups(codes, labels).nunique()
 
 
@@ -122,16 +126,18 @@ def _runs_of_each_value(codes: pd.DataFrame, name: str, labels: list[str]) -> pd
 
 
 def _splits_evenly(codes: pd.DataFrame, name: str, labels: list[str]) -> bool:
-    """Whether each setting has several runs of each of the column's values, and equally many."""
+    """Return True if the column splits each setting into equal groups of several runs."""
     counts = _runs_of_each_value(codes, name, labels)
     return bool(counts.min() > 1 and (counts.groupby(level=0).nunique() == 1).all())
 
 
 def _repeats(codes: pd.DataFrame, labels: list[str]) -> int:
+    """Count the rows whose labels and seed repeat those of an earlier row."""
     return int(codes.duplicated([*labels, "seed"]).sum())
 
 
 def _warn_of_pooling(codes: pd.DataFrame, labels: list[str], others: list[str]) -> None:
+    """Warn if runs that may belong to different settings are pooled; raise if that is ambiguous."""
     doubtful = [name for name in others if not _is_fixed_by(codes, name, labels)]
     if _repeats(codes, labels):
         fault = f"rows with the same {', '.join([*map(str, labels), 'seed'])} occur more than once"
@@ -151,7 +157,7 @@ def _warn_of_pooling(codes: pd.DataFrame, labels: list[str], others: list[str]) 
 
 
 def label_columns(table: pd.DataFrame, by: str | None) -> list[str]:
-    """The columns that tell settings apart, judged by what they hold and not by their places."""
+    """Return the columns that tell settings apart, judged by their contents and not their order."""
     codes = _codes(table)
     named = [name for name in codes if str(name).lower() == str(by).lower() and name != "seed"]
     labels = [name for name in dict.fromkeys([*_LABELS, *named]) if name in codes]

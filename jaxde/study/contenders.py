@@ -1,4 +1,4 @@
-"""A study's or a table's runs, made ready to be compared."""
+"""Group the runs of a study or a table by problem and contender, for the statistics."""
 
 import dataclasses
 import math
@@ -12,19 +12,19 @@ from jaxde._checks import check_number, match_name
 from jaxde._warnings import AccuracyWarning, warn
 from jaxde.study import columns
 from jaxde.study.results import Study, group_rows
-from jaxde.study.ties import Precision, Rule, Spans, is_negligible, worst_for_nan
+from jaxde.study.ties import Intervals, Precision, TieRule, is_negligible, worst_for_nan
 
 Runs: TypeAlias = Study | pd.DataFrame
 Labels = dict[str, Hashable]
 
 
 def labelled_runs(study: Runs, by: str | None = None) -> tuple[pd.DataFrame, list[str]]:
-    """The runs, with an infinite error where it is NaN or infeasible; and their label columns."""
+    """Return the runs and their label columns. A NaN or infeasible run gets an infinite error."""
     if isinstance(study, Study):
         runs = study.runs
         axes = study.axes
     else:
-        runs = columns.tidied(study)
+        runs = columns.clean_table(study)
         axes = columns.label_columns(runs, by)
     errors = worst_for_nan(runs["error"])
     if "feasible" in runs:
@@ -32,8 +32,8 @@ def labelled_runs(study: Runs, by: str | None = None) -> tuple[pd.DataFrame, lis
     return runs.assign(error=errors), axes
 
 
-def notes(part: pd.DataFrame, axes: list[str]) -> Labels:
-    """What a row of results must say about its runs, wherever they are shown."""
+def caveats(part: pd.DataFrame, axes: list[str]) -> Labels:
+    """Return the `instance` and `unbounded` cells, which every table must show for these runs."""
     found: Labels = {}
     if "instance" in part and "instance" not in axes:
         found["instance"] = part["instance"].iloc[0]
@@ -43,13 +43,14 @@ def notes(part: pd.DataFrame, axes: list[str]) -> Labels:
 
 
 def successes(runs: pd.DataFrame) -> np.ndarray:
-    """Which runs reached their target, by the table's own word."""
+    """Return the column `success`, or refuse a table that lacks it for some run."""
     if "success" not in runs or runs["success"].isna().any():
         raise ValueError("this needs the column success, with True or False for every run.")
     return runs["success"].to_numpy(bool)
 
 
 def _compared_axis(by: str | None, axes: list[str]) -> str:
+    """Return the axis to compare: `by`, else the algorithm, else the only axis."""
     if not axes:
         raise ValueError("these runs have one setting, so there is nothing to compare.")
     if by is None and "algorithm" not in axes and len(axes) != 1:
@@ -59,7 +60,7 @@ def _compared_axis(by: str | None, axes: list[str]) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class Entry:
-    """One contender's runs on one problem.
+    """Holds one contender's runs on one problem.
 
     Attributes:
         values: What is compared: errors, with negligible ones as 0, or evaluations to the target.
@@ -67,59 +68,64 @@ class Entry:
     """
 
     runs: pd.DataFrame
-    rule: Rule
+    rule: TieRule
     values: np.ndarray
-    spans: Spans
+    intervals: Intervals
     reached: np.ndarray
-    mean: Spans  # of one value; for evaluations, the expected running time
+    mean: Intervals  # of one value; for evaluations, the expected running time
 
 
 class Block(NamedTuple):
-    """The contenders on one problem, or for one value of each of the other axes."""
+    """Holds the contenders' entries for one problem, or one combination of the other axes."""
 
     labels: Labels
     entries: dict[Hashable, Entry]
 
-    def means(self) -> Spans:
-        """Each contender's mean."""
-        return joined([entry.mean for entry in self.entries.values()])
+    def means(self) -> Intervals:
+        """Return each contender's mean, as an interval."""
+        return concatenate([entry.mean for entry in self.entries.values()])
 
 
-def joined(several: list[Spans]) -> Spans:
-    """One after the other."""
-    return Spans(*(np.concatenate(ends) for ends in zip(*several, strict=True)))
+def concatenate(several: list[Intervals]) -> Intervals:
+    """Join several arrays of intervals end to end."""
+    return Intervals(*(np.concatenate(ends) for ends in zip(*several, strict=True)))
 
 
 def mean_of(values: np.ndarray) -> float:
-    """A mean that depends on no order, and does not overflow."""
+    """Return the mean, independent of the values' order and without overflow."""
     if np.isposinf(values).any():
         return np.inf
     return math.fsum(values / len(values))
 
 
-def _of_errors(runs: pd.DataFrame, rule: Rule, knows_optimum: bool) -> Entry:
+def expected_running_time(runs: pd.DataFrame) -> float:
+    """Return all the runs' evaluations over their successes, or infinity if there is none."""
+    solved = successes(runs).sum()
+    return float(runs["nfev"].to_numpy(float).sum() / solved) if solved else np.inf
+
+
+def _entry_of_errors(runs: pd.DataFrame, rule: TieRule, knows_optimum: bool) -> Entry:
     errors = runs["error"].to_numpy()
     negligible = is_negligible(errors, rule.threshold)
-    spans = rule.spans(errors)
+    intervals = rule.spans(errors)
     return Entry(
         runs=runs,
         rule=rule,
         values=np.where(negligible, 0.0, errors),
-        spans=spans,
+        intervals=intervals,
         reached=(errors <= rule.target) | (negligible & knows_optimum),
-        mean=Spans(np.array([mean_of(spans.low)]), np.array([mean_of(spans.high)])),
+        mean=Intervals(np.array([mean_of(intervals.low)]), np.array([mean_of(intervals.high)])),
     )
 
 
-def _of_evaluations(runs: pd.DataFrame) -> Entry:
-    """A run that failed is slower than any that succeeded, however early it gave up."""
+def _entry_of_evaluations(runs: pd.DataFrame) -> Entry:
+    """Return the evaluations to the target. A failed run is last, however early it stopped."""
     if "nfev" not in runs or runs["nfev"].isna().any():
         raise ValueError("on='nfev' needs the column nfev, with a number for every run.")
     reached = successes(runs)
-    spent = runs["nfev"].to_numpy(float)
-    times = np.where(reached, spent, np.inf)
-    expected = spent.sum() / reached.sum() if reached.any() else np.inf
-    rule = Rule(threshold=0.0)
+    times = np.where(reached, runs["nfev"].to_numpy(float), np.inf)
+    expected = expected_running_time(runs)
+    rule = TieRule(threshold=0.0)
     return Entry(runs, rule, times, rule.spans(times), reached, rule.spans(np.array([expected])))
 
 
@@ -130,7 +136,7 @@ def _stated_digits(runs: pd.DataFrame) -> int | None:
 
 
 def precision_of(study: Runs, own: pd.DataFrame, threshold: float) -> Precision:
-    """How exactly the errors of one contender's runs are known."""
+    """Return the precision of one contender's errors: from the dtype, or the printed digits."""
     if isinstance(study, Study):
         return Precision.of_dtype(study.info["dtype"])
     stated = _stated_digits(own)
@@ -140,25 +146,27 @@ def precision_of(study: Runs, own: pd.DataFrame, threshold: float) -> Precision:
     return Precision.shown_by(np.concatenate([own["error"].to_numpy(), *curves]), threshold)
 
 
-def spans_at_worst(entry: Entry) -> Spans:
-    """Its errors, if they were printed with just the digits that they show on this problem."""
+def widest_intervals(entry: Entry) -> Intervals:
+    """Return an entry's intervals, assuming that its errors were rounded to the digits shown."""
     errors = entry.runs["error"].to_numpy()
     precision = Precision.at_worst(errors, entry.rule.threshold)
     if precision is None or _stated_digits(entry.runs) is not None:
-        return entry.spans
+        return entry.intervals
     coarse = entry.rule._replace(precision=precision).spans(errors)
-    return Spans(np.minimum(coarse.low, entry.spans.low), np.maximum(coarse.high, entry.spans.high))
+    return Intervals(
+        np.minimum(coarse.low, entry.intervals.low), np.maximum(coarse.high, entry.intervals.high)
+    )
 
 
 def _target_shown_by(block: pd.DataFrame) -> float:
-    """A table does not hold its target, but that is no lower than any error which reached it."""
+    """Return a lower bound on a table's target: the largest error with the status "target"."""
     if "status" not in block:
         return -np.inf
     return block["error"].to_numpy()[block["status"].isin(["target"])].max(initial=-np.inf)
 
 
 def _warn_of_unclear_successes(runs: pd.DataFrame, threshold: float) -> None:
-    """In SciPy's results, success only means that a run has converged."""
+    """Warn if `success` may mean convergence, as in SciPy, and not that a target was reached."""
     if "success" not in runs or "status" in runs:
         return
     errors = runs["error"].to_numpy()[runs["success"].fillna(False).to_numpy(bool)]
@@ -170,24 +178,24 @@ def _warn_of_unclear_successes(runs: pd.DataFrame, threshold: float) -> None:
         )
 
 
-class _Facts(NamedTuple):
-    """What is known of a problem, beside the errors on it."""
+class _ProblemInfo(NamedTuple):
+    """Holds what the tie rule needs to know of a problem."""
 
     target: float
     offset: float = 0.0
     knows_optimum: bool = True
 
 
-def _facts(study: Runs, block: pd.DataFrame, target: float | None) -> _Facts:
+def _problem_info(study: Runs, block: pd.DataFrame, target: float | None) -> _ProblemInfo:
     if not isinstance(study, Study):
-        return _Facts(_target_shown_by(block) if target is None else target)
+        return _ProblemInfo(_target_shown_by(block) if target is None else target)
     if target is None:
         target = study.info["target"]
-    facts = _Facts(-np.inf if target is None else target)
+    info = _ProblemInfo(-np.inf if target is None else target)
     if study._problem_places[block.index[0]] < 0:
-        return facts
+        return info
     problem = study._problem_of(block.index[0])
-    return facts._replace(
+    return info._replace(
         offset=(problem["f_opt"] or 0.0) - problem["bias"],
         knows_optimum=problem["f_opt"] is not None,
     )
@@ -195,7 +203,7 @@ def _facts(study: Runs, block: pd.DataFrame, target: float | None) -> _Facts:
 
 @dataclasses.dataclass(frozen=True)
 class Field:
-    """All contenders on all problems. They are the values of the axis `by`."""
+    """Holds the entries of all contenders, the values of the axis `by`, on all problems."""
 
     runs: pd.DataFrame
     axes: list[str]
@@ -207,7 +215,7 @@ class Field:
     def of(
         cls, study: Runs, by: str | None, on: str, threshold: float, target: float | None
     ) -> "Field":
-        """From the arguments that all tests share."""
+        """Check the arguments that all tests share, and group the runs into entries."""
         on = match_name("on", on, ("error", "nfev"))
         threshold = check_number("threshold", threshold, 0)
         runs, axes = labelled_runs(study, by)
@@ -230,21 +238,21 @@ class Field:
             entries = {}
             for own, part in group_rows(block, [by]):
                 if on == "nfev":
-                    entries[own[by]] = _of_evaluations(part)
+                    entries[own[by]] = _entry_of_evaluations(part)
                     continue
-                facts = _facts(study, part if by == "problem" else block, target)
-                rule = Rule(threshold, precisions[str(own)], facts.target, facts.offset)
-                entries[own[by]] = _of_errors(part, rule, facts.knows_optimum)
+                info = _problem_info(study, part if by == "problem" else block, target)
+                rule = TieRule(threshold, precisions[str(own)], info.target, info.offset)
+                entries[own[by]] = _entry_of_errors(part, rule, info.knows_optimum)
             blocks.append(Block(labels, entries))
         return cls(runs, axes, by, blocks, on == "error" and not isinstance(study, Study))
 
     @property
     def names(self) -> list[Hashable]:
-        """The contenders, in their order of appearance."""
+        """Return the contenders, in their order of appearance."""
         return list(dict.fromkeys(name for block in self.blocks for name in block.entries))
 
     def check_complete(self) -> None:
-        """Refuse a field in which a contender is alone, or misses a problem."""
+        """Raise unless there are two or more contenders, each with runs on every problem."""
         names = self.names
         if len(names) < 2:
             raise ValueError(f"a comparison needs two or more values of {self.by}, not {names}.")
@@ -257,7 +265,7 @@ class Field:
                 )
 
     def check_baseline(self, baseline: Hashable) -> None:
-        """Refuse a baseline that is alone, or misses a problem."""
+        """Raise unless the baseline has a rival, and has runs on every problem."""
         for block in self.blocks:
             if baseline not in block.entries:
                 where = f" for {block.labels}" if block.labels else ""
@@ -270,16 +278,16 @@ class Field:
             )
 
     def is_unbounded(self, name: Hashable) -> bool:
-        """Whether any of a contender's runs was free to leave the bounds."""
+        """Return True if any of a contender's runs was free to leave the bounds."""
         entries = [block.entries[name] for block in self.blocks if name in block.entries]
-        return any(notes(entry.runs, self.axes).get("unbounded") for entry in entries)
+        return any(caveats(entry.runs, self.axes).get("unbounded") for entry in entries)
 
-    def with_notes(self, table: pd.DataFrame) -> pd.DataFrame:
-        """A table with a row a contender, saying who did not keep to the bounds."""
+    def with_caveats(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Add the column `unbounded`, if the runs have one, to a table with a row a contender."""
         if "unbounded" not in self.runs:
             return table
         return table.assign(unbounded=[self.is_unbounded(name) for name in table[self.by]])
 
     def shown(self, name: Hashable) -> Hashable:
-        """A contender's name where there is no room for a column of notes."""
+        """Return a contender's name for a legend or a header, marked if it is unbounded."""
         return f"{name} (unbounded)" if self.is_unbounded(name) else name

@@ -1,4 +1,4 @@
-"""Pictures of a study. Each function draws on the axes it is given, or on new ones."""
+"""Plot a study. Each function draws on the axes that it is given, or on new ones."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
@@ -18,7 +18,7 @@ from jaxde.study import statistics
 from jaxde.study.contenders import Field, Runs, precision_of
 from jaxde.study.results import Study, group_rows
 from jaxde.study.tables import format_cell
-from jaxde.study.ties import THRESHOLD, Rule, Spans
+from jaxde.study.ties import THRESHOLD, Intervals, TieRule
 
 _TITLES = {
     "error_mean": "mean error",
@@ -42,7 +42,7 @@ _DASHES = ("-", "--", ":", "-.")
 
 
 def new_figure() -> Figure:
-    """A figure that a notebook shows."""
+    """Create a figure through pyplot, so that a notebook shows it."""
     import matplotlib.pyplot as plt  # choosing a backend is for callers who gave no axes
 
     return plt.figure(layout="constrained")
@@ -54,13 +54,13 @@ def _new_axes(rows: int = 1, columns: int = 1) -> Any:
     return figure.subplots(rows, columns)
 
 
-def as_text(label: Any) -> str:
-    """A label that matplotlib will not read as mathematics."""
+def as_text(label: object) -> str:
+    """Escape a label, so that matplotlib does not read it as mathematics."""
     return format_cell(label).replace("$", r"\$")
 
 
-def words(labels: Mapping[str, Hashable]) -> str:
-    """A setting's labels. A number needs the name of its axis."""
+def format_labels(labels: Mapping[str, Hashable]) -> str:
+    """Join a setting's labels into one text, naming the axis of each that is a number."""
     return ", ".join(
         as_text(label) if isinstance(label, str) else f"{as_text(axis)} = {as_text(label)}"
         for axis, label in labels.items()
@@ -68,26 +68,26 @@ def words(labels: Mapping[str, Hashable]) -> str:
 
 
 def style(place: int) -> dict[str, Any]:
-    """The colour and dashes of a curve."""
+    """Return the colour and dashes of the curve with this index."""
     return {"color": f"C{place % 10}", "linestyle": _DASHES[place // 10 % 4]}
 
 
 def curves(
     table: pd.DataFrame, axes: list[str], every_axis: bool = False
 ) -> Iterator[tuple[pd.DataFrame, dict[str, Any]]]:
-    """A part of the table for each setting, with its style and the labels that set it apart."""
+    """Yield each setting's rows, with a line style and a label made of the axes that vary."""
     varied = [axis for axis in axes if table[axis].nunique() > 1]
     if every_axis and not varied:
         varied = axes
     for place, (labels, part) in enumerate(group_rows(table, varied)):
-        label = words(labels)
+        label = format_labels(labels)
         if "unbounded" in part and part["unbounded"].any():
             label = f"{label} (unbounded)".strip()
         yield part, style(place) | {"label": label}
 
 
 def add_legend(ax: Axes, lines: list[Any], title: str | None = None) -> None:
-    """A legend of these lines. Unless they are listed, labels that begin with _ are lost."""
+    """Add a legend of these lines, keeping labels that begin with _, which matplotlib drops."""
     if not lines:
         return
     options: dict[str, Any] = {"fontsize": "small", "title": title, "title_fontsize": "small"}
@@ -97,7 +97,7 @@ def add_legend(ax: Axes, lines: list[Any], title: str | None = None) -> None:
 
 
 def error_or_value(study: Runs) -> str:
-    """What the column `error` holds, which is the value where no optimum is known."""
+    """Return the word for the column `error`: "value" if no optimum is known, else "error"."""
     if isinstance(study, Study) and np.isnan(study._per_run("f_opt")).all():
         return "value"
     return "error"
@@ -106,6 +106,7 @@ def error_or_value(study: Runs) -> str:
 def _finish(
     study: Study, ax: Axes, lines: list[Any], x: str, y: str, legend_title: str | None = None
 ) -> Axes:
+    """Add the axis labels, grid, title and legend to a plot of y against x."""
     title = _TITLES.get(y, as_text(y))
     if y in _ERRORS:
         title = title.replace("error", error_or_value(study))
@@ -126,7 +127,7 @@ def _finite(values: ArrayLike) -> np.ndarray:
 
 
 def fit_scale(ax: Axes, values: ArrayLike) -> None:
-    """A logarithmic scale for values that span orders of magnitude; linear close to exact zeros."""
+    """Use a log scale if the values span orders of magnitude, made linear near exact zeros."""
     finite = _finite(values)
     positive = finite[finite > 0]
     if not positive.size or finite.min() < -1e-6 * finite.max():
@@ -142,14 +143,14 @@ def fit_scale(ax: Axes, values: ArrayLike) -> None:
 
 
 def _range_if_tied(
-    errors: np.ndarray, study: Runs, threshold: float, spans: Spans | None = None
+    errors: np.ndarray, study: Runs, threshold: float, intervals: Intervals | None = None
 ) -> tuple[float, float] | None:
-    """A range in which errors that are all ties look alike, where their own would magnify them."""
+    """Return limits wide enough to hide the differences if all errors tie; otherwise None."""
     if not errors.size:
         return None
-    if spans is None:
-        spans = Rule(threshold, precision_of(study, study.runs, threshold)).spans(errors)
-    if spans.beats(spans).any():
+    if intervals is None:
+        intervals = TieRule(threshold, precision_of(study, study.runs, threshold)).spans(errors)
+    if intervals.beats(intervals).any():
         return None
     margin = max(0.05 * abs(errors[0]), 10 * threshold, 10 * np.ptp(errors)) or 1.0
     return errors[0] - margin, errors[0] + margin
@@ -160,14 +161,14 @@ def fit_errors(
     errors: ArrayLike,
     study: Runs,
     threshold: float = THRESHOLD,
-    spans: Spans | None = None,
+    intervals: Intervals | None = None,
 ) -> None:
-    """A scale for errors, with a shade where they are so low that all are ties."""
+    """Scale the y axis for errors, and shade the region in which all errors tie."""
     finite = _finite(errors)
     if finite.size and not finite.any():  # a range around 0 would suggest negative errors
         ax.set(ylim=(-0.05, 1), yticks=[0])
         return
-    limits = _range_if_tied(finite, study, threshold, spans)
+    limits = _range_if_tied(finite, study, threshold, intervals)
     if limits is not None:
         ax.set_ylim(limits)
         return
@@ -187,7 +188,7 @@ def fit_errors(
 
 
 def _mark_failures(ax: Axes, part: pd.DataFrame, y: str, color: str) -> None:
-    """Hollow markers where runs failed, since their evaluations are not those to the target."""
+    """Draw hollow markers where runs failed, whose evaluations are not those to the target."""
     failing = part[part["successes"] < part["runs"]]
     ax.scatter(failing["_x"], failing[y], 45, "white", edgecolors=color, zorder=3)
     for x, height, solved, runs in failing[["_x", y, "successes", "runs"]].itertuples(index=False):
@@ -223,16 +224,29 @@ def _against(study: Study, x: str, title: str, y: str, ax: Axes | None) -> Axes:
 
 
 def against_CR(study: Study, y: str = "error_mean", ax: Axes | None = None) -> Axes:
-    """A column of the summary against CR, with a curve for each value of the other axes."""
+    """Plot the column `y` of the summary against CR, with a curve for each other setting.
+
+    With `y="nfev_mean"`, a marker is hollow where runs failed, and says how many succeeded.
+
+    Returns:
+        The axes of the plot.
+    """
     return _against(study, "CR_used", "CR", y, ax)
 
 
 def against_p_m(study: Study, y: str = "error_mean", ax: Axes | None = None) -> Axes:
-    """The same against p_m: theory's, or where it has none, the measured one."""
+    """Plot the column `y` of the summary against p_m, as `against_CR` does against CR.
+
+    p_m is the theoretical mutation probability or, where there is none, the measured one.
+
+    Returns:
+        The axes of the plot.
+    """
     return _against(study, "p_m_theory", "$p_m$", y, ax)
 
 
 def _history(study: Study, *quantities: str) -> pd.DataFrame:
+    """Return the study's history, or raise if one of these quantities was not recorded."""
     history = study.history
     for quantity in quantities:
         if quantity not in history:
@@ -244,14 +258,17 @@ def _history(study: Study, *quantities: str) -> pd.DataFrame:
 def _bands(
     part: pd.DataFrame, x: str, y: str, quantiles: Sequence[float], hold: bool
 ) -> pd.DataFrame:
-    """Quantiles over the runs. With `hold`, a run that has ended keeps its last value."""
+    """Return quantiles over the runs. With `hold`, a run that has ended keeps its last value."""
     wide = part.pivot(index=x, columns="run", values=y).ffill(limit_area=None if hold else "inside")
     # Without interpolation, which would make NaN of infinite values.
     return wide.quantile(list(quantiles), axis=1, interpolation="nearest").T
 
 
-def _course(study: Study, y: str, x: str, band: tuple[float, float], ax: Axes | None) -> Axes:
-    history, x = _history(study, y), match_name("x", x, ("nfev", "nit"))
+def _plot_quantiles(
+    study: Study, y: str, x: str, band: tuple[float, float], ax: Axes | None
+) -> Axes:
+    history = _history(study, y)
+    x = match_name("x", x, ("nfev", "nit"))
     ax = ax or _new_axes()
     lines: list[Any] = []
     drawn = []
@@ -276,8 +293,27 @@ def convergence(
     band: tuple[float, float] = (0.25, 0.75),
     x: str = "nfev",
 ) -> Axes:
-    """The median best error, in a band between two quantiles. It needs `record="best"`."""
-    return _course(study, "best_error", x, band, ax)
+    """Plot each setting's median best error over time. This needs `record="best"`.
+
+    Args:
+        study: The study.
+        ax: Where to draw.
+        band: The two quantiles between which to shade.
+        x: "nfev" for evaluations, or "nit" for generations.
+
+    Returns:
+        The axes of the plot.
+
+    Examples:
+        >>> import jaxde
+        >>> sphere = jaxde.problems.sphere(2)
+        >>> options = {"seeds": 5, "max_evals": 600, "target": 1e-3, "record": "best"}
+        >>> study = jaxde.sweep(sphere, jaxde.DE(10), {"F": [0.7, 2.0]}, **options)
+        >>> ax = jaxde.plots.convergence(study)
+        >>> ax.get_ylabel(), [line.get_label() for line in ax.lines]
+        ('best error', ['F = 0.7', 'F = 2'])
+    """
+    return _plot_quantiles(study, "best_error", x, band, ax)
 
 
 def trace(
@@ -288,14 +324,25 @@ def trace(
     band: tuple[float, float] = (0.25, 0.75),
     x: str = "nfev",
 ) -> Axes:
-    """The median of any column of `study.history`, such as F, CR or exp_share, with a band."""
-    return _course(study, f"{quantity}_mean" if quantity in ("F", "CR") else quantity, x, band, ax)
+    """Plot each setting's median of a column of `study.history`, such as F, CR or exp_share.
+
+    The other arguments are as in `convergence`.
+
+    Returns:
+        The axes of the plot.
+    """
+    return _plot_quantiles(
+        study, f"{quantity}_mean" if quantity in ("F", "CR") else quantity, x, band, ax
+    )
 
 
-def dynamics(study: Study, axes: Any = None, *, x: str = "nit") -> Any:
-    """Move size, mean error, spread and acceptance on 2 by 2 axes.
+def dynamics(study: Study, axes: np.ndarray | None = None, *, x: str = "nit") -> np.ndarray:
+    """Plot move size, mean error, spread and acceptance over time.
 
     Montgomery and Chen 2010, Figures 3 and 4. Accepted moves are dotted. It needs `record=True`.
+
+    Returns:
+        The 2 by 2 array of axes.
     """
     panels = ("attempted_move", "mean_error", "spread", "acceptance")
     history = _history(study, *panels, "accepted_move")
@@ -313,12 +360,17 @@ def dynamics(study: Study, axes: Any = None, *, x: str = "nit") -> Any:
 
 
 def heat_map(study: Study, value: str = "error_mean", ax: Axes | None = None) -> Axes:
-    """A summary column over F and CR (or p_m), with the critical F of Zaharie 2009, eq. 16."""
-    table, rate = study.summary(), "p_m" if "p_m" in study.axes else "CR"
+    """Colour a grid over F and CR (or p_m) by the column `value` of the summary.
+
+    A red line shows the critical F (Zaharie 2009, eq. 16). Fix any other axis by `study.select`.
+
+    Returns:
+        The axes of the plot.
+    """
+    table = study.summary()
+    rate = "p_m" if "p_m" in study.axes else "CR"
     value = match_name("summary column", value, table.columns)
-    if not {"F", rate} <= set(study.axes) or not all(
-        table[a].dtype.kind == "f" for a in ("F", rate)
-    ):
+    if not all(axis in study.axes and table[axis].dtype.kind == "f" for axis in ("F", rate)):
         raise ValueError("a heat map needs a grid of numbers over F, and over CR or p_m.")
     if table.duplicated(["F", rate]).any():
         raise ValueError("a heat map shows F and CR alone: fix the other axes with study.select.")
@@ -348,9 +400,20 @@ def heat_map(study: Study, value: str = "error_mean", ax: Axes | None = None) ->
 
 
 def ecdf(study: Study, ax: Axes | None = None) -> Axes:
-    """The share of runs that have reached the target, against evaluations; problems are pooled.
+    """Plot the share of runs that have reached the target, against evaluations.
 
-    The legend gives each final share.
+    Problems are pooled, and the legend gives each setting's final share.
+
+    Returns:
+        The axes of the plot.
+
+    Examples:
+        >>> import jaxde
+        >>> sphere = jaxde.problems.sphere(2)
+        >>> options = {"seeds": 5, "max_evals": 600, "target": 1e-3, "record": "best"}
+        >>> study = jaxde.sweep(sphere, jaxde.DE(10), {"F": [0.7, 2.0]}, **options)
+        >>> [line.get_label() for line in jaxde.plots.ecdf(study).lines]
+        ['F = 0.7: 100%', 'F = 2: 0%']
     """
     if study.info["target"] is None:
         raise ValueError("a run-time distribution needs a sweep with a target.")
@@ -378,14 +441,18 @@ def critical_difference(
     threshold: float = THRESHOLD,
     target: float | None = None,
 ) -> Axes:
-    """Mean ranks, with a bar for each group that Nemenyi's test cannot split (Demsar 2006).
+    """Plot mean ranks, with a bar for each group that Nemenyi's test cannot split (Demsar 2006).
 
     The ranks and the arguments are those of `stats.friedman`.
+
+    Returns:
+        The axes of the plot.
     """
     field = Field.of(study, by, on, threshold, target)
     table = statistics.friedman_of(field).ranks
     problems = len(field.blocks)
-    ranks, count = table["mean_rank"].to_numpy(), len(table)
+    ranks = table["mean_rank"].to_numpy()
+    count = len(table)
     gap = statistics.nemenyi_difference(count, problems, alpha)
     ax = ax or _new_axes()
     ax.hlines(range(count), 1, ranks, color="0.8", linewidth=1)

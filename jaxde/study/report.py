@@ -1,4 +1,4 @@
-"""A study as one self-contained HTML page."""
+"""Write a study as one self-contained HTML page."""
 
 import base64
 import functools
@@ -34,7 +34,7 @@ def _has_rate_axis(study: Study) -> bool:
 
 
 def _rate_figure(study: Study) -> Figure:
-    """The result against CR and against p_m; with a target, the evaluations too."""
+    """Plot the mean error against CR and p_m, and the evaluations too if any run succeeded."""
     measures = ["error_mean"]
     if study.runs["success"].any():
         measures.append("nfev_mean")
@@ -56,7 +56,7 @@ def _settings_count(study: Study) -> int:
 
 
 def _rows_figure(study: Study) -> Figure:
-    """For each problem, the final errors and whichever of the runs' courses are known."""
+    """Plot a row for each problem: final errors and, where known, convergence and run times."""
     settings = _settings_count(study)
     draws: list[Callable[[Study, Any], Any]] = [box_plots.boxes]
     if settings <= _MOST_CURVES and "best" in study._record:
@@ -70,12 +70,12 @@ def _rows_figure(study: Study) -> Figure:
     for row, (labels, part) in zip(rows, problems, strict=True):
         for ax, draw in zip(row, draws, strict=True):
             draw(part, ax)
-            ax.set_title(ax.get_title() or plotting.words(labels), fontsize="medium")
+            ax.set_title(ax.get_title() or plotting.format_labels(labels), fontsize="medium")
     return figure
 
 
 def overview_figure(study: Study) -> Figure:
-    """The one picture that suits the study."""
+    """Return the one figure that best sums up the study, chosen by its axes and problems."""
     problems = _each_problem(study)
     title = study._title()
     if _has_rate_axis(study) and len(problems) <= _MOST_ROWS:
@@ -99,9 +99,10 @@ def _figure(draw: Callable[..., Any], study: Study, panels: int = 1) -> Figure:
     return figure
 
 
-def _pictures(study: Study) -> Iterator[tuple[str, Figure]]:
-    """Every picture that the study has the data for."""
-    summary, recorded = study.summary(), set(study._record)
+def _figures(study: Study) -> Iterator[tuple[str, Figure]]:
+    """Yield a title and a figure for each plot that the study has the data for."""
+    summary = study.summary()
+    recorded = set(study._record)
     rates = {"CR", "p_m"} & set(study.axes)
     if _has_rate_axis(study):
         yield "Result against CR and p_m", _rate_figure(study)
@@ -119,16 +120,11 @@ def _pictures(study: Study) -> Iterator[tuple[str, Figure]]:
         yield "Run-time distribution", _figure(plotting.ecdf, study)
     if "best" in recorded:
         yield "Convergence", _figure(plotting.convergence, study)
+    adapts = summary["CR_used"].isna().any()
     for quantity in ("F_mean", "CR_mean", "exp_share"):
-        if (
-            quantity in recorded
-            and summary["CR_used"].isna().any()
-            and study.history[quantity].nunique() > 1
-        ):
-            yield (
-                f"Course of {quantity}",
-                _figure(functools.partial(plotting.trace, quantity=quantity), study),
-            )
+        if adapts and quantity in recorded and study.history[quantity].nunique() > 1:
+            draw = functools.partial(plotting.trace, quantity=quantity)
+            yield f"Course of {quantity}", _figure(draw, study)
     if recorded >= {"attempted_move", "accepted_move", "mean", "spread", "acceptance"}:
         yield "Dynamics", _figure(plotting.dynamics, study, panels=2)
 
@@ -140,19 +136,20 @@ def _png(figure: Figure) -> bytes:
 
 
 def image(title: str, png: bytes) -> str:
-    """A picture that the page itself holds."""
+    """Return an `<img>` element with the PNG embedded."""
     data = base64.b64encode(png).decode()
     return f'<img alt="{html.escape(title)}" src="data:image/png;base64,{data}">'
 
 
 def section(title: str, *frames: pd.DataFrame) -> str:
-    """A heading and its tables."""
+    """Return the HTML of a heading and its tables."""
     return f"<h2>{html.escape(title)}</h2>" + "".join(
         f"<div>{tables.to_html(f)}</div>" for f in frames
     )
 
 
-def _facts(study: Study) -> pd.DataFrame:
+def _options_table(study: Study) -> pd.DataFrame:
+    """Return one row with the sweep's stops, precision, device, seeds and library versions."""
     info = study.info
     facts = {name: info.get(name) for name in (*Stops.names(), "dtype", "device")}
     if info["max_evals"] in (None, BY_DIMENSION):
@@ -167,6 +164,7 @@ def _facts(study: Study) -> pd.DataFrame:
 
 
 def _tests(study: Study) -> list[str]:
+    """Return the HTML sections that test each algorithm against the first."""
     baseline = study.runs["algorithm"].tolist()[0]
     marks = statistics.compare(study, baseline)
     frames = [wide_table.table(study), statistics.totals(marks), statistics.friedman(study).ranks]
@@ -178,20 +176,24 @@ def _tests(study: Study) -> list[str]:
 
 
 def write_report(study: Study, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write the summary, the tests against the first algorithm, the pictures and the settings."""
+    """Write a study's summary, tests, plots and settings as one self-contained HTML page.
+
+    The tests are against the first algorithm, and the settings have every default filled in. A
+    problem with more than 24 settings gets no plot that has a curve for each.
+    """
     parts = [section("Summary", study._overview())]
     if "algorithm" in study.axes and study.runs["algorithm"].nunique() > 1:
         parts += _tests(study)
     for labels, part in _each_problem(study):
-        images = [image(title, _png(figure)) for title, figure in _pictures(part)]
+        images = [image(title, _png(figure)) for title, figure in _figures(part)]
         if images:
             parts += [f"<h2>{html.escape(str(labels.get('problem', 'Pictures')))}</h2>", *images]
-    parts.append(section("Settings", _facts(study), settings_as_run(study)))
+    parts.append(section("Settings", _options_table(study), settings_as_run(study)))
     write_page(study._title(), parts, path, overwrite)
 
 
 def write_page(title: str, parts: list[str], path: PathLike, overwrite: bool) -> None:
-    """One self-contained page of these pieces of HTML."""
+    """Write these pieces of HTML as one self-contained page."""
     title = html.escape(title)
     head = f'<meta charset="utf-8"><title>{title}</title><style>{_STYLE}</style>'
     body = "\n".join([f"<h1>{title}</h1>", *parts])

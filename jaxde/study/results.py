@@ -1,4 +1,4 @@
-"""The results of a sweep."""
+"""Hold, summarise, save and load the results of a sweep."""
 
 import dataclasses
 import functools
@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxde._checks import match_name
 from jaxde._types import Json, PathLike
@@ -24,7 +25,7 @@ _PER_SETTING = ("CR_used", "p_m_theory", "critical_F")
 def group_rows(
     table: pd.DataFrame, columns: list[str]
 ) -> list[tuple[dict[str, Any], pd.DataFrame]]:
-    """The table's parts by the values of `columns`, in their order of appearance."""
+    """Split a table by `columns`, and return (labels, rows) in order of appearance."""
     if not columns:
         return [({}, table)]
     parts = table.groupby(columns, sort=False, dropna=False)
@@ -33,12 +34,34 @@ def group_rows(
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Study:
-    """What `sweep` returns and `load` reads.
+    """Holds the results of a sweep. `sweep` returns one, and `load` reads one.
+
+    | Column of `runs` | Meaning |
+    |---|---|
+    | the axes, `seed` | Which run it is |
+    | `fun`, `error` | The best value, and that less `f_opt`; with `f_opt=None`, the value again |
+    | `nfev`, `nit` | The evaluations, and the generations after the first population |
+    | `success` | Whether the target was reached |
+    | `status` | `target`, `max_evals`, `max_generations`, `converged`, `patience` or `all_nan` |
+    | `mutated` | The measured share of components that came from the mutant |
+    | `feasible`, `maxcv` | With constraints: whether they are met, and the largest violation |
+    | `instance` | If a CEC problem is a seeded instance: its name, which says so |
+    | `unbounded` | If a setting may leave the bounds, as with `repair="none"`: which ones may |
+
+    A study with the column `unbounded` has it in all its tables.
 
     Attributes:
-        runs: A row a run: the axes, seed, fun, error, nfev, nit, success, status and mutated.
+        runs: A table with a row for each run.
         x: The best point of each row. Among problems of different sizes, NaN pads the smaller.
         info: Every setting, the seeds, the libraries' versions and the device, as JSON values.
+
+    Examples:
+        >>> import jaxde
+        >>> sphere = jaxde.problems.sphere(2)
+        >>> options = {"seeds": 5, "max_evals": 600, "target": 1e-3, "record": "best"}
+        >>> study = jaxde.sweep(sphere, jaxde.DE(10), {"F": [0.7, 2.0]}, **options)
+        >>> study.axes, len(study.runs), study.x.shape
+        (['F'], 10, (10, 2))
     """
 
     runs: pd.DataFrame
@@ -60,25 +83,23 @@ class Study:
 
     @property
     def axes(self) -> list[str]:
-        """The columns that tell the settings apart."""
+        """Return the names of the columns of `runs` that tell the settings apart."""
         return list(self.info["axes"])
 
     def _per_run(self, name: str) -> np.ndarray:
-        """A number that `info` holds for each setting, for each run."""
+        """Return, for each run, the number that `info` holds under `name` for the run's setting."""
         known = {
             tuple(setting["labels"][axis] for axis in self.axes): setting.get(name)
             for setting in self.info["settings"]
         }
-        labels = (
-            zip(*(self.runs[axis] for axis in self.axes), strict=True)
-            if self.axes
-            else [()] * len(self.runs)
-        )
+        labels: Iterable[tuple[object, ...]] = [()] * len(self.runs)
+        if self.axes:
+            labels = zip(*(self.runs[axis] for axis in self.axes), strict=True)
         return np.array([known.get(key) for key in labels], dtype=float)
 
     @functools.cached_property
     def _problem_places(self) -> pd.Series:
-        """Each run's problem by its place in `info`; -1 if the user has renamed it in `runs`."""
+        """Return the index in `info` of each run's problem; -1 if it was renamed in `runs`."""
         settings = self.info["settings"]
         if "problem" not in self.axes:
             return pd.Series(settings[0]["problem"], self.runs.index)
@@ -86,7 +107,7 @@ class Study:
         return pd.Series([places.get(label, -1) for label in self.runs["problem"]], self.runs.index)
 
     def _problem_of(self, row: int) -> Json:
-        """What `info` holds of a run's problem."""
+        """Return the record in `info` of a run's problem."""
         place = self._problem_places[row]
         if place < 0:
             raise ValueError(
@@ -96,9 +117,11 @@ class Study:
 
     @property
     def populations(self) -> list[np.ndarray]:
-        """For each row of `runs`, the population as that run ended, of shape (members, n).
+        """Return each run's final population. This needs `sweep(..., keep_population=True)`.
 
-        It has no members if the run was joined from a study that kept none.
+        Returns:
+            An array of shape (members, n) for each row of `runs`. It has no members if the run
+                was joined from a study that kept none.
         """
         if self._populations is None:
             raise ValueError("this study kept no populations: pass keep_population=True to sweep.")
@@ -108,12 +131,32 @@ class Study:
             found.append(padded[~np.isnan(padded).all(axis=1)])
         return found
 
-    def _populations_of(self, rows: pd.Index) -> np.ndarray | None:
-        return None if self._populations is None else self._populations[rows]
-
     @property
     def history(self) -> pd.DataFrame:
-        """What `record=` asked for: a row for each run and recorded point. `run` is its row."""
+        """Return the quantities that `sweep(..., record=)` recorded during the runs.
+
+        | Name in `record=` | Meaning |
+        |---|---|
+        | `best` | The best feasible value so far, infinite until there is one; also `best_error` |
+        | `mean` | The mean of the feasible members' finite values; also `mean_error` |
+        | `variance` | The components' mean variance |
+        | `spread` | The mean distance to the centroid |
+        | `members` | The population's size |
+        | `acceptance` | The share of trials accepted |
+        | `attempted_move` | The distance from target to trial, as a share of the box's diagonal |
+        | `accepted_move` | The same for accepted trials |
+        | `mutated` | The measured p_m |
+        | `F`, `CR` | The values that trials were made with, in the columns `F_mean` and `CR_mean` |
+        | `F_first`, `CR_first` | The same for the first component alone |
+        | `exp_share` | The share of trials made by exponential crossover |
+        | any other | A measure or control of the algorithm's own, which `record=True` leaves out |
+
+        From `acceptance` down, a value is the mean over the trials since the last point.
+
+        Returns:
+            A row for each run and recorded point. The columns are `run` (its row in `runs`), the
+                axes, `seed`, `nfev`, `nit` and the recorded quantities.
+        """
         if not self._record:
             raise ValueError("this study recorded nothing: pass record=True to sweep (--record).")
         kept = {name: values[self.runs.index] for name, values in self._record.items()}
@@ -126,17 +169,33 @@ class Study:
         table = table.assign(**with_values(recorded, f_opt))
         return table.sort_values(["run", "nfev"], kind="stable", ignore_index=True)
 
-    def errors_at(self, counts: Iterable[int], rows: Any = None) -> np.ndarray:
-        """Each run's best error after these numbers of evaluations: a row a run, a column a count.
+    def errors_at(self, counts: Iterable[int], rows: ArrayLike | None = None) -> np.ndarray:
+        """Return each run's best error after given numbers of evaluations.
 
-        It is the last recorded error up to each count, so it is exact for the counts of
-        `record_at`. A run that has ended keeps its final error. `rows` picks some rows of `runs`.
+        This is the last recorded error up to each count, so it is exact for the counts of
+        `record_at`. A run that has ended keeps its final error.
+
+        Args:
+            counts: The numbers of evaluations.
+            rows: Which rows of `runs` to use. Default: all.
+
+        Returns:
+            An array with a row for each run and a column for each count.
+
+        Examples:
+            >>> import jaxde
+            >>> sphere = jaxde.problems.sphere(2)
+            >>> options = {"seeds": 5, "max_evals": 600, "target": 1e-3, "record": "best"}
+            >>> study = jaxde.sweep(sphere, jaxde.DE(10), {"F": [0.7, 2.0]}, **options)
+            >>> study.errors_at([100, 300, 600]).shape
+            (10, 3)
         """
         if "best" not in self._record:
             raise ValueError(
                 "this study did not record 'best': pass record_at= or record= to sweep."
             )
-        runs, wanted = self.runs if rows is None else self.runs.loc[rows], np.array(list(counts))
+        runs = self.runs if rows is None else self.runs.loc[rows]
+        wanted = np.array(list(counts))
         table = np.empty((len(runs), len(wanted)))
         for place, (row, spent, final) in enumerate(
             zip(runs.index, runs["nfev"], runs["error"], strict=True)
@@ -148,11 +207,32 @@ class Study:
         return table
 
     def summary(self) -> pd.DataFrame:
-        """A row a setting.
+        """Summarise the runs of each setting.
 
-        `premature` counts runs that converged short of the target, and `slow` those that ran out
-        of budget. Failed runs enter `nfev_mean` with what they spent. `ert`, the expected running
-        time, is all evaluations over the successes. Deviations are the sample's.
+        | Column | Meaning |
+        |---|---|
+        | `runs`, `successes` | The number of runs, and of those that reached the target |
+        | `premature`, `slow` | Those that converged short of the target, or ran out of budget |
+        | `fun_mean` | The mean of the best values |
+        | `error_mean`, `error_median`, `error_std` | A NaN or infeasible run's error is infinite |
+        | `error_best`, `error_worst` | The least and the greatest error |
+        | `nfev_mean`, `nfev_std` | The evaluations; a failed run enters with what it spent |
+        | `ert` | The expected running time: all evaluations over the successes |
+        | `p_m_measured` | The mean of `mutated` |
+        | `p_m_theory`, `CR_used`, `critical_F` | Known for a fixed CR or p_m |
+
+        Returns:
+            A row for each setting, with its axes and these columns. Deviations are the sample's.
+
+        Examples:
+            >>> import jaxde
+            >>> sphere = jaxde.problems.sphere(2)
+            >>> options = {"seeds": 5, "max_evals": 600, "target": 1e-3, "record": "best"}
+            >>> study = jaxde.sweep(sphere, jaxde.DE(10), {"F": [0.7, 2.0]}, **options)
+            >>> study.summary()[["F", "runs", "successes"]]
+                 F  runs  successes
+            0  0.7     5          5
+            1  2.0     5          0
         """
         runs = self.runs.assign(
             _all=0,
@@ -184,37 +264,57 @@ class Study:
         table["ert"] = table["ert"] / table["successes"]
         return table.reset_index(drop=not labels)
 
-    def select(self, **labels: Any) -> "Study":
-        """The runs with these labels, or lists of labels: `study.select(crossover="exp")`."""
+    def select(self, **labels: object) -> "Study":
+        """Select runs by the values of their axes or seeds. A list or range allows several.
+
+        Returns:
+            A new study of the runs that match every keyword.
+
+        Examples:
+            >>> import jaxde
+            >>> sphere = jaxde.problems.sphere(2)
+            >>> options = {"seeds": 5, "max_evals": 600, "target": 1e-3, "record": "best"}
+            >>> study = jaxde.sweep(sphere, jaxde.DE(10), {"F": [0.7, 2.0]}, **options)
+            >>> study.select(F=0.7, seed=[0, 1]).runs["seed"].tolist()
+            [0, 1]
+        """
         chosen = np.ones(len(self.runs), bool)
         for name, wanted in labels.items():
             column = self.runs[match_name("axis", name, [*self.axes, "seed"])]
-            chosen &= column.isin(
-                wanted if isinstance(wanted, list | tuple | range) else [wanted]
-            ).to_numpy()
+            listed = wanted if isinstance(wanted, list | tuple | range) else [wanted]
+            chosen &= column.isin(listed).to_numpy()
         if not chosen.any():
             raise ValueError(f"no run has the labels {labels}.")
-        rows = self.runs.index[chosen]
-        record = {name: values[rows] for name, values in self._record.items()}
-        runs = self.runs[chosen].reset_index(drop=True)
-        return Study(
-            runs, self.x[rows], self.info, record, self._problems, self._populations_of(rows)
-        )
+        parts = dataclasses.replace(self, runs=self.runs[chosen])._parts()
+        return Study(*parts._replace(runs=parts.runs.reset_index(drop=True)))
 
     def _parts(self) -> joining.Parts:
+        """Return the fields, with every array cut to the rows that are still in `runs`."""
         rows = self.runs.index
         record = {name: values[rows] for name, values in self._record.items()}
-        populations = self._populations_of(rows)
+        populations = None if self._populations is None else self._populations[rows]
         return joining.Parts(
             self.runs, self.x[rows], self.info, record, self._problems, populations
         )
 
     @staticmethod
     def concat(studies: Iterable["Study"]) -> "Study":
-        """Several studies as one, so that new runs are compared with old ones.
+        """Join several studies, so that new runs can be compared with old ones.
 
-        It refuses unlike problems or algorithms under one name, unlike budgets, targets or
-        precisions, and any run that would count twice.
+        Returns:
+            A new study with the runs of all.
+
+        Raises:
+            ValueError: If unlike problems or algorithms share a name; if the budgets, targets or
+                precisions differ; or if a run would count twice.
+
+        Examples:
+            >>> import jaxde
+            >>> sphere = jaxde.problems.sphere(2)
+            >>> options = {"seeds": 5, "max_evals": 600, "target": 1e-3, "record": "best"}
+            >>> study = jaxde.sweep(sphere, jaxde.DE(10), {"F": [0.7, 2.0]}, **options)
+            >>> len(jaxde.Study.concat([study.select(seed=0), study.select(seed=4)]).runs)
+            4
         """
         listed = [] if isinstance(studies, Study) else list(studies)
         if not listed or not all(isinstance(study, Study) for study in listed):
@@ -222,17 +322,26 @@ class Study:
         return Study(*joining.join([study._parts() for study in listed]))
 
     def to_ioh(self, folder: PathLike, *, overwrite: bool = False) -> None:
-        """Write logs for IOHanalyzer, a folder a setting: each run's recorded and final errors."""
+        """Write logs for IOHanalyzer, with a subfolder for each setting.
+
+        The logs hold each run's recorded and final errors, of feasible points only. Record
+        `"best"`, or they know only how each run ended.
+
+        Readers need a finite error at the first evaluation. Unless `record_at` includes 1, the
+        logs give it twice the largest error logged for that function, and at least 1,000. That
+        stands until the first recorded point, so ignore mean errors before it. A run that never
+        finds a feasible point keeps that error to its end, with a warning.
+        """
         ioh_logs.write_logs(self, folder, overwrite)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write one `.npz` file. Under `jax.distributed`, only process 0 does."""
+        """Write the study to one `.npz` file. Under `jax.distributed`, only process 0 writes."""
         if jax.distributed.is_initialized() and jax.process_index() != 0:
             return
-        rows = self.runs.index
-        arrays = {"x": self.x[rows]} | {f"record/{k}": v[rows] for k, v in self._record.items()}
-        if self._populations is not None:
-            arrays["population"] = self._populations[rows]
+        parts = self._parts()
+        arrays = {"x": parts.x} | {f"record/{k}": v for k, v in parts.record.items()}
+        if parts.populations is not None:
+            arrays["population"] = parts.populations
         columns = []
         for place, (name, column) in enumerate(self.runs.items()):
             values, levels = column.to_numpy(), None
@@ -252,7 +361,7 @@ class Study:
         return f"{len(self.runs):,} runs on {shown}"
 
     def _overview(self) -> pd.DataFrame:
-        """The summary's main columns."""
+        """Return the main columns of the summary, for printing."""
         hidden = ["fun_mean", "error_best", "error_worst", "nfev_std", "CR_used", "critical_F"]
         if self.info["min_variance"] is None:
             hidden += ["premature", "slow"]
@@ -270,8 +379,8 @@ class Study:
         return tables.to_html(self._overview(), caption=self._title(), max_rows=60)
 
 
-def _feasible_progress(runs: pd.DataFrame, record: dict[str, np.ndarray]) -> None:
-    """Earlier releases recorded infeasible points as best. Strike those that can be told.
+def _erase_infeasible_progress(runs: pd.DataFrame, record: dict[str, np.ndarray]) -> None:
+    """Set to infinity the infeasible points that earlier releases recorded as best.
 
     The best feasible error never rises, so all points before a rise were infeasible.
     """
@@ -285,7 +394,7 @@ def _feasible_progress(runs: pd.DataFrame, record: dict[str, np.ndarray]) -> Non
 
 
 def _has_left_the_bounds(study: Study) -> np.ndarray:
-    """For each run, whether its answer shows that. Earlier releases had no guard."""
+    """Return which runs ended outside the bounds, which earlier releases did not prevent."""
     has_left = np.zeros(len(study.runs), bool)
     places = study._problem_places.to_numpy()
     for place in np.unique(places[places >= 0]):
@@ -296,9 +405,9 @@ def _has_left_the_bounds(study: Study) -> np.ndarray:
     return has_left
 
 
-def _with_truths_told(study: Study) -> Study:
-    """A new study, with no infeasible progress and with a mark on runs that ignored the bounds."""
-    _feasible_progress(study.runs, study._record)
+def _with_corrections(study: Study) -> Study:
+    """Erase a new study's infeasible progress, and mark the settings that ignored the bounds."""
+    _erase_infeasible_progress(study.runs, study._record)
     if "unbounded" in study.runs:
         return study
     unbounded = pd.Series((study._per_run("unbounded") == 1) | _has_left_the_bounds(study))
@@ -308,26 +417,33 @@ def _with_truths_told(study: Study) -> Study:
     return study
 
 
+def _record_in(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return the recorded quantities among a file's or the runner's arrays."""
+    return {k.removeprefix("record/"): v for k, v in arrays.items() if k.startswith("record/")}
+
+
 def load(path: PathLike) -> Study:
-    """Read a saved study. No code in the file is ever run."""
+    """Read a study that `Study.save` wrote. No code in the file is ever run.
+
+    Returns:
+        The study, with its runs, best points, settings and whatever it recorded.
+    """
     header, arrays = storage.read(path, "study")
     with storage.expecting_contents(path):
         runs = {}
         for place, column in enumerate(header["columns"]):
             values, levels = arrays[f"runs/{place}"], column["levels"]
             runs[column["name"]] = values if levels is None else [levels[code] for code in values]
-        record = {
-            k.removeprefix("record/"): v for k, v in arrays.items() if k.startswith("record/")
-        }
+        record = _record_in(arrays)
         populations = arrays.get("population")
         study = Study(pd.DataFrame(runs), arrays["x"], header["info"], record, {}, populations)
-        return _with_truths_told(study)
+        return _with_corrections(study)
 
 
 def assemble(
     info: dict[str, Any], columns: Mapping[str, np.ndarray], given: list[ProblemSpec]
 ) -> Study:
-    """A study from the engine's columns, in which `fun` lacks the problem's bias."""
+    """Build a study from the runner's columns, in which `fun` lacks the problem's bias."""
     seeds, settings = info["seeds"], info["settings"]
     of_setting = np.repeat(np.arange(len(settings)), len(seeds))
     problems = [info["problems"][setting["problem"]] for setting in settings]
@@ -347,11 +463,11 @@ def assemble(
         runs["error"] = runs["error"].where(runs["feasible"], np.inf)
     if any(problem["seeded"] for problem in problems):
         runs["instance"] = np.array([problem["name"] for problem in problems])[of_setting]
-    record = {k.removeprefix("record/"): v for k, v in columns.items() if k.startswith("record/")}
+    record = _record_in(columns)
     in_python = {
         place: problem
         for place, problem in enumerate(given)
         if "bytecode" in info["problems"][place]["identity"]
     }
     study = Study(runs, columns["x"], info, record, in_python, columns.get("population"))
-    return _with_truths_told(study)
+    return _with_corrections(study)

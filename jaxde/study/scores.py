@@ -1,4 +1,4 @@
-"""The scores of the CEC competitions. Each depends on who else is in the pool."""
+"""Compute the scores of the CEC competitions. Each depends on who else competes."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,27 +7,28 @@ import numpy as np
 import pandas as pd
 
 from jaxde._checks import match_name
-from jaxde.study.contenders import Block, Entry, Field, Runs, joined, mean_of
+from jaxde.study.contenders import Block, Entry, Field, Runs, concatenate, mean_of
 from jaxde.study.results import Study
 from jaxde.study.statistics import ranks_by_mean
-from jaxde.study.ties import THRESHOLD, Spans, worst_for_nan
+from jaxde.study.ties import THRESHOLD, Intervals, worst_for_nan
 
 
-def _sooner(times: np.ndarray) -> np.ndarray:
-    return Spans(times, times).outcomes()
+def _time_outcomes(times: np.ndarray) -> np.ndarray:
+    """Return the matrix of pairwise outcomes in which the shorter time wins."""
+    return Intervals(times, times).outcomes()
 
 
 def _points(outcomes: np.ndarray) -> np.ndarray:
-    """How many other runs each one beats; a tie counts a half."""
+    """Count the other runs that each run beats. A tie counts a half."""
     return (len(outcomes) - 1 + outcomes.sum(axis=1)) / 2
 
 
-def _errors(entries: list[Entry]) -> Spans:
-    return joined([entry.spans for entry in entries])
+def _errors(entries: list[Entry]) -> Intervals:
+    return concatenate([entry.intervals for entry in entries])
 
 
 def _curves(entries: list[Entry]) -> np.ndarray:
-    """The least that each run's error may have been at each checkpoint."""
+    """Return the lower end of each run's error interval at each checkpoint."""
     if "curve" not in entries[0].runs:
         raise ValueError(
             "this rule needs each run's course: pass record_at= or record='best' to sweep."
@@ -39,7 +40,7 @@ def _curves(entries: list[Entry]) -> np.ndarray:
 
 
 def _first_at(curves: np.ndarray, level: np.ndarray | float) -> np.ndarray:
-    """The first checkpoint at which each curve is at or below the level; past the last if never."""
+    """Return the index of each curve's first checkpoint at or below `level`, or their count."""
     return ((curves > level) | (curves == np.inf)).sum(axis=-1)
 
 
@@ -50,14 +51,14 @@ def _by_fixed_target(entries: list[Entry]) -> np.ndarray:
     if np.isnan(spent[reached]).any():
         raise ValueError("some runs at the target have no nfev: give it for all, or drop it.")
     both_reached = reached[:, None] & reached[None]
-    return _points(np.where(both_reached, _sooner(spent), _errors(entries).outcomes()))
+    return _points(np.where(both_reached, _time_outcomes(spent), _errors(entries).outcomes()))
 
 
 def _by_mean_target(entries: list[Entry]) -> np.ndarray:
     errors = _errors(entries)
     curves = _curves(entries)
     times = _first_at(curves, mean_of(errors.high[errors.high < np.inf]))
-    by_time = _sooner(np.minimum(times, curves.shape[1] - 1))
+    by_time = _time_outcomes(np.minimum(times, curves.shape[1] - 1))
     late = times >= curves.shape[1] - 1
     return _points(np.where(late[:, None] & late[None], errors.outcomes(), by_time))
 
@@ -80,8 +81,8 @@ _RULES: dict[str, Callable[[list[Entry]], np.ndarray]] = {
 }
 
 
-def _with_courses(study: Study, block: Block) -> list[Entry]:
-    """The entries with their errors on a common grid, and for nfev the time to the target."""
+def _with_curves(study: Study, block: Block) -> list[Entry]:
+    """Return a block's entries with curves on a common grid, and nfev as the time to target."""
     entries = list(block.entries.values())
     rows = np.concatenate([entry.runs.index for entry in entries])
     record = study._record
@@ -110,7 +111,7 @@ def u_score(
     threshold: float = THRESHOLD,
     target: float | None = None,
 ) -> pd.DataFrame:
-    """Each contender's U-score, summed over the problems, and the sum of its ranks by that score.
+    """Compute each contender's U-score over all problems (Price, Kumar and Suganthan 2023).
 
         U = (sum of its runs' ranks among all runs, the best highest) - n (n + 1) / 2
 
@@ -123,6 +124,20 @@ def u_score(
       reaching the higher of the two.
 
     The later rules need each run's course. The other arguments, and ties, are as in `compare`.
+
+    Returns:
+        A row for each contender, best first, with its `score` summed over the problems and the
+            `rank_sum` of its ranks by that score on each problem.
+
+    Examples:
+        >>> import jaxde
+        >>> sphere = jaxde.problems.sphere(2)
+        >>> options = {"seeds": 5, "max_evals": 600, "target": 1e-3, "record": "best"}
+        >>> study = jaxde.sweep(sphere, jaxde.DE(10), {"F": [0.7, 2.0]}, **options)
+        >>> jaxde.stats.u_score(study)
+             F  score  rank_sum
+        0  0.7   25.0       1.0
+        1  2.0    0.0       2.0
     """
     year = match_name("rule", rule, _RULES)
     field = Field.of(study, by, "error", threshold, target)
@@ -137,7 +152,7 @@ def u_score(
             )
         entries = list(block.entries.values())
         if isinstance(study, Study):
-            entries = _with_courses(study, block)
+            entries = _with_curves(study, block)
         points = _RULES[year](entries).reshape(len(entries), -1)
         n = points.shape[1]
         among_its_own = 0 if year == "2026" else n * (n - 1) / 2
@@ -147,12 +162,15 @@ def u_score(
     table = pd.DataFrame(scores)
     rank_sums = table.rank(axis=1, ascending=False).sum()
     result = pd.DataFrame({field.by: names, "score": table.sum(), "rank_sum": rank_sums})
-    result = field.with_notes(result)
+    result = field.with_caveats(result)
     return result.sort_values("score", ascending=False, kind="stable", ignore_index=True)
 
 
 def score_of_2017(runs: pd.DataFrame, weights: pd.Series) -> pd.Series:
-    """50 SE_min / SE + 50 SR_min / SR, for the weighted sums of mean errors and of their ranks."""
+    """Return each algorithm's CEC 2017 score, 50 SE_min / SE + 50 SR_min / SR.
+
+    SE is the weighted sum of its mean errors, and SR that of its ranks.
+    """
     field = Field.of(runs, "algorithm", "error", THRESHOLD, None)
     ranks = ranks_by_mean(field)
     means = [[mean_of(one.entries[name].values) for name in field.names] for one in field.blocks]

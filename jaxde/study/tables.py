@@ -1,11 +1,10 @@
-"""Tables as CSV, Markdown, LaTeX and HTML, in each of which a label stays text."""
+"""Format tables as CSV, Markdown, LaTeX and HTML, escaping labels so that they stay text."""
 
 import html
 import numbers
 import re
 import unicodedata
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -47,23 +46,20 @@ def _greek_letter(name: str) -> str:
 _LATEX |= {_greek_letter(name): rf"$\{name}$" for name in _GREEK}
 
 
-class Figures(str):
-    """A cell that jaxde has made from numbers, and that is no label."""
+class NumericCell(str):
+    """Marks a cell's text as made from numbers by jaxde, so that CSV need not escape it."""
 
 
-class Bold(Figures):
-    """Such a cell that is set in bold, wherever the format has that."""
+class BoldCell(NumericCell):
+    """Marks a numeric cell as bold, in the formats that have bold."""
 
 
-def format_cell(value: Any) -> str:
-    """Counts in full, and other numbers to four digits."""
-    if isinstance(value, Bold):
+def format_cell(value: object) -> str:
+    """Return a cell's text: counts in full, and other numbers to four digits."""
+    if isinstance(value, BoldCell):
         return value
-    if (
-        value is None
-        or value is pd.NA
-        or (isinstance(value, float | np.floating) and np.isnan(value))
-    ):
+    is_nan = isinstance(value, float | np.floating) and np.isnan(value)
+    if value is None or value is pd.NA or is_nan:
         return ""
     if isinstance(value, numbers.Integral | np.bool_) or not isinstance(value, numbers.Real):
         return re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]+", " ", str(value))
@@ -74,13 +70,13 @@ def format_cell(value: Any) -> str:
 
 
 def _flat(table: pd.DataFrame) -> pd.DataFrame:
-    """The table with any meaningful index as columns."""
+    """Return the table with any meaningful index moved into its columns."""
     unnamed = table.index.names == [None] and pd.api.types.is_integer_dtype(table.index)
     return table if unnamed else table.reset_index()
 
 
 def _cells(table: pd.DataFrame, max_rows: int | None = None) -> tuple[list[list[str]], list[bool]]:
-    """The header and the rows as text, and which columns hold numbers."""
+    """Return the header and the rows as text, and whether each column holds numbers."""
     table = _flat(table)
     shown = table.iloc[:max_rows].itertuples(index=False, name=None)
     rows = [[format_cell(value) for value in row] for row in [table.columns, *shown]]
@@ -90,7 +86,7 @@ def _cells(table: pd.DataFrame, max_rows: int | None = None) -> tuple[list[list[
 
 
 def to_text(table: pd.DataFrame, max_rows: int | None = None) -> str:
-    """Aligned columns, for a terminal."""
+    """Format a table in aligned columns, for a terminal."""
     rows, numeric = _cells(table, max_rows)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     layout = "  ".join(f"{{:{'>' if n else '<'}{w}}}" for n, w in zip(numeric, widths, strict=True))
@@ -98,10 +94,17 @@ def to_text(table: pd.DataFrame, max_rows: int | None = None) -> str:
 
 
 def to_csv(table: pd.DataFrame) -> str:
-    """Numbers in full. Text that a spreadsheet would evaluate or convert gets a leading '."""
+    """Format a table as CSV, with numbers in full.
 
-    def guard(value: Any) -> Any:
-        if isinstance(value, Figures) and not value.startswith("-"):
+    Text that a spreadsheet would evaluate or convert, such as `=A1`, `007`, `1/2` or the mark `+`,
+    gets a leading `'`.
+
+    Returns:
+        The CSV text, with CRLF line ends.
+    """
+
+    def guard(value: object) -> object:
+        if isinstance(value, NumericCell) and not value.startswith("-"):
             return value
         return "'" + value if isinstance(value, str) and _NOT_TEXT.match(value) else value
 
@@ -113,13 +116,25 @@ def to_csv(table: pd.DataFrame) -> str:
 
 
 def to_markdown(table: pd.DataFrame) -> str:
-    """A pipe table."""
+    """Format a table as Markdown.
+
+    Returns:
+        The text of a pipe table, with any markup in its labels escaped.
+
+    Examples:
+        >>> import jaxde, pandas as pd
+        >>> table = pd.DataFrame({"algorithm": ["DE"], "error": [0.123456]})
+        >>> print(jaxde.stats.to_markdown(table), end="")
+        | algorithm | error |
+        | :-- | --: |
+        | DE | 0.1235 |
+    """
     rows, numeric = _cells(table)
     markup = r"[\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_])"
 
     def written(cell: str) -> str:
         text = re.sub(markup, r"\\\g<0>", cell)
-        return f"**{text}**" if isinstance(cell, Bold) else text
+        return f"**{text}**" if isinstance(cell, BoldCell) else text
 
     lines = [[written(cell) for cell in row] for row in rows]
     lines.insert(1, ["--:" if number else ":--" for number in numeric])
@@ -127,12 +142,16 @@ def to_markdown(table: pd.DataFrame) -> str:
 
 
 def to_latex(table: pd.DataFrame) -> str:
-    """A `tabular` that needs no package."""
+    """Format a table as LaTeX.
+
+    Returns:
+        The text of a `tabular` that needs no package, with its labels escaped.
+    """
     rows, numeric = _cells(table)
 
     def written(cell: str) -> str:
         text = "".join(_LATEX.get(character, character) for character in cell)
-        return rf"\textbf{{{text}}}" if isinstance(cell, Bold) else text
+        return rf"\textbf{{{text}}}" if isinstance(cell, BoldCell) else text
 
     header, *body = (" & ".join(map(written, row)) + r" \\" for row in rows)
     columns = "".join("r" if number else "l" for number in numeric)
@@ -141,12 +160,17 @@ def to_latex(table: pd.DataFrame) -> str:
 
 
 def to_html(table: pd.DataFrame, caption: str = "", max_rows: int | None = None) -> str:
-    """A `<table>`. Its classes keep a notebook from typesetting a label's dollar signs."""
+    """Format a table as HTML, with an optional caption and at most `max_rows` rows.
+
+    Returns:
+        The text of a `<table>`, with its labels escaped. Its classes keep a notebook from
+            typesetting a label's dollar signs.
+    """
     (header, *body), _ = _cells(table, max_rows)
 
     def written(cell: str) -> str:
         text = html.escape(cell)
-        return f"<strong>{text}</strong>" if isinstance(cell, Bold) else text
+        return f"<strong>{text}</strong>" if isinstance(cell, BoldCell) else text
 
     def line(tag: str, cells: list[str]) -> str:
         return "<tr>" + "".join(f"<{tag}>{written(cell)}</{tag}>" for cell in cells) + "</tr>\n"
@@ -163,7 +187,10 @@ _WRITERS = {".csv": to_csv, ".md": to_markdown, ".tex": to_latex, ".html": to_ht
 
 
 def export(table: pd.DataFrame, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write the table in the format that the suffix names: .csv, .md, .tex or .html."""
+    """Write a table to a file, in the format that the suffix names: .csv, .md, .tex or .html.
+
+    The text is that of `to_csv`, `to_markdown`, `to_latex` or `to_html`.
+    """
     suffix = match_name("table suffix", Path(path).suffix, _WRITERS)
     text = _WRITERS[suffix](table)
     # Without a byte-order mark, spreadsheets and browsers guess a legacy code page.

@@ -1,4 +1,4 @@
-"""The table that papers print: a row a problem, and a column an algorithm."""
+"""Build the table that papers print: a row a problem, and a column an algorithm."""
 
 from collections.abc import Hashable
 
@@ -7,8 +7,8 @@ import pandas as pd
 
 from jaxde._checks import check_count, match_name
 from jaxde.study import statistics
-from jaxde.study.contenders import Entry, Field, Runs, mean_of, notes
-from jaxde.study.tables import Bold, Figures, format_cell
+from jaxde.study.contenders import Entry, Field, Runs, caveats, expected_running_time, mean_of
+from jaxde.study.tables import BoldCell, NumericCell, format_cell
 from jaxde.study.ties import THRESHOLD
 
 _MOST_DIGITS = 14
@@ -23,10 +23,10 @@ def _mean_and_deviation(values: np.ndarray, digits: int) -> str:
 
 
 def _mean(entry: Entry, on: str) -> float:
-    """The number that is ranked: for evaluations, the expected running time."""
+    """Return the number that is ranked: the mean error, or the expected running time."""
     if on == "error" or entry.reached.all() or not entry.reached.any():
         return mean_of(entry.values)
-    return float(entry.runs["nfev"].sum() / entry.reached.sum())
+    return expected_running_time(entry.runs)
 
 
 def _cell(entry: Entry, on: str, digits: int) -> str:
@@ -40,8 +40,8 @@ def _cell(entry: Entry, on: str, digits: int) -> str:
     return share
 
 
-def _telling_digits(means: np.ndarray, is_beaten: np.ndarray, digits: int) -> int:
-    """So many digits, or as many more as show why a mean is not bold."""
+def _distinguishing_digits(means: np.ndarray, is_beaten: np.ndarray, digits: int) -> int:
+    """Return the fewest digits, from `digits`, at which no beaten mean looks like a best one."""
     for more in range(digits, _MOST_DIGITS):
         printed = np.array([f"{mean:.{more - 1}e}" for mean in means])
         if not np.isin(printed[is_beaten], printed[~is_beaten]).any():
@@ -68,15 +68,25 @@ def table(
     target: float | None = None,
     digits: int = 3,
 ) -> pd.DataFrame:
-    """A row a problem and a column an algorithm, with "mean (deviation) mark" in each cell.
+    """Tabulate the results as papers do, with "mean (deviation) mark" in each cell.
 
-    The marks are `compare`'s, against `baseline` or else the first algorithm, and the last rows
-    count them and give `friedman`'s mean ranks. In LaTeX, Markdown and HTML, each mean that no
-    other beats is bold. Numbers have so many significant `digits`, and more in a row whose means
-    would otherwise look alike. Deviations are the sample's.
+    The marks are `compare`'s, against `baseline` or else the first algorithm. In LaTeX, Markdown
+    and HTML, each mean that no other beats is bold. Numbers have so many significant `digits`, and
+    more in a row whose means would otherwise look alike. Deviations are the sample's.
 
     With `on="nfev"` a cell says how many runs succeeded. If some failed, it gives the expected
     running time in place of mean and deviation. The other arguments are as in `compare`.
+
+    Returns:
+        A table of text, with a row for each problem and a column for each value of `by`. With
+            several problems, two last rows count the marks and give `friedman`'s mean ranks.
+
+    Examples:
+        >>> import jaxde, pandas as pd
+        >>> labels = {"problem": "f", "algorithm": list("AAAABBBB"), "seed": [0, 1, 2, 3] * 2}
+        >>> jaxde.stats.table(pd.DataFrame(labels | {"error": [5, 6, 7, 8, 1, 2, 3, 4]}))
+          problem                    A                      B
+        0       f  6.50e+00 (1.29e+00)  2.50e+00 (1.29e+00) +
     """
     digits = check_count("digits", digits, 1, 17)
     on = match_name("on", on, ("error", "nfev"))
@@ -97,7 +107,7 @@ def table(
         means = block.means()
         is_beaten = means.beaten_by(means) > 0
         figures = np.array([_mean(entry, on) for entry in block.entries.values()])
-        row_digits = _telling_digits(figures, is_beaten, digits)
+        row_digits = _distinguishing_digits(figures, is_beaten, digits)
         cells = {}
         for (name, entry), loses in zip(block.entries.items(), is_beaten, strict=True):
             text = _cell(entry, on, row_digits)
@@ -106,8 +116,8 @@ def table(
                 counts[name][mark] += 1
                 text += f" {mark}"
             is_best = is_contest and not loses and entry.mean.low[0] < np.inf
-            cells[name] = Bold(text) if is_best else Figures(text)
-        labels = block.labels | notes(block.entries[baseline].runs, field.axes)
+            cells[name] = BoldCell(text) if is_best else NumericCell(text)
+        labels = block.labels | caveats(block.entries[baseline].runs, field.axes)
         titles = [labels.get(name, "") for name in label_names]
         rows.append([*titles, *(cells.get(name, "") for name in names)])
 
@@ -117,7 +127,7 @@ def table(
         rows.append(["+ / = / -", *gap, *tallies])
         if all(len(block.entries) == len(names) for block in field.blocks):
             ranks = statistics.ranks_by_mean(field).mean(axis=0)
-            rows.append(["mean rank", *gap, *(Figures(f"{rank:.2f}") for rank in ranks)])
+            rows.append(["mean rank", *gap, *(NumericCell(f"{rank:.2f}") for rank in ranks)])
 
     headers = [field.shown(name) for name in names]
     if field.by != "algorithm":

@@ -1,4 +1,4 @@
-"""The BBOB functions against the `ioh` package."""
+"""Compare the BBOB functions with the `ioh` package."""
 
 import ioh
 import numpy as np

@@ -112,7 +112,7 @@ def test_seeded_matrices_have_the_official_structure():
 
 def test_every_result_of_a_seeded_instance_says_so():
     problem, algorithm = problems.cec2008(1, 2), jaxde.DE(8)
-    study = jaxde.sweep({"first": problem}, algorithm, seeds=1, max_evals=16)
+    study = jaxde.sweep({"first": problem}, algorithm, seeds=3, max_evals=16)
     result = jaxde.minimize(problem, algorithm=algorithm, max_evals=16)
     assert {study.runs["instance"][0], study.summary()["instance"][0], result.problem} == {
         problem.name

@@ -9,7 +9,6 @@ from scipy.optimize import Bounds, rosen
 import jaxde
 from jaxde import problems
 from jaxde.problems import functions
-from jaxde.problems.classic import CLASSIC
 
 I = np.arange(1, 8)  # noqa: E741
 TEXTBOOK = {
@@ -56,6 +55,9 @@ TEXTBOOK = {
         0.5 + (np.sin(np.sqrt(q := x**2 + np.roll(x, -1) ** 2)) ** 2 - 0.5) / (1 + q / 1000) ** 2
     ),
 }
+
+
+CLASSIC = [name for name in problems.__all__ if not name.startswith(("cec", "bbob", "suite"))]
 
 
 @pytest.mark.parametrize("name", CLASSIC)

@@ -1,4 +1,4 @@
-"""The CEC functions against values from the organisers' programs."""
+"""Compare the CEC functions with values from the organisers' programs."""
 
 import numpy as np
 import pandas as pd

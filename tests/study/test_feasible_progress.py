@@ -1,4 +1,4 @@
-"""The best is the best feasible, also in a file from when infeasible points were recorded."""
+"""Check that the recorded best is feasible, also in a file of an earlier release."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""IOHanalyzer's own reader draws from the logs the figures that the study has."""
+"""Check that IOHanalyzer's own reader gets the study's figures from the logs."""
 
 import numpy as np
 import pytest

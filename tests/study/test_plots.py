@@ -67,9 +67,8 @@ def test_the_report_is_self_contained_and_labels_stay_text(study, tmp_path):
         assert "<b>" not in text
 
 
-def test_failed_runs_are_marked_and_final_shares_can_be_read():
-    grid = {"F": [0.6, 1.9], "CR": [0.1, 0.9]}
-    study = jaxde.sweep(jaxde.problems.sphere(3), jaxde.DE(12), grid, 4, 900, 1e-2)
+def test_failed_runs_are_marked_and_final_shares_can_be_read(small_sweep):
+    study = small_sweep(jaxde.problems.sphere(3), jaxde.DE(12), F=[0.6, 1.9])
     summary = study.summary()
     failing = [f"{solved}/4" for solved in summary["successes"] if solved < 4]
     assert failing

@@ -1,4 +1,4 @@
-"""`keep_population` gives each run's members as that run ended."""
+"""Check that `keep_population` gives each run's final members."""
 
 import numpy as np
 import pytest

@@ -1,20 +1,10 @@
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.stats
+from run_tables import table
 
 import jaxde
 from jaxde import stats
-
-
-def table(errors):
-    """Runs from {(problem, algorithm): errors}."""
-    rows = [
-        (*labels, seed, error)
-        for labels, sample in errors.items()
-        for seed, error in enumerate(sample)
-    ]
-    return pd.DataFrame(rows, columns=["problem", "algorithm", "seed", "error"])
 
 
 def test_rank_sum_by_hand():

@@ -1,9 +1,10 @@
-"""One rule for what is equal, in every test, rank and score."""
+"""Check that every test, rank and score uses one rule for ties."""
 
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
+from run_tables import table
 
 import jaxde
 from jaxde import stats
@@ -11,18 +12,8 @@ from jaxde import stats
 MINIMUM = 229.2843827084868
 
 
-def table(errors):
-    """Runs from {(problem, algorithm): errors}."""
-    rows = [
-        (*labels, seed, error)
-        for labels, sample in errors.items()
-        for seed, error in enumerate(sample)
-    ]
-    return pd.DataFrame(rows, columns=["problem", "algorithm", "seed", "error"])
-
-
 def verdicts(a, b, **options):
-    """B's mark, mean rank, U-score and signed-rank wins against A, on two like problems."""
+    """Return B's mark, mean rank, U-score and signed-rank wins against A, on two like problems."""
     samples = {"A": np.resize(a, 10), "B": np.resize(b, 10)}
     runs = table({(problem, name): one for problem in "fg" for name, one in samples.items()})
     ranks = stats.friedman(runs, **options).ranks.set_index("algorithm")
@@ -86,7 +77,7 @@ def test_with_plain_ties_the_tests_are_scipys():
 
 
 def random_runs(rng):
-    """Runs that end in a few shared minima, of any size and sign; C printed six digits."""
+    """Draw runs that end in a few shared minima, of any size and sign. C's have six digits."""
     rows = []
     for problem in range(4):
         minima = np.append(rng.normal(size=2) * 10.0 ** rng.integers(-2, 12), 0)
@@ -127,7 +118,7 @@ def test_no_conclusion_changes_with_a_rounding_or_an_order(seed):
 
 @pytest.fixture(scope="module")
 def reached():
-    """Both reach a target far below 0, of a function with no known optimum; one does so sooner."""
+    """Sweep a slow and a fast DE to a target far below 0, with no known optimum."""
     problem = jaxde.Problem(lambda x: (x**2).sum() - 1000, [(-5, 5)] * 3, f_opt=None)
     named = {"slow": jaxde.DE(12, F=1.1), "fast": jaxde.DE(12, F=0.6)}
     return jaxde.sweep(problem, named, None, 8, 6000, -999.99)

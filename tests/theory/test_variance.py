@@ -6,6 +6,7 @@ import pytest
 import jaxde
 from jaxde import pure, theory
 
+MEMBERS = np.array([-1.0, 0.0, 0.5, 2.0, 3.0, 7.0])
 ISLANDS = np.random.default_rng(0).normal(size=(3, 5)) + np.array([[0.0], [2.0], [5.0]])
 
 
@@ -19,16 +20,21 @@ def test_the_critical_F_gives_the_factor_c(c):
     np.testing.assert_allclose(theory.variance_factor(theory.critical_F(p_m, 50, c), p_m, 50), c)
 
 
-@pytest.mark.parametrize(("F", "p", "lam"), [(0.5, 0.5, 0.0), (0.3, 0.4, 0.7), (0.8, 1.0, 0.5)])
-def test_theorem_1_holds_for_the_trials_of_VarianceDE(x64, F, p, lam):
-    x = np.array([-1.0, 0.0, 0.5, 2.0, 3.0, 7.0])
-    algorithm = jaxde.VarianceDE(F=F, p=p, lam=lam, repair="none", start=x[:, None])
+@jax.jit
+def trial_variances(F, p, lam):
+    """Return the variance of one generation's trials, for each of many seeds."""
+    algorithm = jaxde.VarianceDE(F=F, p=p, lam=lam, repair="none", start=MEMBERS[:, None])
 
     def trial_variance(seed):
-        return pure.ask(pure.tell(pure.init(algorithm, [(-9, 9)], seed=seed), x)).var()
+        return pure.ask(pure.tell(pure.init(algorithm, [(-9, 9)], seed=seed), MEMBERS)).var()
 
-    sample = np.asarray(jax.jit(jax.vmap(trial_variance))(jnp.arange(100_000)))
-    expected = theory.expected_variance(x.var(), F, p, 6, lam, x.mean() - x[0])
+    return jax.vmap(trial_variance)(jnp.arange(100_000))
+
+
+@pytest.mark.parametrize(("F", "p", "lam"), [(0.5, 0.5, 0.0), (0.3, 0.4, 0.7), (0.8, 1.0, 0.5)])
+def test_theorem_1_holds_for_the_trials_of_VarianceDE(x64, F, p, lam):
+    sample = np.asarray(trial_variances(F, p, lam))
+    expected = theory.expected_variance(MEMBERS.var(), F, p, 6, lam, MEMBERS.mean() - MEMBERS[0])
     assert abs(sample.mean() - expected) < 4 * sample.std() / np.sqrt(sample.size)
 
 

@@ -1,1 +1,1 @@
-"""The benchmark suites, a file each, and their data."""
+"""Build the benchmark suites, and read their data."""

@@ -1,4 +1,4 @@
-"""The suites by name."""
+"""Look up the benchmark suites by name."""
 
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from jaxde.problems.suites.data import Folder
 
 
 class Suite(NamedTuple):
-    """How to make a suite's problems, their numbers, and its usual dimension."""
+    """Holds a suite's constructor, its functions' numbers and its usual dimension."""
 
     make: Callable[..., Problem]
     functions: tuple[int, ...]
@@ -37,7 +37,7 @@ def member(
     instance: int | None,
     release: str | None = None,
 ) -> Problem:
-    """One problem of a suite. Without an instance, it is the official or the first one."""
+    """Return one problem of a suite. The default instance is the official one, or BBOB's first."""
     options: dict[str, Any] = {} if instance is None else {"instance": instance}
     if data_dir is not None:
         if name == "bbob":
@@ -66,18 +66,22 @@ def suite(
     functions: Iterable[int] | None = None,
     release: str | None = None,
 ) -> dict[str, Problem]:
-    """A whole suite as a dict of named problems, for `sweep`.
+    """Build a whole benchmark suite, for `sweep`.
 
     Args:
         name: "cec2005", "cec2008", "cec2015", "cec2017", "cec2022" or "bbob".
         dim: One dimension or several. Default: the suite's usual one.
-        data_dir: The CEC organisers' files; see `cec2015`.
+        data_dir: The folder of the CEC organisers' files; see `cec2015`.
         instance: One instance or several. Default: the official data, or BBOB's first instance.
         functions: The numbers of the functions to keep. Default: all.
-        release: That of CEC 2015's program; see `cec2015`.
+        release: The release of CEC 2015's program; see `cec2015`.
 
-    >>> list(suite("bbob", dim=[2, 5], functions=[8]))
-    ['bbob-f8 n=2', 'bbob-f8 n=5']
+    Returns:
+        The problems by name. A name gives the instance or dimension if there are several.
+
+    Examples:
+        >>> list(suite("bbob", dim=[2, 5], functions=[8]))
+        ['bbob-f8 n=2', 'bbob-f8 n=5']
     """
     if str(name).lower().startswith("cec2015-2014"):
         raise ValueError(f"for {name!r}, use suite('cec2015', release={name[8:]!r}).")

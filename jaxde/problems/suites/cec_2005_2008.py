@@ -32,15 +32,17 @@ _CELLS = [(resolution, cell) for resolution in (1, 2, 4) for cell in range(1, re
 
 
 def cec2005(function: int, dim: int = 30, data_dir: Folder = None, instance: int = 0) -> Problem:
-    """g((x - o) M) + bias: rotated Griewank (7), shifted Rastrigin (9), rotated Rastrigin (10).
+    """Build F7, F9 or F10 of CEC 2005, g((x - o) M) + bias (Suganthan et al. 2005).
 
-    F7 is unbounded and starts in [0, 600]. The official matrices exist for dim 10, 30 and 50.
+    g is rotated Griewank (7), shifted Rastrigin (9) or rotated Rastrigin (10). F7 is unbounded and
+    starts in [0, 600]. The official matrices exist for dim 10, 30 and 50.
     See `cec2015` for `data_dir` and `instance`.
+
+    Returns:
+        A `Problem` whose `f_opt` is -180 for F7, and otherwise -330.
     """
-    function, dim = (
-        check_member(2005, "function", function, FUNCTIONS_2005),
-        check_count("dim", dim),
-    )
+    function = check_member(2005, "function", function, FUNCTIONS_2005)
+    dim = check_count("dim", dim)
     data = official_data(2005, data_dir, instance)
     base = functions.griewank if function == 7 else functions.rastrigin
     matrix = None
@@ -72,7 +74,7 @@ def cec2005(function: int, dim: int = 30, data_dir: Folder = None, instance: int
 
 
 class Bumps(NamedTuple):
-    """A row a bump and a column a coordinate. A bump that is absent has height 0."""
+    """Holds a row for each bump and a column for each coordinate. An absent bump has height 0."""
 
     centre: Numbers
     sharpness: Numbers  # 1 / width
@@ -80,7 +82,7 @@ class Bumps(NamedTuple):
 
 
 def _bumps(seed: int, dim: int) -> Bumps:
-    """Each coordinate's bumps, from the organisers' linear congruential generator."""
+    """Draw each coordinate's bumps from the organisers' linear congruential generator."""
     states = [seed]
     for _ in range(16385):
         states.append((1664525 * states[-1] + 1013904223) % 2**32)
@@ -112,7 +114,7 @@ def _twist(y: Numbers, symmetric: bool, xp: Namespace) -> Numbers:
 
 
 def fast_fractal(symmetric: bool, x: Array, bumps: Bumps) -> Array:
-    """sum_j L_j(x_j + twist(x_(j-1))), cyclically."""
+    """Return MacNish's FastFractal "DoubleDip", sum_j L_j(x_j + twist(x_(j-1))), cyclically."""
     first, rest = (Bumps(*(part[:, cut] for part in bumps)) for cut in (np.s_[:1], np.s_[1:]))
     wrapped = _landscape(x[:1] + _twist(x[-1:], symmetric, jnp), first, jnp)
     return wrapped[0] + jnp.sum(_landscape(x[1:] + _twist(x[:-1], symmetric, jnp), rest, jnp))
@@ -120,8 +122,9 @@ def fast_fractal(symmetric: bool, x: Array, bumps: Bumps) -> Array:
 
 @functools.lru_cache(maxsize=8)
 def _fractal_minimum(seed: int, dim: int) -> tuple[np.ndarray, float]:
-    """The least point and value. The twist can be undone, so each L_j is minimised alone."""
-    landscape, spacing = _bumps(seed, dim), 1 / 512
+    """Return FastFractal's x_opt and f_opt: minimise each L_j alone, and undo the twist."""
+    landscape = _bumps(seed, dim)
+    spacing = 1 / 512
     grid = np.arange(0, 1, spacing)
     values = _landscape(grid[:, None], landscape, np)
     is_dip = (values <= np.roll(values, 1, axis=0)) & (values <= np.roll(values, -1, axis=0))
@@ -129,7 +132,8 @@ def _fractal_minimum(seed: int, dim: int) -> tuple[np.ndarray, float]:
     for _ in range(9):
         nearby = candidates + np.linspace(-spacing, spacing, 9)[:, None, None]
         lowest = _landscape(nearby, landscape, np).argmin(axis=0)
-        candidates, spacing = np.take_along_axis(nearby, lowest[None], axis=0)[0], spacing / 4
+        candidates = np.take_along_axis(nearby, lowest[None], axis=0)[0]
+        spacing /= 4
     values = _landscape(candidates, landscape, np)
     wanted = x = candidates[values.argmin(axis=0), np.arange(dim)]
     for _ in range(200):  # a contraction: the twist's slope is below 0.77 on [0, 1)
@@ -154,15 +158,19 @@ def cec2008(
     *,
     symmetric: bool = False,
 ) -> Problem:
-    """Shifted sphere, Schwefel 2.21, Rosenbrock, Rastrigin, Griewank, Ackley (1 to 6) or
-    FastFractal (7), for dim up to 1000.
+    """Build a function of the CEC 2008 large-scale suite, for dim up to 1000 (Tang et al. 2007).
 
-    F7 exists in two official versions: the MATLAB package's, and with `symmetric` the C
-    package's. Its `f_opt` is computed here; the organisers give none. See `cec2015` for
-    `data_dir` and `instance`.
+    F1 to F6 are the shifted sphere, Schwefel 2.21, Rosenbrock, Rastrigin, Griewank and Ackley. F7,
+    FastFractal, has two official versions: the MATLAB package's, and with `symmetric` the C
+    package's. See `cec2015` for `data_dir` and `instance`.
+
+    Returns:
+        A `Problem` whose `f_opt` is the suite's bias. For F7 the organisers give none, so it is
+            computed here.
     """
     function = check_member(2008, "function", function, FUNCTIONS_2008)
-    dim, data = check_count("dim", dim, high=1000), official_data(2008, data_dir, instance)
+    dim = check_count("dim", dim, high=1000)
+    data = official_data(2008, data_dir, instance)
     name = problem_name(2008, function, data, instance)
     if function == 7:
         seed = _fractal_seed(data, instance)

@@ -1,4 +1,4 @@
-"""The CEC 2015 learning-based suite (Liang, Qu, Suganthan and Chen 2014)."""
+"""Build the CEC 2015 learning-based suite, in both releases of the organisers' program."""
 
 import dataclasses
 
@@ -95,6 +95,7 @@ _BIAS_HUNDREDS = {
 def _seeded(
     function: int, dim: int, instance: int, flat: bool
 ) -> tuple[composition.Data, np.ndarray]:
+    """Return a function's seeded data, and its components' biases."""
     parts = COMPONENTS[function]
     random = generator(f"cec2015 {function}", instance)
     shifts = composition.cut_shifts(composition.seeded_shifts(random, len(parts), 100), dim, flat)
@@ -112,6 +113,7 @@ def _seeded(
 
 
 def _november_factors(function: int) -> np.ndarray:
+    """Return the components' lambdas in the release of November 2014."""
     factors = np.array([part.factor for part in COMPONENTS[function]], float)
     for place, part in enumerate(COMPONENTS[function]):
         if part.base is f.schaffer:
@@ -120,12 +122,12 @@ def _november_factors(function: int) -> np.ndarray:
 
 
 def _check_release(release: str) -> str:
-    """Refuse a release that the organisers' program did not have."""
+    """Return the release's standard name, or refuse one that the organisers did not make."""
     return match_name("release", release, (NOVEMBER, DECEMBER))
 
 
 def suite_name(release: str) -> str:
-    """What the names of a release's problems begin with. The default release goes unnamed."""
+    """Return the prefix of the names of a release's problems. The default's has no date."""
     if _check_release(release) == DECEMBER:
         return "cec2015"
     return f"cec2015-{NOVEMBER}"
@@ -139,15 +141,28 @@ def cec2015(
     *,
     release: str = DECEMBER,
 ) -> Problem:
-    """Function 1 to 15 on [-100, 100]^dim, dim 10, 30, 50 or 100, with minimum 100 * function.
-
-    With `data_dir`, or the variable JAXDE_CEC_DATA, the organisers' files are read. Otherwise,
-    and for any `instance` from 1, the data is a seeded instance of the same structure, and the
-    problem's name says so.
+    """Build a function of the CEC 2015 learning-based suite (Liang, Qu, Suganthan and Chen 2014).
 
     The organisers' program has two releases, which read the same files but differ on F9 to F15.
     "2014-12" takes each component's shift from a row of its own. "2014-11" reads the rows as one
-    list, and gives the Schaffer component a lambda of 5e-4 (5e-6 in F15) in place of 10.
+    list, and gives the Schaffer component a lambda of 5e-4 (5e-6 in F15) in place of 10. Their
+    problems are named as in `cec2015-f13` and `cec2015-2014-11-f13`.
+
+    Args:
+        function: 1 to 15.
+        dim: 10, 30, 50 or 100.
+        data_dir: The folder of the organisers' files. Default: the variable JAXDE_CEC_DATA. With
+            neither, the data is a seeded instance of the same structure, as the name then says.
+        instance: Which seeded instance. Those from 1 are always seeded.
+        release: "2014-12" or "2014-11".
+
+    Returns:
+        A `Problem` on [-100, 100]^dim, whose `f_opt` is 100 * function.
+
+    Examples:
+        >>> problem = cec2015(4, dim=10, instance=1)
+        >>> problem.name, problem.f_opt
+        ('cec2015-f4 (seeded instance 1)', 400.0)
     """
     release = _check_release(release)
     flat = release == NOVEMBER

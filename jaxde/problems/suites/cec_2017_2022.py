@@ -104,10 +104,14 @@ def _blocks_2017(function: int, dim: int) -> composition.Blocks:
 
 
 def cec2017(function: int, dim: int = 30, data_dir: Folder = None, instance: int = 0) -> Problem:
-    """Function 1 or 3 to 30 on [-100, 100]^dim, dim 10, 30, 50 or 100, with minimum 100 * function.
+    """Build function 1 or 3 to 30 of CEC 2017 (Awad, Ali, Suganthan, Liang and Qu 2016).
 
-    The numbers and the values are those of the organisers' C program, slips included. The revised
-    report counts the same functions from 1 to 29. See `cec2015` for `data_dir` and `instance`.
+    `dim` is 10, 30, 50 or 100. The numbers and the values are those of the organisers' C program,
+    its mistakes included. The revised report counts the same functions from 1 to 29.
+    See `cec2015` for `data_dir` and `instance`.
+
+    Returns:
+        A `Problem` on [-100, 100]^dim, whose `f_opt` is 100 * function.
     """
     if np.ndim(function) == 0 and function == 2:
         raise ValueError(
@@ -188,10 +192,13 @@ def _blocks_2022(function: int, dim: int) -> composition.Blocks:
 
 
 def cec2022(function: int, dim: int = 10, data_dir: Folder = None, instance: int = 0) -> Problem:
-    """Function 1 to 12 on [-100, 100]^dim, dim 10 or 20, with minima from 300 to 2700.
+    """Build function 1 to 12 of CEC 2022 (Kumar, Price, Mohamed, Hadi and Suganthan 2021).
 
-    The values are those of the organisers' C program, slips included. See `cec2015` for `data_dir`
-    and `instance`.
+    `dim` is 10 or 20. The values are those of the organisers' C program, its mistakes included.
+    See `cec2015` for `data_dir` and `instance`.
+
+    Returns:
+        A `Problem` on [-100, 100]^dim, whose `f_opt` is between 300 and 2700.
     """
     function = check_member(2022, "function", function, FUNCTIONS_2022)
     dim = check_member(2022, "dim", dim, (10, 20))

@@ -1,6 +1,6 @@
-"""The 24 noiseless BBOB functions (Hansen, Finck, Ros and Auger 2009), with COCO's instances.
+"""Build the 24 noiseless BBOB functions, with COCO's instances.
 
-Each takes x, the optimum, and the matrices R and Q of the definitions, which act on row vectors.
+Each definition takes x, the optimum o, and the matrices R and Q, which act on row vectors.
 """
 
 import math
@@ -25,19 +25,19 @@ def _ramp(z: Array) -> np.ndarray:
 
 
 def _stretched(z: Array, condition: float) -> Array:
-    """The definitions' Lambda."""
+    """Apply the definitions' diagonal matrix Lambda."""
     return z * condition ** (_ramp(z) / 2)
 
 
 def _oscillated(z: Array) -> Array:
-    """The definitions' T_osz."""
+    """Apply the definitions' T_osz."""
     turns = jnp.log(jnp.where(z == 0, 1, abs(z))) / math.pi
     first, second = jnp.where(z > 0, 10, 5.5) * turns, jnp.where(z > 0, 7.9, 3.1) * turns
     return z * jnp.exp(0.049 * (sin_pi(first) + sin_pi(second)))
 
 
 def _skewed(z: Array, beta: float) -> Array:
-    """The definitions' T_asy."""
+    """Apply the definitions' T_asy."""
     positive = jnp.where(z > 0, z, 1)
     return jnp.where(z > 0, positive ** (1 + beta * _ramp(z) * jnp.sqrt(positive)), z)
 
@@ -47,6 +47,7 @@ def _penalty(x: Array, bound: float = 5) -> Array:
 
 
 def _conditioned(y: Array, R: Array, Q: Array, condition: float) -> Array:
+    """Apply Q, Lambda and R in turn."""
     return rotate(_stretched(rotate(y, Q), condition), R)
 
 
@@ -153,7 +154,7 @@ def _evaluate(function: int, *arguments: Array) -> Array:
 
 
 def _uniform(count: int, seed: int) -> np.ndarray:
-    """Park and Miller's generator, through Bays and Durham's shuffle of 32 slots."""
+    """Draw from Park and Miller's generator, through Bays and Durham's shuffle of 32 slots."""
     states = [seed]
     for _ in range(40 + count):
         states.append(16807 * states[-1] % _MODULUS)
@@ -166,25 +167,25 @@ def _uniform(count: int, seed: int) -> np.ndarray:
 
 
 def _normal(count: int, seed: int) -> np.ndarray:
-    """Box and Muller's transformation of twice as many uniform numbers."""
+    """Draw normal numbers by Box and Muller's transformation."""
     radius, angle = _uniform(2 * count, seed).reshape(2, count)
     return np.sqrt(-2 * np.log(radius)) * np.cos(2 * np.pi * angle)
 
 
 def _grid_point(dim: int, seed: int) -> np.ndarray:
-    """A point of a grid in [-4, 4]^dim, with no coordinate 0."""
+    """Draw a point of a grid in [-4, 4]^dim, with no coordinate 0."""
     x = 8 * np.floor(1e4 * _uniform(dim, seed)) / 1e4 - 4
     return np.where(x == 0, -1e-5, x)
 
 
 def _optimal_value(seed: int) -> float:
-    """A Cauchy number with two decimals, kept in [-1000, 1000]."""
+    """Draw f_opt: a Cauchy number with two decimals, clipped to [-1000, 1000]."""
     cauchy = _normal(1, seed)[0] / _normal(1, seed + 1)[0]
     return min(max(math.floor(1e4 * cauchy + 0.5) / 100, -1000), 1000)
 
 
 def _rotation(dim: int, seed: int) -> np.ndarray:
-    """An orthogonal matrix that acts on a row vector.
+    """Draw an orthogonal matrix that acts on a row vector.
 
     It is made by Gram and Schmidt's method, as COCO's is: a QR factorisation would round otherwise,
     and the rugged functions magnify that.
@@ -213,7 +214,7 @@ def _optimum(function: int, dim: int, seed: int) -> np.ndarray:
 
 
 def _peaks(function: int, dim: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Where Gallagher's peaks lie, the highest first, and each one's scale on each axis."""
+    """Return the places of Gallagher's peaks, highest first, and each one's scale on each axis."""
     count, bound, first = (101, 5, math.sqrt(1000)) if function == 21 else (21, 4.9, 1000)
     others = 1000 ** (np.argsort(_uniform(count - 1, seed)) / (count - 2))
     orders = np.array([np.argsort(_uniform(dim, seed + 1000 * k)) for k in range(count)])
@@ -241,11 +242,20 @@ def _instance_data(
 
 
 def bbob(function: int, dim: int = 10, instance: int = 1) -> Problem:
-    """Function 1 to 24 of COCO's noiseless suite on [-5, 5]^dim, for any dim from 2.
+    """Build function 1 to 24 of the noiseless BBOB suite (Hansen, Finck, Ros and Auger 2009).
 
-    The instances are COCO's own, so they need no data files.
+    `dim` is any number from 2. The instances are COCO's own, and need no data files.
+
+    Returns:
+        A `Problem` on [-5, 5]^dim, with the instance's `f_opt` and `x_opt`.
+
+    Examples:
+        >>> problem = bbob(1, dim=2)
+        >>> problem.name, problem.f_opt
+        ('bbob-f1-i1', 79.48)
     """
-    function, dim = check_count("function", function, high=24), check_count("dim", dim, 2)
+    function = check_count("function", function, high=24)
+    dim = check_count("dim", dim, 2)
     instance = check_count("instance", instance, 0, 200_000)  # its seed must fit the generator
     seed = {4: 3, 18: 17}.get(function, function) + 10_000 * instance
     x_opt, args = _instance_data(function, dim, seed)

@@ -40,13 +40,13 @@ def _lunacek(y: Array, signs_from: Array, matrix: Array | None) -> Array:
 
 
 class Hybrid(NamedTuple):
-    """Base functions of consecutive pieces of z."""
+    """Sums base functions of consecutive pieces of z, whose lengths are given in tenths."""
 
     bases: tuple[Callable[..., Array], ...]
     tenths: tuple[int, ...]
 
     def lengths(self, dim: int) -> list[int]:
-        """Each piece's length."""
+        """Return the length of each piece."""
         return [dim * tenth // 10 for tenth in self.tenths]
 
     def __call__(self, z: Array, shift: Array) -> Array:
@@ -64,7 +64,7 @@ class Hybrid(NamedTuple):
 
 
 class Component(NamedTuple):
-    """One term of a composition: its function, its reach sigma and its factor lambda."""
+    """Holds one term of a composition: its function, its width sigma and its factor lambda."""
 
     base: Callable[..., Array]
     sigma: float = 1.0
@@ -72,7 +72,7 @@ class Component(NamedTuple):
 
 
 def components(terms: Mapping[int, list[tuple[Any, ...]]]) -> dict[int, tuple[Component, ...]]:
-    """A suite's table of (base, sigma, lambda) as components."""
+    """Convert a suite's table of (base, sigma, lambda) to components."""
     return {number: tuple(Component(*term) for term in listed) for number, listed in terms.items()}
 
 
@@ -91,9 +91,9 @@ def evaluate(
     biases: Array,
     factors: Sequence[Array | float] | None = None,
 ) -> Array:
-    """The value less its bias. A matrix acts on a row vector, and includes any shuffle.
+    """Return a composition's value without the problem's bias.
 
-    `factors` stand in for the components' own.
+    A matrix acts on a row vector, and includes any shuffle. `factors` replace the components' own.
     """
     if factors is None:
         factors = [part.factor for part in parts]
@@ -127,11 +127,12 @@ BLOCKS = {
 
 
 def alternating(sizes: Sequence[int]) -> Blocks:
-    """Blocks whose condition numbers are 1, 2, 1, ..."""
+    """Return blocks of these sizes, with the condition numbers 1, 2, 1, ..."""
     return [(size, 1 + place % 2) for place, size in enumerate(sizes)]
 
 
-# Those of the later compositions. The official 4 and 2 are irregular; 10 stands in for that.
+# For the compositions of 2017 and 2022. The official blocks of 4 and 2 have irregular condition
+# numbers, for which 10 stands in.
 COMPOSITION_BLOCKS: dict[int, Blocks] = {
     10: [(6, 1), (4, 10)],
     20: alternating([6, 6, 8]),
@@ -142,7 +143,7 @@ COMPOSITION_BLOCKS: dict[int, Blocks] = {
 
 
 class Data(NamedTuple):
-    """A row for each component."""
+    """Holds a function's shifts, matrices and shuffles, with a row for each component."""
 
     shifts: np.ndarray
     matrices: np.ndarray
@@ -150,7 +151,7 @@ class Data(NamedTuple):
 
 
 def cut_shifts(rows: np.ndarray, dim: int, flat: bool) -> np.ndarray:
-    """A shift for each row of 100: its first `dim` numbers, or if `flat` the next `dim` of all."""
+    """Cut a shift from each row of 100: its first `dim` numbers, or if `flat` the next of all."""
     if flat:
         return rows.ravel()[: len(rows) * dim].reshape(len(rows), dim)
     return rows[:, :dim]
@@ -159,7 +160,7 @@ def cut_shifts(rows: np.ndarray, dim: int, flat: bool) -> np.ndarray:
 def read_data(
     folder: DataFolder, function: int, dim: int, parts: Sequence[Component], flat: bool = False
 ) -> Data:
-    """The organisers' data for a function. See `cut_shifts` for `flat`."""
+    """Read the organisers' data for a function. See `cut_shifts` for `flat`."""
     count = len(parts)
     shuffles = np.tile(np.arange(dim), (count, 1))
     if any(isinstance(part.base, Hybrid) for part in parts):
@@ -173,7 +174,7 @@ def read_data(
 
 
 def seeded_shifts(random: np.random.RandomState, count: int, dim: int) -> np.ndarray:
-    """One uniform shift in [-80, 80], or several from a Latin hypercube of ten."""
+    """Draw one uniform shift in [-80, 80], or several from a Latin hypercube of ten."""
     if count == 1:
         return random.uniform(-80, 80, (1, 100))[:, :dim]
     intervals = np.argsort(random.uniform(size=(10, 100)), axis=0)
@@ -181,7 +182,7 @@ def seeded_shifts(random: np.random.RandomState, count: int, dim: int) -> np.nda
 
 
 def seeded_data(random: np.random.RandomState, shifts: np.ndarray, blocks: Blocks) -> Data:
-    """For each shift a block-diagonal matrix, with its variables in a random order."""
+    """Draw a block-diagonal matrix for each shift, with its variables in a random order."""
     dim = shifts.shape[1]
     matrices, shuffles = [], []
     for _ in shifts:
@@ -206,7 +207,7 @@ def make_problem(
     *,
     seeded: bool,
 ) -> Problem:
-    """The problem. `unrotated` is a component whose matrix the organisers' program does not use."""
+    """Build the problem. The organisers' program ignores the matrix of component `unrotated`."""
     matrices: list[np.ndarray | None] = []
     for part, matrix, shuffle in zip(parts, data.matrices, data.shuffles, strict=True):
         if isinstance(part.base, Hybrid):

@@ -1,4 +1,4 @@
-"""Finding and reading the CEC organisers' data files."""
+"""Find and read the CEC organisers' data files."""
 
 import codecs
 import dataclasses
@@ -16,7 +16,7 @@ _YEAR = re.compile(r"(?<!\d)20([0-2]\d)(?!\d)|cec\W?([0-2]\d)(?!\d)", re.IGNOREC
 
 
 def decoded(path: Path) -> str:
-    """A file of numbers as text, in whichever encoding it marks."""
+    """Read a file of numbers as text, in the encoding that its byte-order mark gives."""
     raw = path.read_bytes()
     wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     return raw.decode("utf-16" if wide else "utf-8-sig", errors="replace").rstrip("\x1a")
@@ -45,13 +45,13 @@ def _read_mat(path: Path) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class DataFolder:
-    """A suite's own folder, or a parent of several suites'."""
+    """Reads a suite's files from its own folder, or from a parent of several suites' folders."""
 
     root: Path
     year: int
 
     def _find(self, stem: str) -> list[Path]:
-        """The copies of a file. Suites of different years share file names."""
+        """Return this year's copies of a file. Suites of different years share file names."""
         own, unmarked = [], []
         for depth in range(4):
             for suffix in (".txt", ".mat"):
@@ -71,13 +71,13 @@ class DataFolder:
         return own or unmarked
 
     def damaged(self, stem: str, fault: str) -> ValueError:
-        """The error for a file whose numbers make no sense."""
+        """Return the error to raise for a file whose numbers make no sense."""
         return ValueError(
             f"{self._find(stem)[0]} is damaged: {fault}. Restore the organisers' file."
         )
 
     def rows(self, stem: str, count: int, width: int) -> np.ndarray:
-        """The first `count` rows of `width` numbers, however the file breaks its lines."""
+        """Read the first `count` rows of `width` numbers, however the file breaks its lines."""
         copies = {}
         for path in self._find(stem):
             try:
@@ -101,7 +101,7 @@ class DataFolder:
 
 
 def official_data(year: int, data_dir: Folder, instance: int) -> DataFolder | None:
-    """The folder to read, or None for a seeded instance. Instances from 1 are always seeded."""
+    """Return the folder to read, or None for a seeded instance, as all from 1 are."""
     if check_count("instance", instance, 0):
         if data_dir is not None:
             raise ValueError("give data_dir for the official data or instance for a seeded one.")
@@ -117,12 +117,12 @@ def official_data(year: int, data_dir: Folder, instance: int) -> DataFolder | No
 
 
 def check_member(year: int, what: str, value: int, allowed: tuple[int, ...]) -> int:
-    """Refuse a function number or dimension that the suite does not have."""
+    """Return a function's number or a dimension, or refuse one that the suite does not have."""
     if check_count(what, value) not in allowed:
         raise ValueError(f"{what} must be one of {allowed} in CEC {year}, not {value}.")
     return int(value)
 
 
 def problem_name(year: int, function: int, data: DataFolder | None, instance: int) -> str:
-    """A name that tells a seeded instance from the official one."""
+    """Return a problem's name, which says if it is a seeded instance."""
     return f"cec{year}-f{function}" + ("" if data else f" (seeded instance {instance})")
