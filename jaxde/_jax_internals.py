@@ -195,6 +195,24 @@ def one_traceback() -> contextlib.AbstractContextManager[object]:
     return user_context(current().traceback)
 
 
+class _ReportingList(list[object]):
+    """Tells a listener its length after each item that is appended."""
+
+    listener: Callable[[int], None]
+
+    def append(self, item: object) -> None:
+        super().append(item)
+        self.listener(len(self))
+
+
+def count_equations(tracer: Any, listener: Callable[[int], None]) -> None:
+    """Have the trace of an input of `make_jaxpr` report its length after each new equation."""
+    frame: Any = getattr(getattr(tracer, "_trace", None), "frame", None)
+    if type(getattr(frame, "tracing_eqns", None)) is list:
+        frame.tracing_eqns = _ReportingList(frame.tracing_eqns)
+        frame.tracing_eqns.listener = listener
+
+
 @functools.cache
 def _pickle_the_default_layout_by_name() -> None:
     """Have a loaded executable use JAX's own default layout, and not a copy of it.

@@ -202,6 +202,19 @@ def test_operations_share_one_traceback():
     assert first.source_info.traceback is second.source_info.traceback
 
 
+def test_equations_are_counted_as_they_are_traced():
+    counts = []
+
+    def two_steps(x):
+        internals.count_equations(x, counts.append)
+        y = lax.sin(x)
+        assert counts == [1]
+        return jax.vmap(lax.cos)(y)
+
+    assert len(equations(two_steps, np.ones(2))) == 2
+    assert counts == [1, 2]
+
+
 def test_an_executable_is_saved_and_loaded():
     x = np.float32(2)
     content, results = internals.serialize_executable(jax.jit(lax.neg).lower(x).compile())

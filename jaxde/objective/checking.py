@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from jaxde._jax_internals import outside_transformations
 from jaxde._precision import current_float, in_float64, is_traced, under_transformation
 from jaxde._types import Device, PathLike
 from jaxde.compilation import programs
@@ -30,6 +31,8 @@ from jaxde.tracing.purity.side_effects import SideEffect
 from jaxde.tracing.traced import same_trace
 
 _PROBES = 3
+# Tracing so many takes about a second, and compiling them many times that.
+_MAX_OPERATIONS = 10_000
 
 
 class _Swallowed(Exception):
@@ -142,12 +145,21 @@ class CheckedFunction:
         packages = {name for watch in watches if watch is not None for name in watch.packages}
         return watching.errors_in_users_code(packages)
 
-    def trace(self, form: ArgumentForm) -> CompiledObjective:
-        """The function traced at the present precision, with nothing compared or compiled."""
+    def trace(self, form: ArgumentForm, max_operations: int | None = None) -> CompiledObjective:
+        """Trace the function at the present precision, and compare or compile nothing.
+
+        Raises:
+            TraceTooLong: Beyond `max_operations`. By default there is a limit only where the
+                function may be called from Python instead.
+        """
+        constraints = self.python.constraints
         if self.trusted:
-            return compile_objective(self.problem, self.python.constraints, form)
+            return compile_objective(self.problem, constraints, form)
+        must_compile = self._is_in_place or self.problem.host is False
+        if max_operations is None and not must_compile:
+            max_operations = _MAX_OPERATIONS
         with shared_arrays.converted_afresh(self._arrays), self._noticing_errors() as swallowed:
-            objective = compile_objective(self.problem, self.python.constraints, form)
+            objective = compile_objective(self.problem, constraints, form, max_operations)
         if swallowed:
             raise _Swallowed(swallowed[0])
         if self._is_in_place:  # it becomes a part of the caller's program
@@ -394,7 +406,7 @@ class CheckedFunction:
         if not all(map(same_trace, objective.parts, again.parts)):
             fault = Fault("its random numbers would be frozen", "")
         elif probes_are_known and not is_traced(objective):
-            with jax.core.eval_context():
+            with outside_transformations():
                 fault = self._compare(objective)
         if fault is not None:
             raise ValueError(

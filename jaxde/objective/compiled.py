@@ -21,7 +21,7 @@ from jaxde.spec.space import Space
 from jaxde.spec.values import Values, many_values, one_value
 from jaxde.tracing import arguments, batching
 from jaxde.tracing.arguments import Arguments
-from jaxde.tracing.traced import Traced, for_any_numbers, is_open_ended, trace
+from jaxde.tracing.traced import Traced, is_open_ended, lift_literals, trace
 
 _STATIC = {"static": True}
 
@@ -173,13 +173,17 @@ class ArgumentForm(NamedTuple):
 
 
 def _trace_call(
-    call: Callable[..., Array], inputs: tuple[PyTree, ...], args: Arguments, form: ArgumentForm
+    call: Callable[..., Array],
+    inputs: tuple[PyTree, ...],
+    args: Arguments,
+    form: ArgumentForm,
+    max_operations: int | None,
 ) -> Traced:
     """`call(args, *inputs)`."""
     if form.jax_columns:
         args = arguments.with_jax_columns(args)
     if not form.as_data:
-        return trace(lambda *inputs: call(arguments.as_given(args), *inputs), inputs, [])
+        return trace(functools.partial(call, arguments.as_given(args)), inputs, [], max_operations)
 
     split = arguments.Split(args)
 
@@ -187,7 +191,7 @@ def _trace_call(
         data = given[len(inputs) :]
         return call(split.with_data(data), *given[: len(inputs)])
 
-    return trace(with_data, inputs, split.data)
+    return trace(with_data, inputs, split.data, max_operations)
 
 
 def _abstract_inputs(problem: ProblemSpec) -> tuple[PyTree, ...]:
@@ -200,7 +204,9 @@ def _abstract_inputs(problem: ProblemSpec) -> tuple[PyTree, ...]:
     return tuple(inputs)
 
 
-def _trace_function(problem: ProblemSpec, inputs: tuple[PyTree, ...], form: ArgumentForm) -> Traced:
+def _trace_function(
+    problem: ProblemSpec, inputs: tuple[PyTree, ...], form: ArgumentForm, max_operations: int | None
+) -> Traced:
     unflatten = functools.partial(problem._layout.unflatten, integers=form.integers)
 
     def value(args: Arguments, x: Array, *key: Array) -> Array:
@@ -209,11 +215,15 @@ def _trace_function(problem: ProblemSpec, inputs: tuple[PyTree, ...], form: Argu
             return jnp.asarray(many_values(answer, (1, len(x)))[0], x.dtype)
         return jnp.asarray(one_value(problem.fun(unflatten(x), *key, *args)), x.dtype)
 
-    return _trace_call(value, inputs, problem.args, form)
+    return _trace_call(value, inputs, problem.args, form, max_operations)
 
 
 def _trace_constraints(
-    problem: ProblemSpec, constraints: list[Constraint], point: PyTree, form: ArgumentForm
+    problem: ProblemSpec,
+    constraints: list[Constraint],
+    point: PyTree,
+    form: ArgumentForm,
+    max_operations: int | None,
 ) -> tuple[Traced, ConstraintBounds]:
     sizes: list[int] = []  # they are known only once the functions have answered
 
@@ -228,30 +238,34 @@ def _trace_constraints(
         sizes[:] = map(len, parts)
         return jnp.concatenate([jnp.asarray(part, x.dtype) for part in parts])
 
-    traced = _trace_call(all_values, (point,), tuple(one.args for one in constraints), form)
+    all_args = tuple(one.args for one in constraints)
+    traced = _trace_call(all_values, (point,), all_args, form, max_operations)
     return traced, ConstraintBounds.of(constraints, sizes, problem.equality_tol, current_float())
 
 
 def sharing_its_program(objective: CompiledObjective, problem: ProblemSpec) -> CompiledObjective:
     """The objective in a form whose program also serves those that differ in a Python number."""
     inputs = _abstract_inputs(problem)
-    value = objective.value if problem._built_in else for_any_numbers(objective.value, inputs)
-    rows = objective.rows and for_any_numbers(objective.rows, inputs[:1])
+    value = objective.value if problem._built_in else lift_literals(objective.value, inputs)
+    rows = objective.rows and lift_literals(objective.rows, inputs[:1])
     return dataclasses.replace(objective, value=value, rows=rows)
 
 
 def compile_objective(
-    problem: ProblemSpec, constraints: list[Constraint], form: ArgumentForm
+    problem: ProblemSpec,
+    constraints: list[Constraint],
+    form: ArgumentForm,
+    max_operations: int | None = None,
 ) -> CompiledObjective:
     """Trace the function and its constraints at the present precision."""
     inputs = _abstract_inputs(problem)
-    value = _trace_function(problem, inputs, form)
+    value = _trace_function(problem, inputs, form, max_operations)
     mapped = not problem._built_in and batching.needs_mapping(value, inputs)
     if not constraints:
         return CompiledObjective(value, None, None, problem.noisy, mapped=mapped)
 
     point = inputs[0]
-    rows, band = _trace_constraints(problem, constraints, point, form)
+    rows, band = _trace_constraints(problem, constraints, point, form, max_operations)
     # A program computes the function at every point, and only discards the forbidden values.
     if band.kept is not None and any(map(is_open_ended, value.code.equations)):
         raise TypeError("keep_feasible cannot hold back a compiled loop or callback")

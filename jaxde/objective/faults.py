@@ -8,6 +8,7 @@ import jax
 from jaxde._precision import current_float
 from jaxde.tracing.purity.check import users_place
 from jaxde.tracing.purity.side_effects import SideEffect
+from jaxde.tracing.traced import TraceTooLong
 
 # A function that raises one of these needs a number where it has a tracer, in any precision.
 NEEDS_NUMBERS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
@@ -43,6 +44,9 @@ def swallows(finding: SideEffect) -> Fault:
 
 def untraceable(error: Exception) -> Fault:
     """A direct call has worked, so tracing is to blame."""
+    if isinstance(error, TraceTooLong):
+        remedy = "To go faster, write its long loops with lax.scan, or with whole arrays"
+        return Fault(f"{error}, which are too many to compile", remedy, lasting=True)
     cause = f"JAX cannot trace it in {current_float()} ({summary(error)})"
     if isinstance(error, NEEDS_NUMBERS):
         return Fault(cause, _WRITE_FOR_JAX, lasting=True)

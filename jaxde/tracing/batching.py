@@ -1,9 +1,9 @@
 """Whether a traced function still means the same when `vmap` applies it to many points."""
 
 import jax
-import jax.extend.core as core
 import numpy as np
 
+from jaxde._jax_internals import callback_function, inner_jaxprs
 from jaxde._types import Equation, Jaxpr, PyTree
 from jaxde.tracing.traced import Traced, equations, is_callback, is_open_ended
 
@@ -12,8 +12,7 @@ def _is_guard(equation: Equation) -> bool:
     """Whether it is a `cond` that may be keeping a loop or a callback from bad points."""
     if equation.primitive.name != "cond":
         return False
-    branches = core.jaxprs_in_params(equation.params)
-    inside = (one for branch in branches for one in equations(branch))
+    inside = (one for branch in inner_jaxprs(equation) for one in equations(branch))
     return any(is_open_ended(one) or one.primitive.name == "debug_print" for one in inside)
 
 
@@ -51,8 +50,7 @@ def has_io_callback(traced: Traced) -> bool:
 
 def _only_raises(callback: Equation) -> bool:
     """Equinox reports errors through callbacks, whose results are never used."""
-    function = getattr(callback.params.get("callback"), "callback_func", None)
-    return getattr(function, "__module__", "") == "equinox._errors"
+    return getattr(callback_function(callback), "__module__", "") == "equinox._errors"
 
 
 def has_wide_callback(traced: Traced) -> bool:

@@ -11,11 +11,11 @@ import inspect
 import sys
 import threading
 import types
-import weakref
 from collections.abc import Iterator
 
 import numpy as np
 
+from jaxde._jax_internals import forget_converted_copy
 from jaxde.tracing.purity import libraries
 
 _WIDE = ("float64", "int64", "uint64", "complex128")
@@ -96,12 +96,8 @@ def wide_arrays(*roots: object) -> list[np.ndarray]:
 
 
 def _forget(arrays: list[np.ndarray]) -> None:
-    """jaxlib drops its note of an array when a weak reference says that it has died. Say so."""
     for array in arrays:
-        for reference in weakref.getweakrefs(array):
-            callback = getattr(reference, "__callback__", None)
-            if type(callback).__module__ == "nanobind":
-                callback(reference)  # type: ignore[misc]
+        forget_converted_copy(array)
 
 
 @contextlib.contextmanager

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr
 
+from jaxde._jax_internals import ClosedJaxpr, parameters, varying_axes, with_parameters
 from jaxde._loops import stored
 from jaxde._types import Equation, Jaxpr
 from jaxde.operators.series import polynomial
@@ -114,7 +114,7 @@ def _bodies(equation: Equation) -> dict[str, Jaxpr]:
     """The inner programs in which a replacement is safe, by their parameters' names."""
     if equation.primitive.name not in ("jit", "scan", "while"):
         return {}
-    return {name: one for name, one in equation.params.items() if isinstance(one, ClosedJaxpr)}
+    return {name: one for name, one in parameters(equation).items() if isinstance(one, ClosedJaxpr)}
 
 
 def _size(equation: Equation) -> int:
@@ -123,7 +123,7 @@ def _size(equation: Equation) -> int:
         return 0
     angles = equation.invars[0].aval
     # Under the caller's shard_map a type also names its axes, which a replacement would not.
-    if angles.dtype != np.float64 or angles.manual_axis_type.varying:
+    if angles.dtype != np.float64 or varying_axes(angles):
         return 0
     return angles.size
 
@@ -139,7 +139,7 @@ def _replaced(equation: Equation) -> Equation:
     angles = equation.invars[0].aval
     function = jax.jit(_REPLACEMENTS[equation.primitive.name])
     (call,) = jax.make_jaxpr(function)(jax.ShapeDtypeStruct(angles.shape, angles.dtype)).eqns
-    return equation.replace(primitive=call.primitive, params=call.params)
+    return equation.replace(primitive=call.primitive, params=parameters(call))
 
 
 def _rewrite(jaxpr: Jaxpr, chosen: Iterator[bool]) -> Jaxpr:
@@ -153,7 +153,7 @@ def _rewrite(jaxpr: Jaxpr, chosen: Iterator[bool]) -> Jaxpr:
             name: ClosedJaxpr(_rewrite(body.jaxpr, chosen), body.consts)
             for name, body in _bodies(equation).items()
         }
-        equations.append(equation.replace(params=equation.params | bodies))
+        equations.append(with_parameters(equation, bodies))
     return jaxpr.replace(eqns=equations)
 
 

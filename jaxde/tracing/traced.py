@@ -1,19 +1,17 @@
-"""A traced function that owns its constants, and knows which other functions it is equal to."""
+"""Trace a function to a jaxpr that owns its constants, and is known by its hash."""
 
 import dataclasses
 import functools
-import itertools
 import math
-import sys
 from collections.abc import Callable, Hashable, Iterator
 from typing import NamedTuple
 
 import jax
-import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxde import _jax_internals as internals
 from jaxde._loops import varying
 from jaxde._precision import is_traced
 from jaxde._types import Equation, Jaxpr, Numbers, PyTree
@@ -22,38 +20,38 @@ from jaxde.tracing import hashing, literals, sines
 _UNKNOWN_COST = 100_000  # of a loop or a callback, in numbers computed
 
 
+class TraceTooLong(Exception):
+    """Says that a function unrolls into more operations than were allowed."""
+
+
+class _AbandonTrace(BaseException):
+    """Leaves a trace, past any `except Exception` of the user's."""
+
+
 def equations(jaxpr: Jaxpr) -> Iterator[Equation]:
-    """Every equation, at any depth."""
+    """Yield every equation of a jaxpr, at any depth."""
     for equation in jaxpr.eqns:
         yield equation
-        for inner in core.jaxprs_in_params(equation.params):
+        for inner in internals.inner_jaxprs(equation):
             yield from equations(inner)
 
 
 def is_callback(equation: Equation) -> bool:
-    """Whether it calls back into Python."""
+    """Return True if the equation calls back into Python."""
     return "callback" in equation.primitive.name
 
 
 def is_open_ended(equation: Equation) -> bool:
-    """Whether it may not end, or may raise, at a point that it was not meant for."""
+    """Return True if the equation may hang or raise at a point that it was not meant for."""
     return equation.primitive.name == "while" or is_callback(equation)
 
 
-@functools.cache
-def _is_jaxs_own(primitive: core.Primitive) -> bool:
-    public = [jax.lax, jax.lax.linalg, core.primitives]
-    inner = (module for name, module in list(sys.modules.items()) if name.startswith("jax._src."))
-    modules = itertools.chain(public, inner)
-    return any(one is primitive for module in modules for one in list(vars(module).values()))
-
-
 def is_all_jax(jaxpr: Jaxpr) -> bool:
-    """Whether JAX's version says what each operation does. Another's may change under its name."""
-    return all(_is_jaxs_own(equation.primitive) for equation in equations(jaxpr))
+    """Return True if every primitive is JAX's. Another library's may change under its name."""
+    return all(internals.is_jax_primitive(equation.primitive) for equation in equations(jaxpr))
 
 
-def _own_copy(constant: Numbers) -> Numbers:
+def _copy_constant(constant: Numbers) -> Numbers:
     if isinstance(constant, jax.Ref):
         raise TypeError("it closes over a jax.new_ref, whose value can change")
     if not isinstance(constant, jax.Array):
@@ -63,46 +61,45 @@ def _own_copy(constant: Numbers) -> Numbers:
     return constant  # JAX's own arrays cannot change
 
 
-def _owned_input(atom: core.Var | core.Literal) -> core.Var | core.Literal:
-    if isinstance(atom, core.Literal) and np.ndim(atom.val):
-        return core.Literal(_own_copy(atom.val), atom.aval)
+def _copy_literal(atom: internals.Var | internals.Literal) -> internals.Var | internals.Literal:
+    if isinstance(atom, internals.Literal) and np.ndim(atom.val):
+        return internals.Literal(_copy_constant(atom.val), atom.aval)
     return atom
 
 
-def _owned(value: Jaxpr) -> Jaxpr:
-    """A jaxpr, or a parameter, with copies of its constants in place of JAX's view of them."""
+def _copy_constants(value: Jaxpr) -> Jaxpr:
+    """Return a jaxpr, or a parameter, with copies of its constants in place of JAX's views."""
     if type(value) is tuple:
-        return tuple(map(_owned, value))
-    if not isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        return tuple(map(_copy_constants, value))
+    if not internals.is_jaxpr(value):
         return value
 
     jaxpr: Jaxpr = getattr(value, "jaxpr", value)
-    changed = []
+    copied = []
     for equation in jaxpr.eqns:
-        inputs = [_owned_input(atom) for atom in equation.invars]
-        parameters = {name: _owned(parameter) for name, parameter in equation.params.items()}
-        changed.append(equation.replace(invars=inputs, params=parameters))
-    jaxpr = jaxpr.replace(eqns=changed)
-    if isinstance(value, core.ClosedJaxpr):
-        return core.ClosedJaxpr(jaxpr, [_own_copy(constant) for constant in value.consts])
+        inputs = [_copy_literal(atom) for atom in equation.invars]
+        parameters = internals.parameters(equation)
+        copies = {name: _copy_constants(parameter) for name, parameter in parameters.items()}
+        copied.append(internals.with_parameters(equation.replace(invars=inputs), copies))
+    jaxpr = jaxpr.replace(eqns=copied)
+    if isinstance(value, internals.ClosedJaxpr):
+        return internals.ClosedJaxpr(jaxpr, [_copy_constant(constant) for constant in value.consts])
     return jaxpr
 
 
-def _numbers_computed(jaxpr: Jaxpr) -> int:
+def _count_numbers(jaxpr: Jaxpr) -> int:
     total = 0
     for equation in jaxpr.eqns:
         total += sum(math.prod(getattr(output.aval, "shape", ())) for output in equation.outvars)
-        inside = sum(map(_numbers_computed, core.jaxprs_in_params(equation.params)))
-        if equation.primitive.name == "scan":
-            inside *= equation.params["length"]
-        total += inside
+        inside = sum(map(_count_numbers, internals.inner_jaxprs(equation)))
+        total += inside * internals.scan_length(equation)
         if is_open_ended(equation):
             total += _UNKNOWN_COST
     return total
 
 
 class Written(NamedTuple):
-    """A function before its numbers became data. Files know it in that form."""
+    """Identifies a function as it was before its literals were lifted. Saved files hold this."""
 
     digest: str | None
     data: int  # how many arrays it had
@@ -110,20 +107,20 @@ class Written(NamedTuple):
 
 @dataclasses.dataclass
 class Findings:
-    """What it takes a further trace to learn about some code; None until that is made."""
+    """Caches the facts about a jaxpr that each cost a further trace; None until that is made."""
 
     is_differentiable: bool | None = None
     needs_mapping: bool | None = None
 
 
 @functools.lru_cache(maxsize=256)
-def _findings_on(digest: str) -> Findings:
+def _findings_for(digest: str) -> Findings:
     return Findings()
 
 
 @dataclasses.dataclass(frozen=True)
 class Code:
-    """A jaxpr. Its identity is a hash of its whole content or, failing that, a unique object."""
+    """Holds a jaxpr. Its identity is a hash of its content or, failing that, a unique object."""
 
     identity: Hashable
     jaxpr: Jaxpr = dataclasses.field(compare=False)
@@ -131,39 +128,40 @@ class Code:
 
     @functools.cached_property
     def is_lasting(self) -> bool:
-        """Whether its identity holds in other processes too."""
+        """Return True if the identity holds in other processes too."""
         return is_all_jax(self.jaxpr)
 
     @property
     def digest(self) -> str | None:
-        """The hash, if there is one."""
+        """Return the hash, if there is one."""
         return self.identity if isinstance(self.identity, str) else None
 
     @functools.cached_property
     def findings(self) -> Findings:
-        """They are shared with all equal code, unless it has operations whose rules may differ."""
+        """Return the cached facts, which equal jaxprs share if all their primitives are JAX's."""
         if self.digest is None or not self.is_lasting:
             return Findings()
-        return _findings_on(self.digest)
+        return _findings_for(self.digest)
 
     @functools.cached_property
     def equations(self) -> list[Equation]:
-        """Its operations, at any depth."""
+        """List the jaxpr's equations, at any depth."""
         return list(equations(self.jaxpr))
 
     @functools.cached_property
     def work(self) -> int:
-        """How many numbers it computes."""
-        return _numbers_computed(self.jaxpr)
+        """Count the numbers that the jaxpr computes."""
+        return _count_numbers(self.jaxpr)
 
     @functools.cached_property
     def random_widths(self) -> list[int]:
-        """The bits in each of its random draws. Another width is another random stream."""
-        return [one.params["bit_width"] for one in self.equations if "bit_width" in one.params]
+        """List the bits in each random draw. Another width is another random stream."""
+        widths = map(internals.random_bit_width, self.equations)
+        return [width for width in widths if width is not None]
 
     @functools.cached_property
     def eps(self) -> float:
-        """The rounding of its coarsest floats."""
+        """Return the machine epsilon of the jaxpr's coarsest floats."""
         outputs = (output for equation in self.equations for output in equation.outvars)
         dtypes = {getattr(output.aval, "dtype", bool) for output in outputs}
         floats = [dtype for dtype in dtypes if jax.dtypes.issubdtype(dtype, np.inexact)]
@@ -171,42 +169,42 @@ class Code:
 
     @functools.cached_property
     def with_fast_sines(self) -> Jaxpr:
-        """The same jaxpr, for a whole population."""
+        """Return the jaxpr with vectorised sines and cosines, which pay for a whole population."""
         return sines.vectorise(self.jaxpr)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Traced:
-    """A function with one result. Its arrays are data, so new ones do not compile again."""
+    """Runs a traced function with one result. Its arrays are data, and not part of its code."""
 
     code: Code = dataclasses.field(metadata={"static": True})
     data: tuple[Numbers, ...]  # the jaxpr's constants, and then its last inputs
 
     @property
     def work(self) -> int:
-        """How many numbers it computes."""
+        """Count the numbers that the function computes."""
         return self.code.work
 
     @property
     def length(self) -> int:
-        """How many operations it has."""
+        """Count the function's operations."""
         return len(self.code.equations)
 
     @property
     def written(self) -> Written:
-        """What files know it by."""
+        """Return the identity by which saved files know the function."""
         return self.code.written or Written(self.code.digest, len(self.data))
 
     def __call__(self, *inputs: Numbers, fast_sines: bool = False) -> Array:
         jaxpr = self.code.with_fast_sines if fast_sines else self.code.jaxpr
         constants = self.data[: len(jaxpr.constvars)]
         last_inputs = self.data[len(jaxpr.constvars) :]
-        (result,) = jax.core.eval_jaxpr(jaxpr, constants, *varying(inputs), *last_inputs)
+        (result,) = internals.eval_jaxpr(jaxpr, constants, *varying(inputs), *last_inputs)
         return result
 
     def gradient(self, x: PyTree, *others: PyTree) -> Jaxpr | None:
-        """The jaxpr of the gradient in x, or None where JAX cannot take it."""
+        """Return the jaxpr of the gradient in x, or None where JAX cannot take it."""
 
         def total(x: Array, traced: Traced, *others: Array) -> Array:
             return traced(x, *others).sum()
@@ -217,40 +215,67 @@ class Traced:
             return None
 
 
+def _make_jaxpr(function: Callable[..., Array], inputs: list[PyTree], limit: int | None) -> Jaxpr:
+    """Trace a function, and give up as soon as it has more equations than the limit."""
+
+    def check_length(length: int) -> None:
+        if limit is not None and length > limit:
+            raise _AbandonTrace
+
+    # A new function each time, or JAX would answer with an old trace.
+    def counted(x: Array, *others: Array) -> Array:
+        internals.count_equations(x, check_length)
+        return function(x, *others)
+
+    try:
+        closed = jax.make_jaxpr(counted)(*inputs)
+        check_length(len(closed.eqns))  # in case JAX has not reported, or a bare `except` has hit
+    except _AbandonTrace:
+        raise TraceTooLong(f"it unrolls into more than {limit:,} operations") from None
+    return closed
+
+
 def trace(
-    function: Callable[..., Array], inputs: tuple[PyTree, ...], data: list[Numbers]
+    function: Callable[..., Array],
+    inputs: tuple[PyTree, ...],
+    data: list[Numbers],
+    max_operations: int | None = None,
 ) -> Traced:
-    """`function(*inputs, *data)`. It must be a new function, or JAX answers with an old trace."""
-    closed = _owned(jax.make_jaxpr(function)(*inputs, *data))
+    """Trace `function(*inputs, *data)`, whose first input is an array.
+
+    Raises:
+        TraceTooLong: If it has more than `max_operations`. A jitted call or a `scan` counts as one.
+    """
+    closed = _copy_constants(_make_jaxpr(function, [*inputs, *data], max_operations))
     # In newer releases a jaxpr keeps its constants, which would then be taken for its code.
-    jaxpr = core.ClosedJaxpr(closed.jaxpr, [None] * len(closed.consts)).jaxpr
-    return _identified(jaxpr, (*closed.consts, *data), inputs)
+    jaxpr = internals.ClosedJaxpr(closed.jaxpr, [None] * len(closed.consts)).jaxpr
+    return _with_hash(jaxpr, (*closed.consts, *data), inputs)
 
 
-def _identified(jaxpr: Jaxpr, data: tuple[Numbers, ...], inputs: tuple[PyTree, ...]) -> Traced:
+def _with_hash(jaxpr: Jaxpr, data: tuple[Numbers, ...], inputs: tuple[PyTree, ...]) -> Traced:
     traced = Traced(Code(object(), jaxpr), data)
-    spellings = [hashing.spell_jaxpr(jaxpr)]
+    encodings = [hashing.spell_jaxpr(jaxpr)]
     if any(one.primitive.name in hashing.CUSTOM_DERIVATIVES for one in traced.code.equations):
-        spellings.append(hashing.spell(traced.gradient(*inputs)))
-    digest = hashing.digest(*spellings)
+        encodings.append(hashing.spell(traced.gradient(*inputs)))
+    digest = hashing.digest(*encodings)
     if digest is None:
         return traced
     return Traced(Code(digest, jaxpr), traced.data)
 
 
-def for_any_numbers(traced: Traced, inputs: tuple[PyTree, ...]) -> Traced:
-    """The same function with its Python numbers as data."""
-    if traced.code.digest is None:  # it shares no program anyway
+def lift_literals(traced: Traced, inputs: tuple[PyTree, ...]) -> Traced:
+    """Return the same function with its Python numbers as data."""
+    if traced.code.digest is None:  # it shares no executable anyway
         return traced
     jaxpr, numbers = literals.lift(traced.code.jaxpr)
     if not numbers:
         return traced
-    general = _identified(jaxpr, (*traced.data, *numbers), inputs)
+    general = _with_hash(jaxpr, (*traced.data, *numbers), inputs)
     return Traced(dataclasses.replace(general.code, written=traced.written), general.data)
 
 
 def same_trace(one: Traced, other: Traced) -> bool:
-    """Whether nothing shows two traces to differ, in their code or their constants."""
+    """Return True unless two traces are seen to differ, in their code or their constants."""
     if one.code.digest is not None and one.code != other.code:
         return False
     for mine, theirs in zip(one.data, other.data, strict=False):
