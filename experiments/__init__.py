@@ -1,1 +1,1 @@
-"""Reproductions of the papers, and benchmarks. They use the public interface of jaxde alone."""
+"""Reproduce the papers and run the benchmarks, through jaxde's public interface alone."""

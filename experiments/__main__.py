@@ -1,4 +1,4 @@
-"""`python -m experiments <paper or benchmark> [items]`."""
+"""Reproduce a paper's tables and figures, or run a benchmark."""
 
 import argparse
 import importlib
@@ -18,7 +18,7 @@ _ROMAN = {"i": "1", "ii": "2", "iii": "3"}
 
 
 def _item_names(words: list[str]) -> list[str]:
-    """table2, Table 2, fig3 and table-II all name items."""
+    """Normalise the names of items, so that table2, Table 2, fig3 and table-II all work."""
     text = re.sub(
         r"\b(table|fig)(?:ure)?[-_ .]*(\d+|i{1,3})\b",
         lambda found: found[1].replace("fig", "figure") + _ROMAN.get(found[2], found[2]),
@@ -83,7 +83,7 @@ def main() -> None:
             sys.exit(f"Error: {error}")
         if isinstance(result, pd.DataFrame):
             print(result.to_string(index=False, na_rep="", float_format="{:.6g}".format))
-        print(f"{lab.name} {item}: wrote {lab.keep(item, result)}\n", flush=True)
+        print(f"{lab.name} {item}: wrote {lab.write(item, result)}\n", flush=True)
 
 
 if __name__ == "__main__":

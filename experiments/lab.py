@@ -1,4 +1,4 @@
-"""What every experiment is given: its size, and where its work and results go."""
+"""Give each experiment its size, and the folders for its checkpoints and results."""
 
 import dataclasses
 import json
@@ -19,7 +19,7 @@ HERE = Path(__file__).parent
 
 @dataclasses.dataclass(frozen=True)
 class Lab:
-    """One experiment's surroundings."""
+    """Holds one experiment's options and folders."""
 
     name: str
     quick: bool
@@ -30,23 +30,23 @@ class Lab:
     jobs: tuple[str, ...] = ()
 
     def size(self, full: Any, quick: Any) -> Any:
-        """The one that applies."""
+        """Return `quick` under `--quick`, and otherwise `full`."""
         return quick if self.quick else full
 
     def seeds(self, full: int, large: bool = False) -> int:
-        """How many runs a setting gets."""
+        """Return the number of runs for each setting."""
         return self.size(self.large_seeds or full if large else full, 2)
 
     def sweep(self, part: str, *arguments: Any, **options: Any) -> jaxde.Study:
-        """A sweep that carries on from where it was stopped."""
+        """Run a sweep with a checkpoint, so that a stopped experiment resumes."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", jaxde.CriticalFWarning)
             return jaxde.sweep(*arguments, checkpoint=self.work / self.name / part, **options)
 
-    def remembered(
+    def cached_map(
         self, function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]
     ) -> list[Any]:
-        """`function(*job)` for each job, on all cores, kept so that a stopped benchmark resumes."""
+        """Return `function(*job)` for each job, computed on all cores and cached on disk."""
         folder = self.work / self.name / function.__name__
         folder.mkdir(parents=True, exist_ok=True)
         paths = {job: folder / ("-".join(map(str, job)) + ".json") for job in jobs}
@@ -59,7 +59,7 @@ class Lab:
         return [json.loads(path.read_text()) for path in paths.values()]
 
     def published(self, item: str, paper: str | None = None) -> pd.DataFrame:
-        """A published table, as text, so that its printed digits are known."""
+        """Read a published table as text, so that its printed digits are known."""
         path = HERE / "published" / (paper or self.name) / f"{item}.csv"
         return pd.read_csv(path, dtype=str, keep_default_na=False)
 
@@ -70,8 +70,8 @@ class Lab:
             return []
         return pd.read_csv(path).to_dict("records")
 
-    def keep(self, item: str, result: pd.DataFrame | Figure) -> Path:
-        """Write a table or a picture."""
+    def write(self, item: str, result: pd.DataFrame | Figure) -> Path:
+        """Write a table or a figure, and return its path."""
         folder = self.results / self.name
         folder.mkdir(parents=True, exist_ok=True)
         if isinstance(result, Figure):
@@ -82,6 +82,6 @@ class Lab:
 
 
 def panels(rows: int, columns: int) -> tuple[Figure, Any]:
-    """A figure and its axes."""
+    """Return a new figure and its grid of axes."""
     figure = Figure(figsize=(1 + 4.5 * columns, 0.6 + 3.3 * rows), layout="constrained")
     return figure, figure.subplots(rows, columns)

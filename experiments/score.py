@@ -1,4 +1,4 @@
-"""How many cells of each paper agree, from the tables in the results folder."""
+"""Count the cells of each paper that agree, from the tables in the results folder."""
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -11,7 +11,7 @@ from experiments.verdict import AGREES, DIFFERS, NO_VERDICT
 
 
 class SecondReading(NamedTuple):
-    """The name of its items, and which of their cells were first run after it was settled."""
+    """Names a reading's items, and says which cells were first run after it was settled."""
 
     name: str
     held_out: Callable[[pd.Series], bool] | None = None
@@ -35,7 +35,7 @@ SECOND_READINGS = {
 
 
 def _cells(folder: Path, name: str) -> pd.DataFrame:
-    """The cells of one reading's tables. `cell` names each one in the same way in any reading."""
+    """Read one reading's tables. The column `cell` identifies a cell across readings."""
     tables = []
     for path in sorted(folder.glob(f"{name}[0-9]*.csv")):
         table = pd.read_csv(path, dtype=str)
@@ -73,7 +73,7 @@ def _rows(folder: Path, reading: SecondReading) -> Iterator[dict[str, str | int]
 
 
 def score(lab: Lab) -> pd.DataFrame:
-    """The verdicts on each paper, under its first and its second reading.
+    """Count the verdicts on each paper, under its first and its second reading.
 
     "all" is the whole paper, with the cells that a reading reran in place of the first ones.
     `near` counts the cells that differ, but by under 5% of the printed figure.

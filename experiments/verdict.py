@@ -1,4 +1,4 @@
-"""The one rule by which our figure agrees with a published one.
+"""Decide whether our figure agrees with a published one, by one rule for all papers.
 
 They agree unless a two-sided test at the 1% level, on the sampling error of both sides, tells them
 apart: Welch's t for a mean, Fisher's exact test for a count. A printed mean is given one unit of
@@ -27,35 +27,35 @@ def _last_digit(printed: str) -> float:
 
 @dataclasses.dataclass
 class Formula:
-    """A value without sampling error."""
+    """Holds a value without sampling error."""
 
     ours: float
 
     def judge(self, printed: str, deviation: str, paper_runs: float) -> dict[str, Any]:
-        """Our side of a cell, and the verdict."""
+        """Return our value, and whether it is within one unit of the last printed digit."""
         close = abs(self.ours - float(printed)) <= _last_digit(printed) * (1 + 1e-9)
         return {"ours": self.ours, "verdict": AGREES if close else DIFFERS}
 
 
 @dataclasses.dataclass
 class Shown:
-    """A value that is shown beside the paper's, but that the rule has no test for."""
+    """Holds a value that is shown beside the paper's, but not tested."""
 
     ours: Any
 
     def judge(self, printed: str, deviation: str, paper_runs: float) -> dict[str, Any]:
-        """Our side of a cell."""
+        """Return our value, with no verdict."""
         return {"ours": f"{self.ours:.7g}" if isinstance(self.ours, float) else self.ours}
 
 
 @dataclasses.dataclass
 class Count:
-    """How many of our runs did something."""
+    """Holds a flag for each of our runs, whose count is compared with the paper's."""
 
     flags: Any
 
     def judge(self, printed: str, deviation: str, paper_runs: float) -> dict[str, Any]:
-        """Our side of a cell, and the verdict."""
+        """Return our count, and the verdict of Fisher's exact test."""
         ours, runs = int(np.sum(self.flags)), len(self.flags)
         table = [[ours, runs - ours], [int(printed), int(paper_runs) - int(printed)]]
         verdict = DIFFERS if stats.fisher_exact(table).pvalue < LEVEL else AGREES
@@ -68,13 +68,13 @@ class Count:
 
 @dataclasses.dataclass
 class Mean:
-    """The mean of a value over our runs; `paper_runs` is for a mean over only some of theirs."""
+    """Holds a value for each of our runs. `paper_runs` is for a mean over only some of theirs."""
 
     values: Any
     paper_runs: int | None = None
 
     def judge(self, printed: str, deviation: str, paper_runs: float) -> dict[str, Any]:
-        """Our side of a cell, and the verdict."""
+        """Return our mean and deviation, and the verdict of Welch's t-test."""
         values, theirs = np.asarray(self.values, float), self.paper_runs or paper_runs
         runs, mean = len(values), values.mean() if len(values) else math.nan
         spread = values.std(ddof=1) if runs > 1 else math.nan
@@ -95,7 +95,7 @@ class Mean:
 
 
 class Error(Mean):
-    """A mean error. Here a printed 0 means below the threshold of 1e-8, not below 1."""
+    """Holds each run's error. Here a printed 0 means below the threshold of 1e-8, not below 1."""
 
     def _slack(self, printed: str) -> float:
         return 1e-8 if printed == "0" else super()._slack(printed)
@@ -107,7 +107,7 @@ def beside(
     paper_runs: float,
     ours: Callable[[Mapping[str, str]], Mapping[str, Any]],
 ) -> pd.DataFrame:
-    """A row for each published cell, with ours beside it.
+    """Return a row for each published cell, with our value and the verdict.
 
     `ours(row)` gives a measure for each column of the row. Any other entry becomes a column.
     """

@@ -1,1 +1,1 @@
-"""Benchmarks of speed and quality. Run those that time on an otherwise idle machine."""
+"""Measure speed and quality. Run those that take times on an otherwise idle machine."""

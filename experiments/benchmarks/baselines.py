@@ -1,4 +1,4 @@
-"""Algorithms beside outside sources. It needs the `bench` extra and the official data."""
+"""Compare algorithms with outside sources. This needs the `bench` extra and the official data."""
 
 import dataclasses
 import math
@@ -20,18 +20,24 @@ THRESHOLD = 1e-8
 _NOT_COMPARABLE = {"RDEx": (4, 25, 27, 30), "LSRTDE": (29, 30)}
 
 
-def official_study(lab: Lab, name: str, dim: int, functions: Any = None) -> jaxde.Study:
-    """25 runs on CEC 2017 with the competition's budget."""
-    suite = problems.suite("cec2017", dim, functions=lab.size(functions, [1, 5]))
-    if "seeded" in suite["cec2017-f5"].name and not lab.quick:
+def official_suite(lab: Lab, name: str, dim: int, functions: Any) -> dict[str, jaxde.Problem]:
+    """Return a CEC suite, and refuse seeded instances unless the run is a quick one."""
+    suite = problems.suite(name, dim, functions=functions)
+    if any("seeded" in problem.name for problem in suite.values()) and not lab.quick:
         raise ValueError("this comparison needs the official data: set JAXDE_CEC_DATA.")
+    return suite
+
+
+def official_study(lab: Lab, name: str, dim: int, functions: Any = None) -> jaxde.Study:
+    """Make 25 runs on CEC 2017 with the competition's budget."""
+    suite = official_suite(lab, "cec2017", dim, lab.size(functions, [1, 5]))
     budget = lab.size(10_000, 100) * dim
     algorithm, seeds = getattr(jaxde, name)(), lab.seeds(25, large=True)
     return lab.sweep(f"{name}-{dim}", suite, [algorithm], None, seeds, budget, THRESHOLD)
 
 
-def _tested(ours: pd.DataFrame, theirs: dict[str, Any]) -> pd.DataFrame:
-    """Rank-sum tests with Holm's correction over the problems; + where ours are lower."""
+def _rank_sum_tests(ours: pd.DataFrame, theirs: dict[str, Any]) -> pd.DataFrame:
+    """Test each problem by rank sums, with Holm's correction. A + means that ours are lower."""
     other = [
         (problem, "theirs", seed, e)
         for problem, errors in theirs.items()
@@ -53,7 +59,7 @@ def _tested(ours: pd.DataFrame, theirs: dict[str, Any]) -> pd.DataFrame:
 
 
 def _published(name: str, ours: pd.DataFrame) -> dict[str, Any]:
-    """The authors' 25 errors at D = 30 on the comparable functions that we ran.
+    """Return the authors' 25 errors at D = 30 on the comparable functions that we ran.
 
     They are read from published/cec2017_d30_runs.csv beside the folder of the official data.
     """
@@ -68,25 +74,25 @@ def _published(name: str, ours: pd.DataFrame) -> dict[str, Any]:
 
 
 def authors(lab: Lab) -> pd.DataFrame:
-    """RDEx and L-SRTDE against their authors' runs, which update after each trial."""
+    """Compare RDEx and L-SRTDE with their authors' runs, which update after each trial."""
     studies = {name: official_study(lab, name, 30).runs for name in _NOT_COMPARABLE}
-    tables = {name: _tested(ours, _published(name, ours)) for name, ours in studies.items()}
+    tables = {name: _rank_sum_tests(ours, _published(name, ours)) for name, ours in studies.items()}
     return pd.concat(tables, names=["algorithm"]).reset_index(level=0)
 
 
 def turns(lab: Lab) -> pd.DataFrame:
-    """What batching changes in RDEx, where it changes most, with other seeds than `authors`."""
+    """Measure what batching changes in RDEx, where it changes most, with seeds of its own."""
     suite = problems.suite("cec2017", 30, functions=[6, 13, 15, 29])
     seeds, budget, tables = range(100, 100 + lab.seeds(30)), lab.size(300_000, 3000), {}
     for count in (1, 2, 4):
         arguments = (suite, [jaxde.RDEx(turns=count)], None, seeds, budget, THRESHOLD)
         ours = lab.sweep(f"turns-{count}", *arguments).runs
-        tables[count] = _tested(ours, _published("RDEx", ours))
+        tables[count] = _rank_sum_tests(ours, _published("RDEx", ours))
     return pd.concat(tables, names=["turns"]).reset_index(level=0)
 
 
 def minionpy_errors(name: str, function: int, dim: int, seeds: int, budget: int) -> list[float]:
-    """Final errors of minionpy's version, with the settings that ours has."""
+    """Return the final errors of minionpy's version, with the settings that ours has."""
     import minionpy
 
     f, options = minionpy.CEC2017Functions(function, dim), {"x_tol": -1.0, "f_tol": -1.0}
@@ -101,7 +107,7 @@ def minionpy_errors(name: str, function: int, dim: int, seeds: int, budget: int)
 
 
 def minionpy(lab: Lab) -> pd.DataFrame:
-    """Against minionpy's C++ on CEC 2017 at D = 10: ARRDE on all, JADE and jSO on the first ten."""
+    """Compare with minionpy on CEC 2017 at D = 10: ARRDE on all, JADE and jSO on the first ten."""
     tables, first_ten = {}, [1, *range(3, 12)]
     for name, functions in {"ARRDE": None, "JADE": first_ten, "JSO": first_ten}.items():
         ours = official_study(lab, name, 10, functions).runs
@@ -110,8 +116,8 @@ def minionpy(lab: Lab) -> pd.DataFrame:
             (name, int(label[9:]), 10, lab.seeds(25, True), lab.size(100_000, 1000))
             for label in labels
         ]
-        tables[name] = _tested(
-            ours, dict(zip(labels, lab.remembered(minionpy_errors, jobs), strict=True))
+        tables[name] = _rank_sum_tests(
+            ours, dict(zip(labels, lab.cached_map(minionpy_errors, jobs), strict=True))
         )
     return pd.concat(tables, names=["algorithm"]).reset_index(level=0)
 
@@ -123,7 +129,7 @@ def _classic(name: str) -> Any:
 
 
 def pygmo_errors(name: str, seeds: int, budget: int) -> list[float]:
-    """pygmo's `sade` with rand/1/bin and jDE's rule."""
+    """Return the final errors of pygmo's `sade` with rand/1/bin and jDE's rule."""
     import pygmo
 
     def run(seed: int) -> float:
@@ -134,7 +140,7 @@ def pygmo_errors(name: str, seeds: int, budget: int) -> list[float]:
 
 
 def jde(lab: Lab) -> pd.DataFrame:
-    """jDE against pygmo's, which redraws a component that leaves the bounds."""
+    """Compare jDE with pygmo's, which redraws a component that leaves the bounds."""
     names, budget = ("rastrigin", "ackley", "griewank", "rosenbrock"), lab.size(10_000, 500)
     named = {
         name: dataclasses.replace(
@@ -146,32 +152,32 @@ def jde(lab: Lab) -> pd.DataFrame:
     }
     seeds = lab.seeds(50)
     ours = jaxde.sweep(named, jaxde.JDE(50, repair="resample"), None, seeds, budget).runs
-    theirs = lab.remembered(pygmo_errors, [(name, seeds, budget) for name in names])
-    return _tested(ours, dict(zip(names, theirs, strict=True)))
+    theirs = lab.cached_map(pygmo_errors, [(name, seeds, budget) for name in names])
+    return _rank_sum_tests(ours, dict(zip(names, theirs, strict=True)))
 
 
 def _errors_after(study: jaxde.Study, row: Mapping[str, str]) -> np.ndarray:
-    """The errors that a published row is about. Those below the threshold are 0."""
+    """Return our errors for a published row. Errors below the threshold become 0."""
     part = study.select(problem=row["problem"], algorithm=row["reading"])
     errors = part.errors_at([int(row["nfev"])])[:, 0]
     return np.where(errors < THRESHOLD, 0, errors)
 
 
-def _up_to(lab: Lab, published: pd.DataFrame) -> dict[str, Any]:
-    """The limits of a sweep that records a table's errors after each of its budgets."""
+def _limits_for(lab: Lab, published: pd.DataFrame) -> dict[str, Any]:
+    """Return the limits of a sweep that records errors at each budget of a published table."""
     counts = sorted(set(published["nfev"].astype(int)))
     return {"seeds": lab.seeds(25), "max_evals": counts[-1], "record_at": counts}
 
 
 def sade(lab: Lab) -> pd.DataFrame:
-    """SaDE against its authors' table at D = 10, with 0.3 and 0.1 as deviations and variances."""
+    """Compare SaDE with its authors' table at D = 10, with 0.3 and 0.1 read in two ways."""
     published = lab.published("errors", "qin2005")
     readings = {
         "deviations": jaxde.SaDE(),
         "variances": jaxde.SaDE(F_deviation=math.sqrt(0.3), CR_deviation=math.sqrt(0.1)),
     }
     named = {f"F{number}": problems.cec2005(number, 10) for number in (7, 9, 10)}
-    study = lab.sweep("sade", named, readings, **_up_to(lab, published))
+    study = lab.sweep("sade", named, readings, **_limits_for(lab, published))
 
     def ours(row: Mapping[str, str]) -> dict[str, Any]:
         return {"error": Mean(_errors_after(study, row))}
@@ -181,7 +187,7 @@ def sade(lab: Lab) -> pd.DataFrame:
 
 
 def dewsacc(lab: Lab) -> pd.DataFrame:
-    """DEwSAcc against its authors' table at D = 100, on both versions of F7.
+    """Compare DEwSAcc with its authors' table at D = 100, on both versions of F7.
 
     The paper does not say where the parameters start, so jDE's values are run beside our default.
     """
@@ -196,7 +202,7 @@ def dewsacc(lab: Lab) -> pd.DataFrame:
         name: problems.cec2008(int(name[1]), 100, symmetric=name.endswith("symmetric"))
         for name in published["problem"]
     }
-    study = lab.sweep("dewsacc", named, readings, **_up_to(lab, published))
+    study = lab.sweep("dewsacc", named, readings, **_limits_for(lab, published))
 
     def ours(row: Mapping[str, str]) -> dict[str, Any]:
         errors = _errors_after(study, row)

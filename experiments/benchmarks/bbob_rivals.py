@@ -1,21 +1,28 @@
-"""Other libraries' methods on `ioh`'s BBOB functions. Each restarts until its budget ends."""
+"""Run other libraries' methods on `ioh`'s BBOB functions, with restarts until the budget ends."""
 
 import contextlib
 import warnings
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import optimize
 
 INSTANCES = (1, 2, 3)
+_TARGETS = np.logspace(2, -8, 51)
+
+
+def share_of_targets(errors: ArrayLike) -> float:
+    """Return the mean share of COCO's 51 targets that these final errors reach."""
+    return float((np.asarray(errors)[:, None] <= _TARGETS).mean())
 
 
 class _Done(Exception):
-    """The budget is spent, or the last target is reached."""
+    """Signals that the budget is spent, or that the last target is reached."""
 
 
-def _within(f: Any, budget: int) -> Any:
-    """The function, for methods that cannot be told to stop at an exact count."""
+def _stopping_at(f: Any, budget: int) -> Any:
+    """Wrap a function to raise at the budget, for methods that cannot stop at an exact count."""
 
     def counted(x: np.ndarray) -> float:
         if f.state.evaluations >= budget or f.state.final_target_found:
@@ -56,19 +63,19 @@ def _minionpy_arrde(f: Any, n: int, budget: int, seed: int) -> None:
 
 
 def _surrogate_cma(f: Any, n: int, budget: int, seed: int) -> None:
-    """lq-CMA-ES (Hansen 2019), which ranks most points by a quadratic model."""
+    """Run lq-CMA-ES (Hansen 2019), which ranks most points by a quadratic model."""
     import cma
 
     random = np.random.default_rng(seed)
     options = {"bounds": [-5, 5], "verbose": -9, "seed": seed}
     with contextlib.suppress(_Done):
         cma.fmin_lq_surr2(
-            _within(f, budget), lambda: random.uniform(-4, 4, n), 2, options, restarts=9
+            _stopping_at(f, budget), lambda: random.uniform(-4, 4, n), 2, options, restarts=9
         )
 
 
 def _restarted_slsqp(f: Any, n: int, budget: int, seed: int) -> None:
-    random, counted = np.random.default_rng(seed), _within(f, budget)
+    random, counted = np.random.default_rng(seed), _stopping_at(f, budget)
     options = {"ftol": 1e-15, "maxiter": budget}
     with contextlib.suppress(_Done):
         while True:
@@ -85,7 +92,7 @@ RIVALS = {
 
 
 def rival_errors(rival: str, function: int, n: int, budget: int) -> list[float]:
-    """One run on each instance of `ioh`'s function."""
+    """Return a rival's final error on each instance of one function."""
     import ioh
 
     errors = []

@@ -1,5 +1,8 @@
-"""The same work in each library. Each imports only its own, and returns its seconds of
-compilation and a function that does the runs and gives (evaluations, errors)."""
+"""Prepare the same job in each library.
+
+Each contender imports only its own library. It returns its seconds of compilation, and a function
+that does the runs and returns (evaluations, errors).
+"""
 
 import functools
 from collections.abc import Callable
@@ -40,7 +43,7 @@ class Work(NamedTuple):
 
     @property
     def is_one_call(self) -> bool:
-        """Whether it is a library's default on Rosenbrock's function, and no sweep."""
+        """Return True if the job is one call of a library's default, and not a sweep."""
         return self.kind in ("minimize", "python")
 
     @property
@@ -55,12 +58,12 @@ class Work(NamedTuple):
 
     @property
     def runs(self) -> list[tuple[float, int]]:
-        """(CR, seed) for each run."""
+        """Return (CR, seed) for each run."""
         return [(CR, seed) for CR in self.rates for seed in self.seeds]
 
     @property
     def generations(self) -> int:
-        """After the first population."""
+        """Return the number of generations after the first population."""
         return self.evaluations // self.m - 1
 
 
@@ -68,7 +71,8 @@ def _rastrigin(x: Any, xp: Any) -> Any:
     return xp.sum(x**2 - 10 * xp.cos(2 * np.pi * x) + 10, axis=0)
 
 
-def _rosenbrock(x: Any) -> Any:
+def rosenbrock(x: Any) -> Any:
+    """Compute Rosenbrock's function in plain arithmetic, for NumPy or JAX."""
     return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
 
 
@@ -93,7 +97,7 @@ def _minimize(work: Work) -> tuple[int, Any]:
     import jaxde
 
     host = work.kind == "python" or None
-    result = jaxde.minimize(_rosenbrock, work.box, max_evals=work.evaluations, tol=0, host=host)
+    result = jaxde.minimize(rosenbrock, work.box, max_evals=work.evaluations, tol=0, host=host)
     return result.nfev, [result.fun]
 
 
@@ -121,7 +125,7 @@ def _sweep(work: Work, **options: Any) -> tuple[int, Any]:
 
 
 def jaxde_unprepared(work: Work) -> Prepared:
-    """One call, tables included. The first of a process compiles, or reads the cache."""
+    """Prepare one call, tables included. A process's first call compiles, or reads the cache."""
     import jaxde
 
     _ = jaxde.Study  # importing pandas is no part of a call
@@ -129,13 +133,13 @@ def jaxde_unprepared(work: Work) -> Prepared:
 
 
 def jaxde(work: Work) -> Prepared:
-    """The same once it is compiled, as it is by a first call that ends at once."""
+    """Prepare one call, and compile it by a sweep of one generation."""
     _, run = jaxde_unprepared(work)
     return timed(_sweep, work, max_generations=1)[0], run
 
 
 def pygmo(work: Work) -> Prepared:
-    """Its `de` and its own Rastrigin, both in C++."""
+    """Prepare pygmo's `de`, on its own Rastrigin in C++ or on the sphere in Python."""
     import pygmo
 
     problem = _PygmoSphere(work.n) if work.kind == "pointwise" else pygmo.rastrigin(work.n)
@@ -152,12 +156,12 @@ def pygmo(work: Work) -> Prepared:
 
 
 def scipy(work: Work) -> Prepared:
-    """`differential_evolution` with `vectorized=True`, or for one call with its defaults."""
+    """Prepare `differential_evolution`: vectorised for a sweep, and with defaults for one call."""
     from scipy.optimize import differential_evolution
 
     def one_call() -> tuple[int, Any]:
         options = {"maxiter": work.generations, "tol": 0, "polish": False, "rng": 0}
-        result = differential_evolution(_rosenbrock, work.box, **options)
+        result = differential_evolution(rosenbrock, work.box, **options)
         return result.nfev, [result.fun]
 
     if work.is_one_call:
@@ -190,6 +194,7 @@ def scipy(work: Work) -> Prepared:
 
 
 def _mapped(one_run: Callable[..., Any], work: Work) -> Prepared:
+    """Compile a JAX peer's run under `vmap`."""
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -204,7 +209,7 @@ def _mapped(one_run: Callable[..., Any], work: Work) -> Prepared:
 
 
 def evosax(work: Work) -> Prepared:
-    """Its `DifferentialEvolution` under `scan` and `vmap`, with trials clipped to the bounds."""
+    """Prepare evosax's DE under `scan` and `vmap`, with trials clipped to the bounds."""
     import jax
     import jax.numpy as jnp
     from evosax.algorithms import DifferentialEvolution
@@ -229,7 +234,7 @@ def evosax(work: Work) -> Prepared:
 
 
 def mutax(work: Work) -> Prepared:
-    """Its `differential_evolution`, with deferred updating, under `vmap`."""
+    """Prepare mutax's `differential_evolution`, with deferred updating, under `vmap`."""
     import jax
     import jax.numpy as jnp
     from mutax import differential_evolution
@@ -254,7 +259,7 @@ def mutax(work: Work) -> Prepared:
 
 
 def minionpy(work: Work) -> Prepared:
-    """Its L-SHADE on its own CEC 2017 F5, or its L-SRTDE on all 29 functions; all in C++."""
+    """Prepare minionpy's L-SHADE on its CEC 2017 F5, or its L-SRTDE on all 29, all in C++."""
     import minionpy
 
     solver, numbers, options = minionpy.LSRTDE, [1, *range(3, 31)], {"x_tol": -1.0}

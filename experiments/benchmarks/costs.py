@@ -1,4 +1,4 @@
-"""What jaxde spends beyond the evaluations that it counts."""
+"""Measure what jaxde spends beyond the evaluations that it counts."""
 
 import itertools
 import os
@@ -24,7 +24,7 @@ _COMMAND = (
 
 
 def command(lab: Lab) -> pd.DataFrame:
-    """The README's sweep, in a new process with an empty compilation cache."""
+    """Time the README's sweep, in a new process with an empty compilation cache."""
     with tempfile.TemporaryDirectory() as folder:
         line = [sys.executable, "-m", "jaxde", *_COMMAND.format(seeds=lab.seeds(30)).split()]
         options = {"cwd": folder, "env": os.environ | {"XDG_CACHE_HOME": folder}}
@@ -33,7 +33,7 @@ def command(lab: Lab) -> pd.DataFrame:
 
 
 def shrinking(lab: Lab) -> pd.DataFrame:
-    """The points that L-SHADE's compiled loop evaluates, padding included, against its nfev."""
+    """Count the points that L-SHADE's compiled loop evaluates, padding included, against nfev."""
     evaluated = []
 
     def count(x: Any) -> Any:
@@ -56,12 +56,13 @@ def shrinking(lab: Lab) -> pd.DataFrame:
 
 
 def _nanoseconds(*arguments: Any, **options: Any) -> float:
+    """Return a sweep's nanoseconds for each counted evaluation."""
     seconds, study = timed(jaxde.sweep, *arguments, **options)
     return 1e9 * seconds / study.runs["nfev"].sum()
 
 
 def stopping(lab: Lab) -> pd.DataFrame:
-    """Time for a counted evaluation in Table 3 of Zaharie 2007, and in runs that end together."""
+    """Time an evaluation in Table 3 of Zaharie 2007, and in runs that end together."""
     rates = lab.published("table3", "zaharie2007")["CR"].astype(float).unique()
     arguments = (
         problems.rastrigin(30),
@@ -82,7 +83,7 @@ def stopping(lab: Lab) -> pd.DataFrame:
 
 
 def narrowing(lab: Lab) -> pd.DataFrame:
-    """The same for a sweep of F and CR on the sphere, as one wide batch."""
+    """Time an evaluation in one wide batch on the sphere, with and without early stops."""
     grid = {"F": [0.3, 0.5, 0.7, 0.9], "CR": [0.1, 0.3, 0.5, 0.7, 0.9]}
     arguments = (problems.sphere(30), DE(50), grid, lab.seeds(15), lab.size(150_000, 500))
     with warnings.catch_warnings(action="ignore", category=jaxde.CriticalFWarning):
@@ -95,7 +96,7 @@ def narrowing(lab: Lab) -> pd.DataFrame:
 
 
 def updating(lab: Lab) -> pd.DataFrame:
-    """Time for an evaluation with each kind of updating, in one run and in a sweep."""
+    """Time an evaluation with each kind of updating, in one run and in a sweep."""
     rows = []
     for seeds, kind in itertools.product((1, lab.seeds(30)), ("deferred", "immediate")):
         arguments = (
@@ -111,7 +112,7 @@ def updating(lab: Lab) -> pd.DataFrame:
 
 
 def components(lab: Lab) -> pd.DataFrame:
-    """Time for one component of one evaluation, as n grows."""
+    """Time one component of one evaluation, as n grows."""
     rows = []
     for n, m in [(30, 100), (100, 100), (300, 100), (1000, 100), (1000, 1000)]:
         arguments = (problems.rastrigin(n), DE(m, CR=0.5), None, lab.seeds(16))

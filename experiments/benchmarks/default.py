@@ -1,4 +1,4 @@
-"""How good `minimize`'s default is. It needs the `bench` extra.
+"""Measure how good `minimize`'s default is. This needs the `bench` extra.
 
 The default was tuned on BBOB's instances 6 to 15, and on seeded instances of the CEC suites. These
 are instances 1 to 5, the official data, and other problems.
@@ -7,21 +7,23 @@ are instances 1 to 5, the official data, and other problems.
 import dataclasses
 import functools
 import warnings
+from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
+from jax import Array, lax
 from scipy.optimize import NonlinearConstraint
 
 import jaxde
-from experiments.benchmarks import differentiable, own_end
-from experiments.benchmarks.baselines import official_study
-from experiments.benchmarks.bbob_rivals import INSTANCES, rival_errors
+from experiments.benchmarks import differentiable
+from experiments.benchmarks.baselines import official_study, official_suite
+from experiments.benchmarks.bbob_rivals import INSTANCES, rival_errors, share_of_targets
 from experiments.benchmarks.fits import FITS
 from experiments.lab import Lab
 from jaxde import problems, stats
 
-_TARGETS = np.logspace(2, -8, 51)
 _FUNCTIONS = range(1, 25)
 _QUICK_FUNCTIONS = [1, 8]
 # The last function of each.
@@ -47,13 +49,9 @@ _ROWS = [
 _SHORT_ROWS = [(5, 500), (8, 400), (8, 1600), (10, 1000), (20, 2000)]
 
 
-def _share(errors: Any) -> float:
-    return float((np.asarray(errors)[:, None] <= _TARGETS).mean())
-
-
 def _rival_share(lab: Lab, rival: str, n: int, budget: int) -> float:
     jobs = [(rival, function, n, budget) for function in lab.size(_FUNCTIONS, _QUICK_FUNCTIONS)]
-    return _share(np.ravel(lab.remembered(rival_errors, jobs)))
+    return share_of_targets(np.ravel(lab.cached_map(rival_errors, jobs)))
 
 
 def _bbob_runs(lab: Lab, algorithm: jaxde.Auto, n: int, budget: int) -> pd.DataFrame:
@@ -64,11 +62,11 @@ def _bbob_runs(lab: Lab, algorithm: jaxde.Auto, n: int, budget: int) -> pd.DataF
 
 
 def bbob(lab: Lab) -> pd.DataFrame:
-    """The share of COCO's 51 targets that are reached, in one run on each instance."""
+    """Measure the share of COCO's 51 targets that one run on each BBOB instance reaches."""
     rows = []
     for n, budget in lab.size(sorted({*_ROWS, *_SHORT_ROWS}), _ROWS[:1]):
         errors = _bbob_runs(lab, jaxde.Auto(), n, budget)["error"]
-        rows.append({"n": n, "evaluations": budget, "Auto": _share(errors)})
+        rows.append({"n": n, "evaluations": budget, "Auto": share_of_targets(errors)})
     return pd.DataFrame(rows)
 
 
@@ -81,36 +79,34 @@ def _rivals(lab: Lab, names: tuple[str, ...], rows: list[tuple[int, int]]) -> pd
 
 
 def rivals(lab: Lab) -> pd.DataFrame:
-    """The same share for restarted CMA-ES and minionpy's ARRDE."""
+    """Measure the share of BBOB's targets for restarted CMA-ES and minionpy's ARRDE."""
     return _rivals(lab, ("cma", "arrde"), _ROWS)
 
 
 def frugal_rivals(lab: Lab) -> pd.DataFrame:
-    """And for two methods that are made for small budgets."""
+    """Measure the share of BBOB's targets for two methods that are made for small budgets."""
     # Fitting the model takes milliseconds an evaluation, and more with each variable.
     modelled = _rivals(lab, ("lq_cma",), [(n, budget) for n, budget in _SHORT_ROWS if n <= 8])
     return modelled.merge(_rivals(lab, ("slsqp",), _SHORT_ROWS), how="right")
 
 
 def bbob160(lab: Lab) -> pd.DataFrame:
-    """The share for each of BBOB's five groups at n = 160, beside that of SHADE(50)."""
+    """Measure the share of targets in BBOB's five groups at n = 160, beside that of SHADE(50)."""
     n, table = lab.size(160, 101), {}
     # Beyond 100 variables, the first form is SHADE with 50 members.
     for name, algorithm in {"Auto": jaxde.Auto(), "SHADE": jaxde.Auto(form="first")}.items():
         runs = _bbob_runs(lab, algorithm, n, lab.size(1000, 10) * n)
         numbers = runs["problem"].str.extract(r"-f(\d+)")[0].astype(int)
         groups = pd.cut(numbers, [0, *_GROUPS.values()], labels=list(_GROUPS))
-        shares = runs["error"].groupby(groups, observed=True).agg(_share)
-        table[name] = {**shares, "all": _share(runs["error"])}
+        shares = runs["error"].groupby(groups, observed=True).agg(share_of_targets)
+        table[name] = {**shares, "all": share_of_targets(runs["error"])}
     return pd.DataFrame(table).rename_axis("group").reset_index()
 
 
 def cec2008(lab: Lab) -> pd.DataFrame:
-    """Errors on the official CEC 2008 at D = 1000 after 5,000,000 evaluations, by values alone."""
+    """Measure errors on the official CEC 2008 at D = 1000 after 5,000,000 evaluations."""
     n = lab.size(1000, 101)
-    suite = problems.suite("cec2008", n, functions=lab.size(range(1, 7), [1]))
-    if any("seeded" in problem.name for problem in suite.values()) and not lab.quick:
-        raise ValueError("this comparison needs the official data: set JAXDE_CEC_DATA.")
+    suite = official_suite(lab, "cec2008", n, lab.size(range(1, 7), [1]))
     budget = lab.size(5000, 10) * n
     runs = lab.sweep("cec2008", suite, jaxde.Auto(), None, lab.seeds(3), budget, 1e-8).runs
     return (
@@ -121,18 +117,51 @@ def cec2008(lab: Lab) -> pd.DataFrame:
 
 
 def gradients(lab: Lab) -> pd.DataFrame:
-    """Median errors on differentiable problems, beside those of basin hopping."""
+    """Compare median errors on differentiable problems with those of basin hopping."""
     seeds = range(lab.seeds(3))
     names = list(differentiable.CASES)[: lab.size(None, 1)]
     jobs = [(name, seed) for name in names for seed in seeds]
     methods = {"Auto": differentiable.default_error, "basin_hopping": differentiable.hopping_error}
-    rows = pd.DataFrame({name: lab.remembered(method, jobs) for name, method in methods.items()})
+    rows = pd.DataFrame({name: lab.cached_map(method, jobs) for name, method in methods.items()})
     rows["problem"] = [name for name, _ in jobs]
     return rows.groupby("problem", sort=False).median().reset_index()
 
 
+def _one_of(functions: list[Callable[..., Array]]) -> Callable[..., Array]:
+    """Combine functions into one that takes an index, so that one program serves them all."""
+
+    def chosen(x: Array, index: Array, data: list[Any]) -> Array:
+        branches = [
+            lambda x, f=f, own=own: f(x, *own) for f, own in zip(functions, data, strict=True)
+        ]
+        return lax.switch(index, branches, x)
+
+    return chosen
+
+
+def _runs_without_budget(
+    n: int, functions: Iterable[int], instances: Iterable[int], **options: Any
+) -> pd.DataFrame:
+    """Call `minimize` with these options on each instance of each BBOB function."""
+    numbers = list(functions)
+    function = _one_of([problems.bbob(number, n).fun for number in numbers])
+
+    @jax.jit
+    def run(index: int, data: list[Any], seed: int) -> jaxde.Result:
+        return jaxde.minimize(function, [(-5, 5)] * n, args=(index, data), seed=seed, **options)
+
+    rows = []
+    with jax.enable_x64(True):
+        for instance in instances:
+            data = [problems.bbob(number, n, instance).args for number in numbers]
+            for index, number in enumerate(numbers):
+                result = run(index, data, instance)
+                rows.append((number, float(result.fun), int(result.nfev), bool(result.success)))
+    return pd.DataFrame(rows, columns=["function", "error", "nfev", "success"])
+
+
 def no_budget(lab: Lab) -> pd.DataFrame:
-    """`minimize` with no options on BBOB: its evaluations, its share of targets, and its claims."""
+    """Measure the evaluations, targets and reported successes of a default `minimize` on BBOB."""
     variants: dict[str, dict[str, Any]] = {
         "default": {},
         "jac=False": {"jac": False},
@@ -141,16 +170,16 @@ def no_budget(lab: Lab) -> pd.DataFrame:
     functions, rows = lab.size(_FUNCTIONS, _QUICK_FUNCTIONS), []
     for n in lab.size((2, 5), (2,)):
         for name, options in variants.items():
-            runs = own_end.runs(n, functions, range(1, 6), **options)
+            runs = _runs_without_budget(n, functions, range(1, 6), **options)
             is_false = runs["success"] & (runs["error"] > 1e-4)
             row = {"n": n, "variant": name, "median_nfev": runs["nfev"].median()}
             claims = {"success": runs["success"].mean(), "false_success": is_false.mean()}
-            rows.append(row | {"share": _share(runs["error"])} | claims)
+            rows.append(row | {"share": share_of_targets(runs["error"])} | claims)
     return pd.DataFrame(rows)
 
 
 def cec2017(lab: Lab) -> pd.DataFrame:
-    """The default's wins, ties and losses against each rival at D = 30, and the mean ranks."""
+    """Count the default's wins, ties and losses against each rival at D = 30, with mean ranks."""
     names = ("Auto", "LSHADE", "RDE26")
     # The comparisons with the authors share these runs.
     shared = dataclasses.replace(lab, name="baselines")
@@ -162,7 +191,7 @@ def cec2017(lab: Lab) -> pd.DataFrame:
 
 
 def fits(lab: Lab) -> pd.DataFrame:
-    """NIST's fits: the median excess over the certified sum, and the share within 1e-6."""
+    """Measure the median excess over NIST's certified sums, and the share within 1e-6."""
     named = dict(list(FITS.items())[: lab.size(None, 1)])
     tables = {}
     for per_variable in (1000, 10_000):
@@ -178,7 +207,7 @@ def fits(lab: Lab) -> pd.DataFrame:
 
 
 def sphere(lab: Lab) -> pd.DataFrame:
-    """Evaluations to 1e-8 on a sphere of 10 variables, with no budget given."""
+    """Count the evaluations to 1e-8 on a sphere of 10 variables, with no budget given."""
     runs = jaxde.sweep(
         problems.sphere(10, shift=True), jaxde.Auto(), None, lab.seeds(30), target=1e-8
     ).runs
@@ -194,7 +223,7 @@ def sphere(lab: Lab) -> pd.DataFrame:
 
 
 def constrained_run(number: int, seed: int, budget: int) -> dict[str, Any]:
-    """The default on one of pygmo's CEC 2006 problems, called from Python."""
+    """Run the default on one of pygmo's CEC 2006 problems, called from Python."""
     import pygmo
 
     source = pygmo.cec2006(number)
@@ -219,10 +248,10 @@ def constrained_run(number: int, seed: int, budget: int) -> dict[str, Any]:
 
 
 def cec2006(lab: Lab) -> pd.DataFrame:
-    """CEC 2006 without g20 and g22: whether a run ends feasible, within 1e-4 of the best."""
+    """Test whether a run ends feasible and within 1e-4 of the best, on CEC 2006 less g20, g22."""
     numbers = lab.size([k for k in range(1, 25) if k not in (20, 22)], [11])
     jobs = [(number, 0, lab.size(50_000, 1000)) for number in numbers]
-    return pd.DataFrame(lab.remembered(constrained_run, jobs))
+    return pd.DataFrame(lab.cached_map(constrained_run, jobs))
 
 
 ITEMS = {

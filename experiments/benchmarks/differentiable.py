@@ -1,4 +1,4 @@
-"""Differentiable problems of many variables, and SciPy's basin hopping as a rival on them."""
+"""Define differentiable problems of many variables, and run jaxde and basin hopping on them."""
 
 import contextlib
 from collections.abc import Callable
@@ -18,19 +18,19 @@ _CENTRE = np.random.default_rng(0).uniform(-3, 3, 200)
 
 
 def _squared_distances(points: Array) -> Array:
-    """One for each pair of rows."""
+    """Return the squared distance between each pair of rows."""
     first, second = np.triu_indices(len(points), 1)
     return jnp.sum((points[first] - points[second]) ** 2, axis=1)
 
 
 def _lennard_jones(x: Array) -> Array:
-    """The energy of a cluster of atoms (Wales and Doye 1997)."""
+    """Return the energy of a cluster of atoms (Wales and Doye 1997)."""
     attraction = _squared_distances(x.reshape(-1, 3)) ** -3
     return 4 * jnp.sum(attraction * (attraction - 1))
 
 
 def _thomson(x: Array) -> Array:
-    """The energy of equal charges on a sphere."""
+    """Return the energy of equal charges on a sphere."""
     directions = x.reshape(-1, 3)
     on_sphere = directions / jnp.linalg.norm(directions, axis=1, keepdims=True)
     return jnp.sum(jax.lax.rsqrt(_squared_distances(on_sphere)))
@@ -42,7 +42,7 @@ def _rosenbrock(x: Array) -> Array:
 
 
 def _network(x: Array) -> Array:
-    """The mean squared error of a layer of tanh units that is to fit a sine."""
+    """Return the mean squared error with which a layer of tanh units fits a sine."""
     slopes, offsets, weights = jnp.split(x, 3)
     outputs = jnp.tanh(jnp.outer(_INPUTS, slopes) + offsets[None]) @ weights
     return jnp.mean((outputs - np.sin(6 * _INPUTS)) ** 2)
@@ -54,7 +54,7 @@ def _rastrigin(x: Array) -> Array:
 
 
 class Case(NamedTuple):
-    """A function on a cube around the origin."""
+    """Holds a function on a cube around the origin."""
 
     function: Callable[[Array], Array]
     n: int
@@ -63,7 +63,7 @@ class Case(NamedTuple):
 
     @property
     def bounds(self) -> list[tuple[float, float]]:
-        """The cube."""
+        """Return the bounds of each variable."""
         return [(-self.reach, self.reach)] * self.n
 
 
@@ -78,7 +78,7 @@ CASES = {
 
 
 def default_error(name: str, seed: int) -> float:
-    """Where `minimize` ends, above the best known value."""
+    """Return how far above the best known value `minimize` ends."""
     case = CASES[name]
     budget = _CALLS_PER_VARIABLE * case.n
     result = jaxde.minimize(case.function, case.bounds, max_evals=budget, seed=seed)
@@ -86,11 +86,11 @@ def default_error(name: str, seed: int) -> float:
 
 
 class _Spent(Exception):
-    """The budget is spent."""
+    """Signals that the budget is spent."""
 
 
 def hopping_error(name: str, seed: int) -> float:
-    """The same for basin hopping with L-BFGS-B and JAX's gradient."""
+    """Return how far above the best known value basin hopping ends, with L-BFGS-B and gradients."""
     case = CASES[name]
     values: list[float] = []
     with_gradient = jax.jit(jax.value_and_grad(case.function))

@@ -1,4 +1,4 @@
-"""`jaxde.scipy.differential_evolution` beside SciPy's own."""
+"""Compare `jaxde.scipy.differential_evolution` with SciPy's own."""
 
 import functools
 import itertools
@@ -13,6 +13,7 @@ import scipy.optimize
 from scipy.optimize import OptimizeResult
 
 import jaxde.scipy
+from experiments.benchmarks.contenders import rosenbrock
 from experiments.benchmarks.timing import fresh, timed
 from experiments.lab import Lab
 from jaxde import stats
@@ -27,18 +28,14 @@ _STRATEGIES = [
 ]
 
 
-def _rosenbrock(x: Numbers) -> Numbers:
-    return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
-
-
 def _raised_rastrigin(x: Numbers) -> Numbers:
-    """With NumPy in a direct call, and with JAX once it is traced."""
+    """Compute Rastrigin's function with NumPy in a direct call, and with JAX in a trace."""
     return 50 + (x**2 - 10 * x.__array_namespace__().cos(2 * np.pi * x)).sum()
 
 
 _FUNCTIONS = {
     "bowl at a bound": (lambda x: 1 + ((x - 4.5) ** 2).sum(), [(-5, 5)] * 3),
-    "rosenbrock": (lambda x: 5 + _rosenbrock(x), [(-2, 2)] * 3),
+    "rosenbrock": (lambda x: 5 + rosenbrock(x), [(-2, 2)] * 3),
     "rastrigin": (_raised_rastrigin, [(-5, 5)] * 3),
 }
 
@@ -46,7 +43,7 @@ _FUNCTIONS = {
 def finals(
     library: str, function: str, strategy: str, updating: str, seeds: int
 ) -> list[list[float]]:
-    """Each seed's final value and evaluations, from SciPy's search or from the compiled one."""
+    """Return each seed's final value and evaluations, from SciPy's search or the compiled one."""
     search = functools.partial(
         _LIBRARIES[library].differential_evolution,
         *_FUNCTIONS[function],
@@ -64,14 +61,14 @@ def finals(
 
 
 def distribution(lab: Lab) -> pd.DataFrame:
-    """Rank-sum tests of final values and of evaluations, with Holm's correction over all."""
+    """Test final values and evaluations by rank sums, with Holm's correction over all."""
     cases = list(
         itertools.product(
             _FUNCTIONS, lab.size(_STRATEGIES, _STRATEGIES[:1]), ("immediate", "deferred")
         )
     )
     found = [
-        lab.remembered(finals, [(library, *case, lab.seeds(100)) for case in cases])
+        lab.cached_map(finals, [(library, *case, lab.seeds(100)) for case in cases])
         for library in _LIBRARIES
     ]
     rows = [
@@ -157,8 +154,8 @@ _CASES = [
     _Case("Ackley", "NumPy", _ackley, (-30, 30), 10),
     _Case("regression on 20,000 rows", "arithmetic", _regression, (-5, 5), 12),
     _Case("sphere + 100", "arithmetic", _raised_sphere, (-5, 5), 10),
-    _Case("Rosenbrock", "arithmetic", _rosenbrock, (-5, 5), 10),
-    _Case("Rosenbrock", "jax.jit", jax.jit(_rosenbrock), (-5, 5), 30, maxiter=300),
+    _Case("Rosenbrock", "arithmetic", rosenbrock, (-5, 5), 10),
+    _Case("Rosenbrock", "jax.jit", jax.jit(rosenbrock), (-5, 5), 30, maxiter=300),
     _Case("Rastrigin", "jax.numpy", _rastrigin, (-5, 5), 2, repeats=3),
     _Case("Rastrigin", "jax.numpy", _rastrigin, (-5, 5), 10, maxiter=300),
     _Case("pendulum fit", "lax.scan", _pendulum, (0, 5), 2, maxiter=10),
@@ -166,7 +163,7 @@ _CASES = [
 
 
 def first_call(library: str, index: int, maxiter: int) -> tuple[float, OptimizeResult]:
-    """The seconds that one case takes, and its result."""
+    """Return the seconds that one case takes, and its result."""
     case = _CASES[index]
     search = _LIBRARIES[library].differential_evolution
     return timed(search, case.function, [case.ends] * case.variables, maxiter=maxiter, rng=0)
@@ -198,7 +195,7 @@ def _row(lab: Lab, index: int) -> dict[str, object]:
 
 
 def speed(lab: Lab) -> pd.DataFrame:
-    """Seconds for a first call in a new process, after its imports."""
+    """Time a first call in a new process, after its imports."""
     return pd.DataFrame([_row(lab, index) for index in range(lab.size(len(_CASES), 1))])
 
 

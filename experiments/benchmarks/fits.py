@@ -1,4 +1,4 @@
-"""Least-squares fits to measured data, from NIST's Statistical Reference Datasets.
+"""Define least-squares fits to measured data, from NIST's Statistical Reference Datasets.
 
 Each is of NIST's "higher difficulty". The objective is the residual sum of squares over NIST's
 certified least one, so an error is a relative excess. The bounds are ours, and wide.

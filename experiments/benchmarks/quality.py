@@ -1,4 +1,4 @@
-"""How good the answers are, at equal evaluations."""
+"""Compare the quality of answers at equal evaluations."""
 
 from typing import cast
 
@@ -14,7 +14,7 @@ from jaxde import problems, stats
 
 
 def scipy_errors(name: str, function: int, seeds: int, budget: int) -> list[float]:
-    """SciPy's default strategy, with its early stop off. The name keeps instances apart on disk."""
+    """Return the errors of SciPy's default with no early stop. `name` only keys the cache."""
     jax.config.update("jax_cpu_enable_async_dispatch", False)  # it would cost more than the call
     problem = problems.cec2015(function, 10)
     with jax.enable_x64(True):
@@ -30,10 +30,10 @@ def scipy_errors(name: str, function: int, seeds: int, budget: int) -> list[floa
 
 
 def scipy(lab: Lab) -> pd.DataFrame:
-    """`minimize` with its defaults against SciPy's default strategy, on CEC 2015 at D = 10."""
+    """Compare `minimize`'s default with SciPy's default strategy, on CEC 2015 at D = 10."""
     seeds, budget = lab.seeds(11), lab.size(99_900, 600)  # whole generations of SciPy's 150
     suite = {number: problems.cec2015(number, 10) for number in lab.size(range(1, 16), [4])}
-    theirs = lab.remembered(scipy_errors, [(p.name, k, seeds, budget) for k, p in suite.items()])
+    theirs = lab.cached_map(scipy_errors, [(p.name, k, seeds, budget) for k, p in suite.items()])
     rows = []
     for problem, errors in zip(suite.values(), theirs, strict=True):
         for seed, error in enumerate(errors):
@@ -45,7 +45,7 @@ def scipy(lab: Lab) -> pd.DataFrame:
 
 
 def regimes(lab: Lab) -> pd.DataFrame:
-    """TwoRegimeDE on CEC 2008 at D = 100: median errors, and + where it beats that rival."""
+    """Compare TwoRegimeDE with four rivals on CEC 2008 at D = 100. A + means that it wins."""
     rows = []
     for function in lab.size(range(1, 8), [4]):
         algorithms = {f"CR {CR}": paper_DE(function, 100, CR=CR) for CR in (0.1, 0.9)}

@@ -1,4 +1,4 @@
-"""Time and memory of large sweeps, each in a new process."""
+"""Measure the time and memory of large sweeps, each in a new process."""
 
 import os
 import signal
@@ -31,7 +31,7 @@ def _many(count: int) -> dict[str, Any]:
 
 
 def runs(lab: Lab) -> pd.DataFrame:
-    """Small runs by the hundred and by the ten thousand, after compilation."""
+    """Time hundreds to tens of thousands of small runs, after compilation."""
     return pd.DataFrame([fresh(_many, count) for count in lab.size((300, 3000, 30_000), (60,))])
 
 
@@ -63,12 +63,12 @@ def _large(budget: int, repeats: int) -> list[dict[str, Any]]:
 
 
 def large(lab: Lab) -> pd.DataFrame:
-    """49 runs at D = m = 1000 within 2 GB, with and without a checkpoint in turn."""
+    """Time 49 runs at D = m = 1000 within 2 GB, alternately with and without a checkpoint."""
     return pd.DataFrame(fresh(_large, lab.size(200_000, 2000), lab.size(7, 1)))
 
 
 def interrupt(lab: Lab) -> pd.DataFrame:
-    """Seconds from Ctrl-C to the command's exit, with its state saved, at D = m = 1000."""
+    """Time the command from Ctrl-C to its exit, with its state saved, at D = m = 1000."""
     rows = []
     for moment in lab.size((2.5, 3.5, 5, 8), (5,)):
         with tempfile.TemporaryDirectory() as folder:
@@ -81,7 +81,8 @@ def interrupt(lab: Lab) -> pd.DataFrame:
             )
             time.sleep(moment)
             process.send_signal(signal.SIGINT)
-            (limit := threading.Timer(30, process.kill)).start()
+            limit = threading.Timer(30, process.kill)
+            limit.start()
             seconds, code = timed(process.wait)
             limit.cancel()
         rows.append({"sent_after": moment, "seconds_to_exit": seconds, "exit_code": code})

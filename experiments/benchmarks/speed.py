@@ -1,4 +1,4 @@
-"""jaxde beside its peers, on the same work. It needs the `bench` extra."""
+"""Time jaxde and its peers on the same jobs. This needs the `bench` extra."""
 
 import contextlib
 import importlib.metadata
@@ -56,7 +56,8 @@ _JOBS: dict[str, tuple[Work, str, int]] = {
 _REPEATS = 3
 
 
-def _measured(library: str, work: Work, repeats: int) -> Measurement:
+def _measure_library(library: str, work: Work, repeats: int) -> Measurement:
+    """Time one library on a job, with the seeds shared among the processes that it gets."""
     # A peer gets one process where jaxde computes in one: on an accelerator, or in Python.
     on_accelerator = library in ("evosax", "mutax") and jax.default_backend() != "cpu"
     single = library == "jaxde" or on_accelerator or work.calls_python
@@ -67,7 +68,7 @@ def _measured(library: str, work: Work, repeats: int) -> Measurement:
 
 @contextlib.contextmanager
 def _empty_cache(**variables: str) -> Iterator[None]:
-    """New processes share a cache that begins empty, and get these variables."""
+    """Give new processes an empty cache to share, and these environment variables."""
     before = dict(os.environ)
     with tempfile.TemporaryDirectory() as folder:
         os.environ.update(variables, XDG_CACHE_HOME=folder, JAXDE_CACHE="on")
@@ -79,10 +80,11 @@ def _empty_cache(**variables: str) -> Iterator[None]:
 
 
 def _waits_for(work: Work, peer: str, seeds: int, repeats: int) -> dict[str, Any]:
+    """Return one job's row of the table of waits. The peer's time is scaled to all the runs."""
     with _empty_cache():
         cold = measure(contenders.jaxde_unprepared, [work], 1 + repeats)
         warm = measure(contenders.jaxde_unprepared, [work], 1)
-    theirs = _measured(peer, work._replace(seeds=work.seeds[:seeds]), max(repeats, 1))
+    theirs = _measure_library(peer, work._replace(seeds=work.seeds[:seeds]), max(repeats, 1))
     row = {
         "evaluations": cold.evaluations,
         "cold": cold.seconds[0],
@@ -120,7 +122,10 @@ def waits(lab: Lab) -> pd.DataFrame:
     return pd.DataFrame([rows[name] for name in _JOBS if name in rows])
 
 
-def _contest(lab: Lab, name: str, work: Work, peers: dict[str, int], repeats: int) -> pd.DataFrame:
+def _compare_rates(
+    lab: Lab, name: str, work: Work, peers: dict[str, int], repeats: int
+) -> pd.DataFrame:
+    """Measure each library's evaluations a second on one workload."""
     if missing := [peer for peer in peers if importlib.util.find_spec(peer) is None]:
         print(f"{name}: without {', '.join(missing)}; for those, pip install '.[bench]'.")
         peers = {peer: seeds for peer, seeds in peers.items() if peer not in missing}
@@ -128,7 +133,7 @@ def _contest(lab: Lab, name: str, work: Work, peers: dict[str, int], repeats: in
         work, repeats = work._replace(evaluations=3 * work.m, seeds=work.seeds[:2]), 1
     rows = []
     for library, count in {"jaxde": len(work.seeds), **peers}.items():
-        found = _measured(library, work._replace(seeds=work.seeds[:count]), repeats)
+        found = _measure_library(library, work._replace(seeds=work.seeds[:count]), repeats)
         rates = found.evaluations / np.array(found.seconds)
         rows.append(
             {"workload": name, "library": library, "version": importlib.metadata.version(library)}
@@ -142,18 +147,20 @@ def _contest(lab: Lab, name: str, work: Work, peers: dict[str, int], repeats: in
 
 
 def peers(lab: Lab) -> pd.DataFrame:
-    """Every workload: the median and the extremes of three repeats."""
-    return pd.concat([_contest(lab, name, *workload, 3) for name, workload in WORKLOADS.items()])
+    """Measure every library on every workload, with the median and extremes of three repeats."""
+    return pd.concat(
+        [_compare_rates(lab, name, *workload, 3) for name, workload in WORKLOADS.items()]
+    )
 
 
 def table2(lab: Lab) -> pd.DataFrame:
-    """The binomial half of Table 2 of Zaharie 2009. pygmo has no target to stop at."""
+    """Time the binomial half of Table 2 of Zaharie 2009. pygmo has no target to stop at."""
     work = _A._replace(evaluations=500_000, kind="table2")
-    return _contest(lab, "table2", work, {"pygmo": 10}, 1)
+    return _compare_rates(lab, "table2", work, {"pygmo": 10}, 1)
 
 
 def machine(lab: Lab) -> pd.DataFrame:
-    """What the figures were measured on."""
+    """Describe the machine and the versions that the figures were measured with."""
     facts: dict[str, Any] = {"device": jax.devices()[0].device_kind, "cores": len(cores())}
     cpuinfo = Path("/proc/cpuinfo")
     facts["avx512"] = "avx512f" in cpuinfo.read_text() if cpuinfo.exists() else None

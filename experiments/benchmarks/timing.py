@@ -1,4 +1,4 @@
-"""Timing in fresh processes. It imports little, so as not to swell their memory."""
+"""Time calls in fresh processes. This module imports little, so as not to swell their memory."""
 
 import multiprocessing
 import os
@@ -13,14 +13,14 @@ SPAWN = multiprocessing.get_context("spawn")
 
 
 def cores() -> list[int]:
-    """The cores that this process may use."""
+    """Return the cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return sorted(os.sched_getaffinity(0))
     return list(range(os.cpu_count() or 1))
 
 
 def peak_megabytes() -> float:
-    """This process's largest resident size so far."""
+    """Return this process's largest resident size so far."""
     if sys.platform == "linux":  # where getrusage would include the parent's peak
         status = Path("/proc/self/status").read_text()
         return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
@@ -30,20 +30,20 @@ def peak_megabytes() -> float:
 
 
 def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
-    """The seconds that a call takes, and its result."""
+    """Return the seconds that a call takes, and its result."""
     began = time.perf_counter()
     result = function(*arguments, **options)
     return time.perf_counter() - began, result
 
 
 def fresh(function: Callable[..., Any], *arguments: Any) -> Any:
-    """The result of a call in a new process."""
+    """Make a call in a new process, and return its result."""
     with ProcessPoolExecutor(1, SPAWN) as pool:
         return pool.submit(function, *arguments).result()
 
 
 class Measurement(NamedTuple):
-    """What a contender did with its runs."""
+    """Holds a contender's times, evaluations, errors and memory on one job."""
 
     preparation: float  # seconds of compilation
     seconds: list[float]  # for each repeat

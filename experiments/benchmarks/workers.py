@@ -1,4 +1,4 @@
-"""How well `minimize`'s default uses a pool of workers. It needs the `bench` extra.
+"""Measure how well `minimize`'s default uses a pool of workers. This needs the `bench` extra.
 
 Rounds are counted, and nothing sleeps: a batch of m points takes ceil(m / workers) rounds. The
 default was tuned on BBOB's instances 6 to 10, and these are instances 1 to 5.
@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 import jaxde
+from experiments.benchmarks.bbob_rivals import share_of_targets
 from experiments.lab import Lab
 
-_TARGETS = np.logspace(2, -8, 51)
 _INSTANCES = range(1, 6)
 _VARIABLES = 10
 _ROUNDS = 100
@@ -21,11 +21,11 @@ _CONTENDERS = ("default", "SHADE", "CMA-ES")
 
 
 class _OutOfRounds(Exception):
-    """The pool has done its last round."""
+    """Signals that the pool has done its last round."""
 
 
 class _Pool:
-    """Stands for so many workers, and keeps the best value of the rounds that are allowed."""
+    """Simulates a pool of workers, and keeps the best value within the allowed rounds."""
 
     def __init__(self, workers: int) -> None:
         self.workers = workers
@@ -61,7 +61,7 @@ def _cma(f: Callable[[np.ndarray], float], pool: _Pool, seed: int) -> None:
 
 
 def run(contender: str, workers: int, function: int, instance: int) -> dict[str, float]:
-    """One run's error, and the rounds and calls that it took."""
+    """Return one run's error, and the rounds and calls that it took."""
     import ioh
 
     f = ioh.get_problem(function, instance, _VARIABLES)
@@ -85,7 +85,7 @@ def run(contender: str, workers: int, function: int, instance: int) -> dict[str,
 
 
 def rounds(lab: Lab) -> pd.DataFrame:
-    """The share of COCO's 51 targets that 100 rounds reach, and of their places that are filled."""
+    """Measure the share of targets that 100 rounds reach, and how busy the workers are."""
     rows = []
     for workers in lab.size((8, 32), (8,)):
         for contender in _CONTENDERS:
@@ -94,12 +94,12 @@ def rounds(lab: Lab) -> pd.DataFrame:
                 for function in lab.size(range(1, 25), [1])
                 for instance in _INSTANCES
             ]
-            runs = pd.DataFrame(lab.remembered(run, jobs))
+            runs = pd.DataFrame(lab.cached_map(run, jobs))
             filled = runs["calls"] / (runs["rounds"] * workers)
             row = {
                 "workers": workers,
                 "contender": contender,
-                "targets": (runs["error"].to_numpy()[:, None] <= _TARGETS).mean(),
+                "targets": share_of_targets(runs["error"]),
                 "filled": runs["calls"].sum() / (runs["rounds"].sum() * workers),
                 "least_filled": filled.min(),
             }

@@ -1,1 +1,1 @@
-"""A module a paper. Its ITEMS make each table and figure."""
+"""Reproduce one paper in each module. Its ITEMS make each table and figure."""

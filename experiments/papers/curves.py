@@ -1,4 +1,4 @@
-"""Figures that the papers draw from formulas."""
+"""Draw the figures that the papers derive from formulas."""
 
 from typing import Any
 
@@ -17,14 +17,14 @@ STYLES: dict[str, dict[str, Any]] = {
 
 
 def printed_p_m(crossover: str, CR: Any, n: int) -> Any:
-    """p_m as the papers compute it."""
+    """Return the mutation probability p_m as the papers compute it."""
     if crossover == "exp-scaled":
         return theory.nominal_scaled_probability(CR, n)
     return theory.mutation_probability(crossover, CR, n)
 
 
 def critical_F_figure(crossovers: list[str], m: int, n: int) -> Figure:
-    """The lower bound on F against CR, for the two variance factors that the papers name."""
+    """Plot the lower bound on F against CR, for the two variance factors that the papers name."""
     figure, axes = panels(1, 2)
     for ax, c in zip(axes, (1.05, 1.1), strict=True):
         for crossover in crossovers:

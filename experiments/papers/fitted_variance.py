@@ -1,4 +1,4 @@
-"""The algorithm of Zaharie 2003, with four rules that were fitted to its tables."""
+"""Implement the algorithm of Zaharie 2003, with four rules that were fitted to its tables."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from jaxde.parts import Context, Population, State, Trials
 
 
 class Memory(NamedTuple):
-    """A value for each component."""
+    """Holds F, p and the population's variance for each component."""
 
     F: Array
     p: Array
@@ -19,7 +19,7 @@ class Memory(NamedTuple):
 
 @parts.algorithm
 class FittedVarianceDE(Algorithm):
-    """`VarianceDE`, changed to fit Tables 2 and 3 of Zaharie 2003. The changes have no source.
+    """Runs `VarianceDE` changed to fit Tables 2 and 3 of Zaharie 2003. The changes have no source.
 
     1. p_inf is 0.1, where the text gives 0.01 as an example.
     2. One component always comes from the mutant.
@@ -46,11 +46,12 @@ class FittedVarianceDE(Algorithm):
         return parts.breed(key, target, mutant, "bin", "resample", context, F=memory.F, CR=memory.p)
 
     def _next_F(self, c: Array, p: Array) -> Array:
+        """Return F by rule 4, within its limits."""
         m = self.pop_size
         return jnp.sqrt(jnp.clip((m * (c - 1) + p * (2 - p)) / (2 * p), 1 / m, 4))
 
     def _next_p(self, c: Array, F: Array) -> Array:
-        """Eq. 8, as printed."""
+        """Return p by eq. 8, as printed."""
         m = self.pop_size
         slope = m * F**2 - 1
         p = jnp.sqrt(slope**2 + m * jnp.maximum(c - 1, 0)) - slope

@@ -1,4 +1,4 @@
-"""Is the advantage of the exponential crossover in Polakova 2016 the crossover's?
+"""Test whether the advantage of exponential crossover in Polakova 2016 is the crossover's.
 
 In her program the binomial memory can become terminal and the exponential one cannot. This grid
 varies the crossover, the deviation and the terminal value apart.
@@ -24,7 +24,7 @@ GRID = {"crossover": ["bin", "exp"], "deviation": [0.1, WIDE], "terminal": [Fals
 
 
 class Pair(NamedTuple):
-    """Two points of the grid. A deviation of 0.1 is "narrow", and one of sqrt(0.1) is "wide"."""
+    """Names two points of the grid. A deviation of 0.1 is "narrow", and sqrt(0.1) is "wide"."""
 
     algorithm: str
     baseline: str
@@ -55,7 +55,7 @@ PAIRS = [
 
 @parts.algorithm
 class DissectedLSHADE(jaxde.LSHADE):
-    """The L-SHADE of Polakova's program, with its two unprinted rules as settings.
+    """Runs the L-SHADE of Polakova's program, with its two unprinted rules as settings.
 
     Her `orig` is the default. Her `exp` is `crossover="exp", terminal=False`.
 
@@ -112,7 +112,7 @@ def _study(lab: Lab, dim: int) -> jaxde.Study:
 
 
 def _runs(lab: Lab) -> pd.DataFrame:
-    """The runs at both dimensions, each with the name of its point of the grid."""
+    """Return the runs at both dimensions, each with the name of its point of the grid."""
     runs = pd.concat([_study(lab, dim).runs.assign(dim=dim) for dim in lab.size([10, 30], [10])])
     width = runs["deviation"].map({0.1: " narrow", WIDE: " wide"})
     ending = runs["terminal"].map({False: "", True: " terminal"})
@@ -124,13 +124,13 @@ def _runs(lab: Lab) -> pd.DataFrame:
 
 
 def trap_errors(lab: Lab) -> pd.DataFrame:
-    """The errors of the grid's eight algorithms."""
+    """Summarise the errors of the grid's eight algorithms."""
     errors = _runs(lab).groupby(["dim", "problem", "algorithm"], sort=False)["error"]
     return errors.agg(["mean", "std", "median", "count"]).reset_index()
 
 
 def trap(lab: Lab) -> pd.DataFrame:
-    """On which functions one algorithm is better or worse than another, by rank-sum tests at 5%."""
+    """List the functions on which one algorithm beats another, by rank-sum tests at 5%."""
     rows = []
     for dim, runs in _runs(lab).groupby("dim"):
         for pair in PAIRS:

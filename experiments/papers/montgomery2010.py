@@ -1,4 +1,4 @@
-"""Montgomery and Chen 2010: Differential Evolution at high and low crossover rates."""
+"""Reproduce Montgomery and Chen 2010: Differential Evolution at high and low crossover rates."""
 
 import functools
 from collections.abc import Mapping
@@ -18,7 +18,7 @@ DIMS = (100, 500, 1000)
 
 
 def paper_DE(function: int, dim: int, **settings: Any) -> jaxde.DE:
-    """The paper's algorithm for one instance."""
+    """Return the paper's algorithm for one function and dimension."""
     F = 0.5 if dim == 100 and function not in (4, 7) else 0.3
     return jaxde.DE(dim, F=F, selection="ties", **settings)
 
@@ -44,7 +44,7 @@ def _study(lab: Lab, function: int, dim: int, variant: str = "") -> jaxde.Study:
 
 
 def _rpd(lab: Lab, row: Mapping[str, str], dim: int, variant: str = "") -> Any:
-    """Each run's relative percentage deviation; for f7, from its computed minimum."""
+    """Return each run's relative percentage deviation; for f7, from its computed minimum."""
     study = _study(lab, int(row["problem"][1]), dim, variant).select(CR=float(row["CR"]))
     return 100 * abs(study.runs["error"] / study.info["problems"][0]["f_opt"])
 
@@ -57,7 +57,7 @@ def _beside_paper(item: str, lab: Lab, functions: list[int], ours: Any) -> pd.Da
 
 
 def rpd_table(item: str, dim: int, lab: Lab) -> pd.DataFrame:
-    """Tables I to III, with a component that leaves the bounds redrawn.
+    """Reproduce Tables I to III, with a component that leaves the bounds redrawn.
 
     The paper gives neither its repair nor its version of f7. Table I shows another choice of each,
     which is not judged, because it was tried after the disagreement was seen.
@@ -73,7 +73,7 @@ def rpd_table(item: str, dim: int, lab: Lab) -> pd.DataFrame:
 
 
 def clipped_table(item: str, dim: int, lab: Lab) -> pd.DataFrame:
-    """The second reading of Tables II and III: clipping, on cells that did not suggest it."""
+    """Rerun Table II or III with clipping, on cells that did not suggest that reading."""
     return _beside_paper(
         item, lab, _functions(lab), lambda row: {"rpd": Mean(_rpd(lab, row, dim, "clipped"))}
     )
@@ -92,7 +92,7 @@ def _across_CR(lab: Lab, title: str, top: float, measure: Any) -> Figure:
 
 
 def figure1(lab: Lab) -> Figure:
-    """Errors as a share of the worst for CR up to 0.9; those above 2.5 are left out."""
+    """Plot errors as a share of the worst for CR up to 0.9. Shares above 2.5 are left out."""
 
     def relative(study: jaxde.Study) -> pd.Series:
         errors = study.summary()["error_mean"]
@@ -103,14 +103,14 @@ def figure1(lab: Lab) -> Figure:
 
 
 def figure2(lab: Lab) -> Figure:
-    """The share of trials accepted over a whole run."""
+    """Plot the share of trials that are accepted over a whole run."""
     return _across_CR(
         lab, "share accepted", 1, lambda s: s.history.groupby("CR")["acceptance"].mean()
     )
 
 
 def dynamics_figure(item: str, function: int, dim: int, lab: Lab) -> Figure:
-    """Figures 3 and 4: one run at each of four values of CR."""
+    """Plot Figure 3 or 4: one run at each of four values of CR."""
     study = lab.sweep(
         item,
         problems.cec2008(function, dim),

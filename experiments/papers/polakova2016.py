@@ -1,4 +1,4 @@
-"""Polakova 2016: The exponential crossover in L-SHADE algorithm.
+"""Reproduce Polakova 2016: The exponential crossover in L-SHADE algorithm.
 
 The items `program` are a second reading: the November 2014 release of the benchmark, and the rules
 of the author's later program.
@@ -24,7 +24,7 @@ VARIANTS = {"orig": jaxde.LSHADE, "exp": jaxde.LSHADEexp, "com": jaxde.LSHADEcom
 
 
 class Reading(NamedTuple):
-    """The benchmark and the algorithm that the paper is taken to mean."""
+    """Names the benchmark and the algorithm that the paper is taken to mean."""
 
     release: str
     form: str
@@ -67,7 +67,7 @@ def _published(lab: Lab, item: str) -> pd.DataFrame:
 
 
 def results_table(item: str, reading: Reading, lab: Lab) -> pd.DataFrame:
-    """Tables 2 and 3: the errors of the three algorithms. The mean is judged."""
+    """Reproduce Table 2 or 3: the errors of the three algorithms. The mean is judged."""
     published = _published(lab, item)
 
     def ours(row: Mapping[str, str]) -> dict[str, Any]:
@@ -88,7 +88,7 @@ def results_table(item: str, reading: Reading, lab: Lab) -> pd.DataFrame:
 
 
 def table1(reading: Reading, lab: Lab) -> pd.DataFrame:
-    """On how many of the 15 functions each variant is significantly better, or worse."""
+    """Count the functions, of 15, on which each variant is significantly better or worse."""
 
     def ours(row: Mapping[str, str]) -> dict[str, Any]:
         dim = int(row["dim"])
@@ -102,7 +102,7 @@ def table1(reading: Reading, lab: Lab) -> pd.DataFrame:
 
 
 def figure1(lab: Lab) -> Figure:
-    """CR against p_m at D = 30."""
+    """Plot CR against p_m at D = 30."""
     figure, ax = panels(1, 1)
     p_m = np.linspace(1 / 30, 1, 500)
     for crossover in ("bin", "exp"):

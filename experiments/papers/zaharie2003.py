@@ -1,4 +1,4 @@
-"""Zaharie 2003: Control of population diversity and adaptation in Differential Evolution.
+"""Reproduce Zaharie 2003: Control of population diversity and adaptation in Differential Evolution.
 
 The items `fitted` are a second reading, whose rules were chosen to fit these tables.
 """
@@ -63,7 +63,7 @@ def _on_islands(algorithm: jaxde.Algorithm, published: pd.DataFrame) -> dict[int
 
 
 def table2(lab: Lab) -> pd.DataFrame:
-    """How runs end, across gamma."""
+    """Reproduce Table 2: how runs end, across gamma."""
     study = _run(lab, "table2", _functions(), VarianceDE(50), {"gamma": GAMMAS, "p_inf": P_INF})
 
     def runs_of(row: Mapping[str, str], p_inf: float) -> pd.DataFrame:
@@ -73,7 +73,7 @@ def table2(lab: Lab) -> pd.DataFrame:
 
 
 def table3(lab: Lab) -> pd.DataFrame:
-    """Sixty members on one to six islands."""
+    """Reproduce Table 3: sixty members on one to six islands."""
     published = lab.published("table3").iloc[: lab.size(None, 2)]
     algorithms = _on_islands(VarianceDE(gamma=0.9), published)
     study = _run(lab, "table3", problems.rastrigin(N), algorithms, {"p_inf": P_INF})
@@ -85,7 +85,7 @@ def table3(lab: Lab) -> pd.DataFrame:
 
 
 def fitted2(lab: Lab) -> pd.DataFrame:
-    """Table 2 under the fitted rules."""
+    """Rerun Table 2 under the fitted rules."""
     study = _run(lab, "fitted2", _functions(), FittedVarianceDE(50), {"gamma": GAMMAS})
 
     def ours(row: Mapping[str, str]) -> dict[str, Any]:
@@ -95,7 +95,7 @@ def fitted2(lab: Lab) -> pd.DataFrame:
 
 
 def fitted3(lab: Lab) -> pd.DataFrame:
-    """Table 3 under the fitted rules."""
+    """Rerun Table 3 under the fitted rules."""
     published = lab.published("table3").iloc[: lab.size(None, 2)]
     algorithms = _on_islands(FittedVarianceDE(gamma=0.9), published)
     study = _run(lab, "fitted3", problems.rastrigin(N), algorithms)
@@ -106,7 +106,7 @@ def fitted3(lab: Lab) -> pd.DataFrame:
     return beside(published, ["islands"], RUNS, ours)
 
 
-def _course(
+def _recorded_runs(
     lab: Lab, part: str, algorithm: VarianceDE, grid: Any, seeds: int, generations: int
 ) -> jaxde.Study:
     # The paper names neither the function nor the values of gamma in its figures.
@@ -117,14 +117,14 @@ def _course(
 
 
 def figure2(lab: Lab) -> Figure:
-    """The first component's parameters in single runs."""
+    """Plot the first component's parameters in single runs."""
     figure, (left, right) = panels(1, 2)
     only_F = VarianceDE(50, adapt="F", F=1.0, p=0.5)
     plots.trace(
-        _course(lab, "figure2a", only_F, {"gamma": GAMMAS}, 1, 100), "F_first", left, x="nit"
+        _recorded_runs(lab, "figure2a", only_F, {"gamma": GAMMAS}, 1, 100), "F_first", left, x="nit"
     )
     left.set(ylabel="F", title="(a) F alone, from F = 1, with p = 0.5")
-    history = _course(lab, "figure2b", VarianceDE(50, F=2.0, p=0.1), None, 1, 100).history
+    history = _recorded_runs(lab, "figure2b", VarianceDE(50, F=2.0, p=0.1), None, 1, 100).history
     right.plot(history["nit"], history[["F_first", "CR_first"]], label=["F", "p"])
     right.set(xlabel="generations", title="(b) F and p, from F = 2 and p = 0.1")
     right.legend()
@@ -132,10 +132,10 @@ def figure2(lab: Lab) -> Figure:
 
 
 def figure3(lab: Lab) -> Figure:
-    """Variance and best value across gamma, with F adaptive and p = 0.5."""
+    """Plot the variance and the best value across gamma, with F adaptive and p = 0.5."""
     figure, (left, right) = panels(1, 2)
     algorithm = VarianceDE(50, adapt="F", p=0.5)
-    study = _course(lab, "figure3", algorithm, {"gamma": GAMMAS}, lab.seeds(RUNS), 1000)
+    study = _recorded_runs(lab, "figure3", algorithm, {"gamma": GAMMAS}, lab.seeds(RUNS), 1000)
     plots.trace(study, "variance", left, x="nit")
     plots.convergence(study, right, x="nit")
     return figure

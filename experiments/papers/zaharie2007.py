@@ -1,4 +1,4 @@
-"""Zaharie 2007: A comparative analysis of crossover variants in Differential Evolution.
+"""Reproduce Zaharie 2007: A comparative analysis of crossover variants in Differential Evolution.
 
 The items `component` are a second reading, with the donors drawn afresh for each component.
 """
@@ -24,7 +24,7 @@ RUNS = 30
 
 
 def table1(lab: Lab) -> pd.DataFrame:
-    """The printed formulas for p_m, E(L) and the law of L, against the operators at n = 30."""
+    """Compare the printed formulas for p_m, E(L) and the law of L with the operators at n = 30."""
     n, CR = 30, 0.1
     p_m = {"bin": CR * (1 - 1 / n) + 1 / n, "exp": (1 - CR**n) / (n * (1 - CR))}
     law = {
@@ -49,7 +49,7 @@ def table1(lab: Lab) -> pd.DataFrame:
 
 
 def table2(lab: Lab) -> pd.DataFrame:
-    """CR against p_m."""
+    """Reproduce Table 2: p_m for each CR."""
 
     def ours(row: Mapping[str, str]) -> dict[str, Any]:
         p_m = theory.mutation_probability(row["crossover"], float(row["CR"]), int(row["n"]))
@@ -59,7 +59,7 @@ def table2(lab: Lab) -> pd.DataFrame:
 
 
 def evaluations_table(item: str, function: str, donors: str, lab: Lab) -> pd.DataFrame:
-    """Tables 3 and 4: thousands of evaluations to 1e-6, a failed run counting its whole budget."""
+    """Reproduce Table 3 or 4: thousands of evaluations to 1e-6. A failure counts its budget."""
     published = lab.published(item)
     part = item
     if donors == "component":
@@ -87,7 +87,7 @@ def evaluations_table(item: str, function: str, donors: str, lab: Lab) -> pd.Dat
 
 
 def figure1(lab: Lab) -> Figure:
-    """p_m and E(L) against CR."""
+    """Plot p_m and E(L) against CR."""
     figure, (left, right) = panels(1, 2)
     for crossover in ("bin", "exp"):
         left.plot(RATES, theory.mutation_probability(crossover, RATES, 30), **STYLES[crossover])

@@ -1,4 +1,4 @@
-"""Zaharie 2009: Influence of crossover on the behavior of Differential Evolution algorithms.
+"""Reproduce Zaharie 2009: Influence of crossover on the behavior of DE algorithms.
 
 The items `unshifted` are a second reading, with the optimum of "shifted" Rastrigin at the origin.
 """
@@ -29,7 +29,7 @@ def _problem(function: str, kind: str) -> jaxde.Problem:
 
 
 def _part(item: str, kind: str) -> str:
-    """The name of a table's checkpoint."""
+    """Return the name of a table's checkpoint."""
     if kind == "unshifted":
         return f"{item}-{kind}"
     return item
@@ -53,7 +53,7 @@ def _measures(runs: pd.DataFrame, p_m: Any, problem: jaxde.Problem) -> dict[str,
 
 
 def table1(lab: Lab) -> pd.DataFrame:
-    """CR against p_m, by the paper's formulas, with the true share beside it."""
+    """Reproduce Table 1: p_m for each CR by the paper's formulas, beside the true share."""
 
     def ours(row: Mapping[str, str]) -> dict[str, Any]:
         setting = (row["crossover"], float(row["CR"]), int(row["n"]))
@@ -66,7 +66,7 @@ def table1(lab: Lab) -> pd.DataFrame:
 
 
 def crossover_table(item: str, function: str, kind: str, lab: Lab) -> pd.DataFrame:
-    """Tables 2 to 7: two crossovers across CR, with m = n and F = 0.5."""
+    """Reproduce one of Tables 2 to 7: two crossovers across CR, with m = n and F = 0.5."""
     published, problem = lab.published(item), _problem(function, kind)
     grid = {
         "crossover": published["crossover"].unique(),
@@ -84,7 +84,7 @@ def crossover_table(item: str, function: str, kind: str, lab: Lab) -> pd.DataFra
 def adaptive_table(
     item: str, function: str, adapt_F: bool, kinds: Mapping[str, str], lab: Lab
 ) -> pd.DataFrame:
-    """Tables 8 to 10: the self-adaptive CR of eq. 20. Their p_m is the last generation's.
+    """Reproduce Tables 8 to 10: the self-adaptive CR of eq. 20. Their p_m is the last generation's.
 
     `kinds` has the paper's name for each problem that is run, and the kind that stands for it.
     """
@@ -112,7 +112,7 @@ def adaptive_table(
 
 
 def figure1(lab: Lab) -> Figure:
-    """p_m against CR."""
+    """Plot p_m against CR."""
     figure, axes = panels(1, 2)
     for ax, n in zip(axes, (50, 500), strict=True):
         for crossover, style in STYLES.items():
@@ -125,7 +125,7 @@ def figure1(lab: Lab) -> Figure:
 
 
 def figure3(lab: Lab) -> Figure:
-    """p_m under CR(t + 1) = 0.95^t CR(t), from CR(0) = 0.99."""
+    """Plot p_m under CR(t + 1) = 0.95^t CR(t), from CR(0) = 0.99."""
     figure, axes = panels(1, 2)
     t = np.arange(21)
     for ax, n in zip(axes, (10, 50), strict=True):
