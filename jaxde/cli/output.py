@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import typer
 
+from jaxde import _jax_internals
 from jaxde._precision import wants_x64
 from jaxde._version import __version__
 from jaxde.cli import parsing
@@ -68,7 +69,7 @@ def _cache_state() -> str:
     state += f" of at most {format_bytes(disk_cache.MOST_BYTES)}"
     if not os.access(folder, os.W_OK):
         state += ", read-only"
-    elif jax.config.values["jax_compilation_cache_dir"]:
+    elif _jax_internals.flag("jax_compilation_cache_dir"):
         state += ", not added to while JAX's own cache is on"
     return f"{state}; {disk_cache.SWITCH}=off turns it off"
 

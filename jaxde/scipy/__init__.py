@@ -1,10 +1,8 @@
-"""SciPy's `differential_evolution`, compiled where that is safe and will pay.
+"""Run SciPy's `differential_evolution`, compiled where that is safe and expected to be faster."""
 
->>> from jaxde.scipy import differential_evolution
->>> differential_evolution(lambda x: ((x - 1) ** 2).sum() + 5, [(-5, 5)] * 3, rng=0).x.round(5)
-array([1., 1., 1.])
-"""
-
+from jaxde.compilation.own_code import record_imports as _record_imports
 from jaxde.scipy._call import differential_evolution
 
 __all__ = ["differential_evolution"]
+
+_record_imports(__name__)

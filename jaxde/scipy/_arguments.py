@@ -1,4 +1,4 @@
-"""A call as the user wrote it, and what the compiled search reads from it."""
+"""Record the arguments of a call, and derive the compiled search's settings from them."""
 
 import dataclasses
 import inspect
@@ -7,21 +7,22 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
+from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 
 from jaxde._checks import MAX_COUNT
 from jaxde._types import Given
 from jaxde.scipy._strategies import Strategy
 
-_USUAL_MAXITER = 1000
-_FEWEST_MEMBERS = 5
+_DEFAULT_MAXITER = 1000
+_MIN_POP_SIZE = 5
 
 
 @dataclasses.dataclass(frozen=True)
 class Call:
-    """The arguments as they were written.
+    """Holds the arguments as they were passed, by position or by name.
 
-    That matters, because SciPy seeds one generator for `rng=1`, and another for a positional 1.
+    The way matters, because SciPy seeds one generator for `rng=1`, and another for a positional 1.
 
     Attributes:
         values: Every argument by its name, defaults included, in the order of the signature.
@@ -35,19 +36,19 @@ class Call:
     def of(
         cls, signature: inspect.Signature, positional: tuple[Given, ...], named: dict[str, Given]
     ) -> "Call":
-        """Raises TypeError if the arguments do not fit the signature."""
+        """Bind the arguments, and raise TypeError if they do not fit the signature."""
         bound = signature.bind(*positional, **named)
         bound.apply_defaults()
         return cls(positional, named, dict(bound.arguments))
 
     def hand_over(self, **changes: Given) -> OptimizeResult:
-        """SciPy's result for this call, with some arguments changed."""
+        """Call SciPy with these arguments, but for the changes, and return its result."""
         names = list(self.values)[: len(self.positional)]
         positional = [changes.pop(name, self.values[name]) for name in names]
         return scipy.optimize.differential_evolution(*positional, **(self.named | changes))
 
     def needs_python(self) -> str | None:
-        """Which argument the compiled search cannot honour, if any."""
+        """Describe the argument that the compiled search cannot honour, or return None."""
         constraints = self.values["constraints"]
         if not isinstance(constraints, tuple | list) or constraints:
             return "the search has constraints, which only jaxde.minimize compiles"
@@ -58,7 +59,7 @@ class Call:
         return None
 
     def generator(self) -> np.random.Generator:
-        """Random numbers that follow from the seed, or else from `np.random.seed`."""
+        """Return a generator that follows from the seed, or else from `np.random.seed`."""
         if "rng" in self.named:
             return np.random.default_rng(self.named["rng"])
         seed = self.named.get("seed", self.values["rng"])
@@ -69,18 +70,19 @@ class Call:
         return np.random.default_rng(seed)
 
 
-def _ends(bounds: Given) -> np.ndarray:
+def _box(bounds: ArrayLike | Bounds) -> np.ndarray:
     if isinstance(bounds, Bounds):
         return np.stack([bounds.lb, bounds.ub], axis=1).astype(float)
     return np.array(bounds, float)
 
 
-def _members(values: dict[str, Given], box: np.ndarray, integer: np.ndarray) -> int:
+def _pop_size(values: dict[str, Given], box: np.ndarray, integer: np.ndarray) -> int:
+    """Return the population size that SciPy would choose."""
     init = values["init"]
     if not isinstance(init, str):
         return len(init)
     free = np.count_nonzero(integer | (box[:, 0] < box[:, 1]))
-    members = max(_FEWEST_MEMBERS, operator.index(values["popsize"] * max(free, 1)))
+    members = max(_MIN_POP_SIZE, operator.index(values["popsize"] * max(free, 1)))
     if init == "sobol":
         return 1 << (members - 1).bit_length()
     return members
@@ -98,12 +100,12 @@ def _algorithm(values: dict[str, Given], members: int) -> Strategy:
         CR=min(max(values["recombination"], 0), 1),
         tol=values["tol"],
         atol=values["atol"],
-        in_turn=values["updating"] == "immediate" and not values["vectorized"],
+        is_immediate=values["updating"] == "immediate" and not values["vectorized"],
     )
 
 
 class Settings(NamedTuple):
-    """The search that a call asks for."""
+    """Holds the settings of the search that a call asks for."""
 
     box: np.ndarray  # a (low, high) row for each variable
     integer: np.ndarray  # a flag for each variable
@@ -113,9 +115,9 @@ class Settings(NamedTuple):
 
     @classmethod
     def of(cls, call: Call) -> "Settings":
-        """For a call that has passed SciPy's checks. An error means that it cannot be compiled."""
+        """Read a call that has passed SciPy's checks. An error means that it cannot be compiled."""
         values = call.values
-        box = np.sort(_ends(values["bounds"]))
+        box = np.sort(_box(values["bounds"]))
         integer = np.zeros(len(box), bool)
         if np.any(values["integrality"]):
             integer[:] = values["integrality"]
@@ -123,11 +125,13 @@ class Settings(NamedTuple):
             points = values[name]
             if not isinstance(points, str | None) and np.isnan(np.asarray(points, float)).any():
                 raise ValueError(f"{name} holds a NaN")
-        maxiter = _USUAL_MAXITER if values["maxiter"] is None else operator.index(values["maxiter"])
+        maxiter = (
+            _DEFAULT_MAXITER if values["maxiter"] is None else operator.index(values["maxiter"])
+        )
         return cls(
             box=box,
             integer=integer,
-            algorithm=_algorithm(values, _members(values, box, integer)),
+            algorithm=_algorithm(values, _pop_size(values, box, integer)),
             maxiter=min(max(maxiter, 0), MAX_COUNT),
             vectorized=bool(values["vectorized"]),
         )

@@ -1,8 +1,8 @@
-"""The unit cube, in which SciPy's population lives.
+"""Map the unit cube, in which SciPy keeps its population, to the function's points.
 
-That decides when a search for a minimum of 0 ends. Its values never agree to a relative tolerance
-until the members are one point, which the cube's floats bring about at 1e-16 of the range. Around
-x = 0 the function's own floats would go on down to 1e-308.
+The cube decides when a search for a minimum of 0 ends. Its values never agree to a relative
+tolerance until the members are one point, which the cube's floats bring about at 1e-16 of the
+range. Around x = 0 the function's own floats would go on down to 1e-308.
 """
 
 import dataclasses
@@ -19,7 +19,7 @@ from jaxde.tracing import traced as tracing
 
 
 class Cube(NamedTuple):
-    """The map from the unit cube to the function's points."""
+    """Maps the unit cube to the bounds, and rounds integer variables."""
 
     centre: Numbers
     width: Numbers
@@ -29,7 +29,7 @@ class Cube(NamedTuple):
 
     @classmethod
     def of(cls, box: np.ndarray, integer: np.ndarray) -> "Cube":
-        """For a (low, high) row and a flag for each variable."""
+        """Build the map from a (low, high) row and an integrality flag for each variable."""
         low, high = box.T
         return cls(
             centre=0.5 * (low + high),
@@ -40,7 +40,7 @@ class Cube(NamedTuple):
         )
 
     def points(self, unit: Numbers, xp: Namespace = np) -> Numbers:
-        """The function's point for a point of the cube, or for each row."""
+        """Return the function's point for a point of the cube, or for each row."""
         # The minimum changes nothing, but keeps XLA from fusing the product into the sum. So the
         # program and NumPy round alike, and the point that is reported is the one that was tried.
         x = self.centre + xp.minimum((unit - 0.5) * self.width, self.width)
@@ -49,12 +49,12 @@ class Cube(NamedTuple):
         return xp.clip(x, self.least, self.greatest)
 
     def unit_points(self, x: np.ndarray) -> np.ndarray:
-        """The inverse of `points`."""
+        """Return the points of the cube that `points` maps to x."""
         width = np.where(self.width > 0, self.width, np.inf)
         return np.clip((x - self.centre) / width + 0.5, 0, 1)
 
     def around(self, objective: CompiledObjective) -> CompiledObjective:
-        """The function of a point of the cube. Other bounds do not compile again."""
+        """Return the objective on the cube. The bounds are data, so new ones do not recompile."""
         data, structure = jax.tree.flatten((self, objective.value))
 
         def value(unit: Array, *given: Array) -> Array:

@@ -1,12 +1,10 @@
-"""The user's function: called as SciPy calls it, traced, and compared with its trace."""
+"""Call the user's function as SciPy does, trace it, and compare the trace with direct calls."""
 
 import contextlib
 import copy
 import functools
 import pickle
-import sys
 from collections.abc import Callable, Iterator
-from types import FrameType
 
 import jax
 import numpy as np
@@ -19,11 +17,9 @@ from jaxde.objective import faults
 from jaxde.objective.checking import CheckedFunction
 from jaxde.objective.compiled import CompiledObjective
 from jaxde.objective.faults import Fault
-from jaxde.problems.problem import Compiled, Problem
+from jaxde.problems.problem import Problem
 from jaxde.scipy._arguments import Settings
-from jaxde.tracing.purity import check as watching
-from jaxde.tracing.purity import libraries
-from jaxde.tracing.purity.libraries import Owner
+from jaxde.spec.problem import BuiltInFunction
 from jaxde.tracing.purity.side_effects import SideEffect
 
 _FLOAT64 = JaxConfig(x64=True)
@@ -31,7 +27,7 @@ _FLOAT64 = JaxConfig(x64=True)
 
 @contextlib.contextmanager
 def in_float64() -> Iterator[None]:
-    """SciPy's precision, on a device that has it. This starts JAX's backend."""
+    """Compute in SciPy's precision, on a device that has it. This starts JAX's backend."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(_FLOAT64.applied())
         if not wants_x64(None, choose_devices(1)[0]):
@@ -39,62 +35,35 @@ def in_float64() -> Iterator[None]:
         yield
 
 
-def _is_operation(frame: FrameType) -> bool:
-    """Whether the user's code has begun this frame to work on a tracer."""
-    caller = frame.f_back
-    code = frame.f_code
-    if caller is None or not code.co_argcount:
-        return False
-    if libraries.owner_of(caller) not in (Owner.USER, Owner.INSTALLED):
-        return False
-    return isinstance(frame.f_locals.get(code.co_varnames[0]), jax.core.Tracer)
-
-
-@contextlib.contextmanager
-def _at_most(operations: int) -> Iterator[None]:
-    """Give up a trace that grows too long: unrolling a loop can take longer than the search."""
-    count = 0
-
-    def on_event(frame: FrameType, event: str, argument: Given) -> None:
-        nonlocal count
-        if event == "call" and _is_operation(frame):
-            count += 1
-            if count > operations:
-                raise OverflowError(f"the trace has more than {operations} operations")
-
-    previous = sys.getprofile()
-    sys.setprofile(on_event)
-    try:
-        yield
-    finally:
-        watching.restore_profile(previous)
-
-
 def _global_random_state() -> bytes:
     return pickle.dumps(np.random.get_state(legacy=False))
 
 
 def _by_rows(func: Callable[..., Given], rows: Numbers, *args: Given) -> Given:
-    """A vectorized function of SciPy's takes a column for each point, and one of jaxde's a row."""
+    """Call a vectorized function with a column for each point, as SciPy does, given rows."""
     return func(rows.T, *args)
 
 
 class Function:
-    """`func(x, *args)`.
+    """Wraps the user's `func(x, *args)` for direct calls and for tracing.
 
     Attributes:
-        checked: What decides whether it may be traced, and compares a trace with direct calls.
+        checked: Decides whether the function may be traced, and compares a trace with direct calls.
     """
 
     def __init__(
-        self, func: Callable[..., Given], args: tuple[Given, ...], settings: Settings, insist: bool
+        self,
+        func: Callable[..., Given],
+        args: tuple[Given, ...],
+        settings: Settings,
+        required: bool,
     ) -> None:
         self._func = func
         self._vectorized = settings.vectorized
         self._draws = False
         if settings.vectorized:
             func = functools.partial(_by_rows, func)
-        elif isinstance(func, Compiled):  # here it is one of the user's functions like any other
+        elif isinstance(func, BuiltInFunction):  # here it is checked like any user's function
             func = functools.partial(func)
         problem = Problem(
             func,
@@ -103,24 +72,24 @@ class Function:
             f_opt=None,
             vectorized=settings.vectorized,
             integrality=settings.integer if settings.integer.any() else None,
-            host=False if insist else None,
+            host=False if required else None,
         )
         self.checked = CheckedFunction(problem, JaxConfig.current())
         (self._call,) = self.checked.python.users_functions
 
     @property
     def written_for_jax(self) -> bool:
-        """Whether its first call needed or gave one of JAX's arrays."""
+        """Return True if the first call needed or returned a JAX array."""
         return self._call.written_for_jax
 
     @property
     def needs_jax(self) -> bool:
-        """Whether it fails on the NumPy arrays that SciPy passes."""
+        """Return True if the function fails on the NumPy arrays that SciPy passes."""
         return self._call.needs_jax
 
     @property
     def for_scipy(self) -> Callable[..., Given]:
-        """What SciPy can call, once the first call has been made."""
+        """Return a function that SciPy can call. The first call must have been made."""
         if self.needs_jax:
             return lambda x, *args: self._answer(x)
         return self._func
@@ -129,10 +98,10 @@ class Function:
         return self._call(x.T if self._vectorized else x)
 
     def first_call(self, x: np.ndarray) -> Given:
-        """The answer to a call of SciPy's, which is watched."""
+        """Evaluate SciPy's first call under the purity check."""
         before = _global_random_state()
         answer = self._answer(x)
-        # The watch does not see a library draw, and one more call would shift SciPy's numbers.
+        # A library may draw unseen, and one more call would shift SciPy's numbers.
         self._draws = _global_random_state() != before
         # An array that the function has filled would count as an effect while we hold it.
         if isinstance(answer, np.ndarray | list):
@@ -140,26 +109,26 @@ class Function:
         return answer
 
     def value(self, x: np.ndarray) -> float:
-        """The value at one point, by a direct call."""
+        """Return the value at one point, by a direct call."""
         return self.checked.python.measure_apart(x)[0]
 
     def side_effect(self) -> Fault | None:
-        """What the first call has against tracing."""
+        """Return the side effect that the first call showed, or None."""
         finding = self._call.side_effect()
         if finding is None and self._draws:
             finding = SideEffect("draws from NumPy's global random state", None)
         return None if finding is None else faults.unsafe(finding)
 
-    def short_trace(self, most_operations: int) -> CompiledObjective | None:
-        """One attempt at a trace, with nothing compiled."""
+    def short_trace(self, max_operations: int) -> CompiledObjective | None:
+        """Try one trace, without compiling. Return None if it fails or has too many operations."""
         try:
-            with _FLOAT64.applied(), _at_most(most_operations):
-                return self.checked.trace(next(self.checked.forms()))
+            with _FLOAT64.applied():
+                return self.checked.trace(next(self.checked.forms()), max_operations)
         except Exception:
             return None
 
     def trace(self) -> CompiledObjective | Fault:
-        """A trace with the arguments in whichever form allows one, and nothing compiled."""
+        """Trace with the first argument mode that works, without compiling."""
         for form in self.checked.forms():
             try:
                 with _FLOAT64.applied():
@@ -169,7 +138,7 @@ class Function:
         return fault
 
     def compiled(self) -> CompiledObjective | Fault:
-        """A trace that gives the values of direct calls, or why there is none."""
+        """Return a trace that agrees with direct calls, or the reason why there is none."""
         try:
             with in_float64():
                 return self.checked.compiled()

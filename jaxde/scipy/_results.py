@@ -1,4 +1,4 @@
-"""SciPy's results, the reports during a search, and the polishing after it."""
+"""Build SciPy's results, report each generation, and polish the final point."""
 
 import inspect
 from collections.abc import Callable
@@ -18,7 +18,7 @@ _EPS = np.finfo(float).eps
 
 
 class Generation(NamedTuple):
-    """The population after `nit` generations, with its best member first."""
+    """Holds the population after `nit` generations, with its best member first."""
 
     population: np.ndarray
     energies: np.ndarray
@@ -27,7 +27,7 @@ class Generation(NamedTuple):
 
     @classmethod
     def of(cls, population: np.ndarray, energies: np.ndarray, nit: int, nfev: int) -> "Generation":
-        """From members in any order. NaN counts as infinity."""
+        """Move the best member to the front. NaN counts as infinity."""
         energies = np.where(np.isnan(energies), np.inf, energies)
         best = int(energies.argmin())
         order = np.arange(len(energies))
@@ -35,7 +35,7 @@ class Generation(NamedTuple):
         return cls(population[order], energies[order], nit, nfev)
 
     def result(self, message: str, success: bool) -> OptimizeResult:
-        """SciPy's fields."""
+        """Return the generation as SciPy's `OptimizeResult`."""
         return OptimizeResult(
             x=self.population[0].copy(),
             fun=self.energies[0],
@@ -67,21 +67,22 @@ class Reporter:
 
     @property
     def has_callback(self) -> bool:
-        """Whether the user's code runs between generations."""
+        """Return True if the user's code runs between generations."""
         return self._callback is not None
 
     @property
     def is_wanted(self) -> bool:
-        """Whether anyone looks at the generations."""
+        """Return True if generations are printed or passed to a callback."""
         return self.has_callback or bool(self._disp)
 
     def _convergence(self, energies: np.ndarray) -> float:
+        """Return SciPy's `convergence`: tol over the relative spread of the values."""
         if not np.isfinite(energies).all():
             return 0.0
         spread = energies.std() / (abs(energies.mean()) + _EPS)
         return self._tol / (spread + _EPS)
 
-    def _ask_callback(self, now: Generation) -> Given:
+    def _call_callback(self, now: Generation) -> Given:
         result = now.result("in progress", success=True)
         result.convergence = self._convergence(now.energies)
         if self._takes_result:
@@ -89,12 +90,12 @@ class Reporter:
         return self._callback(result.x, result.convergence)
 
     def report(self, now: Generation) -> None:
-        """Show one generation."""
+        """Print one generation, and pass it to the callback."""
         if self._disp:
             print(f"differential_evolution step {now.nit}: f(x)= {now.energies[0]}")
         if self.has_callback:
             try:
-                self.stopped = bool(self._ask_callback(now))
+                self.stopped = bool(self._call_callback(now))
             except StopIteration:
                 self.stopped = True
 
@@ -102,7 +103,7 @@ class Reporter:
 def polish(
     result: OptimizeResult, settings: Settings, descend: Callable[..., OptimizeResult]
 ) -> None:
-    """Refine the result by `descend(x, bounds=...)`, which leaves the integers as they are."""
+    """Refine the result in place by `descend(x, bounds=...)`, with the integers held fixed."""
     low, high = np.where(settings.integer, result.x, settings.box.T)
     found = descend(result.x.copy(), bounds=Bounds(low, high))
     if not isinstance(found, OptimizeResult):

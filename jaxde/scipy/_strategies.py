@@ -1,4 +1,4 @@
-"""SciPy's twelve strategies, as an algorithm for the compiled loop."""
+"""Implement SciPy's twelve strategies as an algorithm for the compiled loop."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -31,7 +31,7 @@ _STRATEGIES = [mutation + crossover for mutation in _MUTATIONS for crossover in 
 
 
 class Choices(NamedTuple):
-    """A generation's random choices, a row a member."""
+    """Holds a generation's random draws, with a row for each member."""
 
     F: Array
     donors: Array
@@ -40,7 +40,7 @@ class Choices(NamedTuple):
 
 
 def has_converged(energies: Numbers, tol: Numbers, atol: Numbers, xp: Namespace) -> Numbers:
-    """SciPy's test: std(energies) <= atol + tol |mean(energies)|, with all of them finite."""
+    """Apply SciPy's test: std(energies) <= atol + tol |mean(energies)|, with all of them finite."""
     finite = abs(energies) < xp.finfo(energies.dtype).max
     values = xp.where(finite, energies, 0)
     return finite.all() & (values.std() <= atol + tol * abs(values.mean()))
@@ -48,7 +48,7 @@ def has_converged(energies: Numbers, tol: Numbers, atol: Numbers, xp: Namespace)
 
 @parts.algorithm
 class Strategy(parts.Algorithm):
-    """SciPy's algorithm in the unit cube. F is drawn once a generation, and an equal trial wins."""
+    """Runs SciPy's algorithm in the unit cube. F is drawn once a generation, and ties win."""
 
     strategy: str = parts.choice("best1bin", _STRATEGIES)
     F_low: float = parts.number(0.5)
@@ -56,7 +56,7 @@ class Strategy(parts.Algorithm):
     CR: float = parts.number(0.7, 0, 1)
     tol: float = parts.number(0.01, -np.inf)
     atol: float = parts.number(0.0, -np.inf)
-    in_turn: bool = parts.flag(True)
+    is_immediate: bool = parts.flag(True)
 
     @property
     def _mutation(self) -> _Mutation:
@@ -72,10 +72,10 @@ class Strategy(parts.Algorithm):
 
     @property
     def immediate(self) -> bool:
-        return self.in_turn
+        return self.is_immediate
 
     def _choices(self, keys: Array, n: int) -> Choices:
-        """All of a generation's draws at once, which leaves little to do for each trial in turn."""
+        """Draw all of a generation's numbers at once, so that each sequential trial does little."""
         F = self.F_low + draws.unit(keys[0], "F") * (self.F_high - self.F_low)
         cross = CROSSOVERS[self.strategy[-3:]]
         no = jnp.zeros(n, bool)

@@ -7,7 +7,7 @@ from jaxde import cli
 
 @pytest.fixture
 def run(monkeypatch, capsys, tmp_path):
-    """Runs a command line in an empty folder, and gives its exit code, output and errors."""
+    """Return a function that runs a command in an empty folder, giving (code, stdout, stderr)."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
 

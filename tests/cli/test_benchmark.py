@@ -15,7 +15,7 @@ SMALL = "--dim 30 --functions 1,5 --runs 3 --max-evals 3000"
 
 @pytest.fixture
 def first(run, tmp_path):
-    """A small CEC 2024, and its result files."""
+    """Run a small CEC 2024, and return its result files."""
     assert run(f"benchmark cec2024 {SMALL} --algorithm de --out first")[0] == 0
     return sorted((tmp_path / "first/results/DE").iterdir())
 

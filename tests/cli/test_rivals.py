@@ -1,4 +1,4 @@
-"""A rival's files are compared on equal terms, or refused."""
+"""Test that a rival's files are compared on equal terms, or refused."""
 
 import shutil
 from pathlib import Path

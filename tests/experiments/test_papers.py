@@ -1,4 +1,4 @@
-"""A few cells of the papers at full size, and the rule that judges them all."""
+"""Test a few cells of the papers at full size, and the rule that judges them all."""
 
 import numpy as np
 import pytest

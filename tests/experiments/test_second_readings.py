@@ -1,4 +1,4 @@
-"""The classes and the score of the second readings."""
+"""Test the algorithms and the score of the papers' second readings."""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,4 @@
-"""That the compiled search behaves as SciPy's does. Most tests share one program."""
+"""Test that the compiled search behaves as SciPy's does. Most tests share one program."""
 
 import functools
 import operator
@@ -136,13 +136,13 @@ def test_a_change_in_the_last_generation_shows_in_the_result():
 
 
 def test_a_value_that_a_direct_call_contradicts_is_no_success():
-    def two_faced(x):
+    def two_faced(x, centre=0.0, floor=1.0):
         if isinstance(x, np.ndarray) and abs(x).max() < 0.1:
             return 7.0
-        return bowl(x, 0.0, 1.0)
+        return bowl(x, centre, floor)
 
     with pytest.warns(jaxde.AccuracyWarning, match="a direct call gives 7"):
-        result = compiled(two_faced, BOX, tol=1e-6, rng=0)
+        result = compiled(two_faced, BOX, (0.0, 1.0), tol=1e-6, rng=0)
     assert not result.success
     assert result.fun == two_faced(result.x)
     assert result.nfev == 30 * (result.nit + 1)
@@ -168,7 +168,7 @@ def test_numpys_errors_are_raised_for_the_function_and_not_for_jaxde():
         return bowl(x) + (x[0] + 4.9) ** 0.5
 
     with np.errstate(all="raise"):
-        assert compiled(bowl, BOX, rng=1, polish=False).success
+        assert compiled(bowl, BOX, (0.0, 0.0), rng=1, polish=False).success
         with pytest.raises(FloatingPointError):
             differential_evolution(fails_at_the_edge, BOX * 6, rng=1)
 

@@ -1,4 +1,4 @@
-"""Which calls are handed to SciPy, and that those are SciPy's own."""
+"""Test which calls are handed to SciPy, and that those give SciPy's own results."""
 
 import inspect
 import subprocess
@@ -189,6 +189,8 @@ DATA = np.linspace(0, 1, 100_000)
     [
         pytest.param(valley, BOX, {}, id="few variables"),
         pytest.param(valley, LARGE_BOX, {"maxiter": 20}, id="few generations"),
+        pytest.param(valley, LARGE_BOX[:8], {}, id="one variable too few"),
+        pytest.param(valley, LARGE_BOX, {"updating": "deferred"}, id="cheap trials"),
         pytest.param(long_loop, LARGE_BOX, {}, id="a long loop"),
         pytest.param(lambda x: sum(DATA[:2000] * x[0]), LARGE_BOX, {}, id="a loop in Python's sum"),
         pytest.param(lambda x: ((DATA - x[0]) ** 2).sum(), LARGE_BOX, {}, id="large arrays"),
@@ -196,7 +198,7 @@ DATA = np.linspace(0, 1, 100_000)
         pytest.param(jax.jit(valley), BOX, {}, id="jitted, with few variables"),
     ],
 )
-def test_what_would_not_pay_or_cannot_be_traced_is_handed_over_in_silence(func, bounds, options):
+def test_what_would_be_slower_or_cannot_be_traced_is_handed_over_in_silence(func, bounds, options):
     with warnings.catch_warnings(action="error"):
         assert is_scipys(func, bounds, **options, **BRIEF)
 
@@ -251,15 +253,15 @@ def test_a_jax_function_that_cannot_be_traced_is_handed_over_with_a_warning():
         ({"func": lambda x: float(x[0])}, "cannot trace"),
     ],
 )
-def test_insisting_is_refused_with_the_cause(options, cause):
+def test_compile_true_is_refused_with_the_cause(options, cause):
     with pytest.raises((TypeError, ValueError), match=f"compile=True cannot be obeyed.*{cause}"):
         differential_evolution(**{"func": valley, "bounds": BOX} | options, compile=True)
 
 
-@pytest.mark.parametrize("wish", ["auto", 1, 0])
-def test_compile_is_true_false_or_none(wish):
+@pytest.mark.parametrize("option", ["auto", 1, 0])
+def test_compile_is_true_false_or_none(option):
     with pytest.raises(ValueError, match="compile must be True, False or None"):
-        differential_evolution(valley, BOX, compile=wish)
+        differential_evolution(valley, BOX, compile=option)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it forks")
