@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxde._checks import check_count, check_flag, check_number, match_name
 from jaxde._types import Given, Numbers, PyTree
+from jaxde.compilation.own_code import is_built_in
 from jaxde.machine.hardware import cores
 from jaxde.spec.bounds import start_box
 from jaxde.spec.layout import Layout
@@ -243,7 +244,8 @@ class ProblemSpec:
 
     @property
     def _built_in(self) -> bool:
-        return isinstance(self.fun, BuiltInFunction)
+        """Return True if `fun` is jaxde's own object, and not a user's code in our wrapper."""
+        return type(self.fun) is BuiltInFunction and is_built_in(self.fun._recipe[0])
 
 
 def _options() -> list[dataclasses.Field[Given]]:

@@ -27,7 +27,7 @@ _EXACT_TEST_LIMIT = 200  # problems
 
 
 class RankSum(NamedTuple):
-    """Holds the result of a rank-sum test of the entries a and b.
+    """Holds the result of a rank-sum test of the samples a and b.
 
     Attributes:
         p_value: The two-sided p-value.
