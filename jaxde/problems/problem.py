@@ -7,9 +7,7 @@ import numpy as np
 
 from jaxde._types import Numbers, PyTree
 from jaxde.objective.problem_call import values_at
-from jaxde.spec.problem import BuiltInFunction, ProblemSpec
-
-Compiled = BuiltInFunction
+from jaxde.spec.problem import ProblemSpec
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

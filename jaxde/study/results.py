@@ -68,8 +68,8 @@ class Study:
     x: np.ndarray
     info: dict[str, Any]
     _record: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    # By their places in `info`, those problems of this process that are called from Python.
-    # `concat` can know them only by calling them.
+    # By their places in `info`, this process's problems that are built in or called from Python.
+    # `concat` compares them with another study's by calling them.
     _problems: dict[int, ProblemSpec] = dataclasses.field(default_factory=dict)
     # Of shape (runs, members, n), and padded with NaN.
     _populations: np.ndarray | None = None
@@ -464,10 +464,10 @@ def assemble(
     if any(problem["seeded"] for problem in problems):
         runs["instance"] = np.array([problem["name"] for problem in problems])[of_setting]
     record = _record_in(columns)
-    in_python = {
+    to_call = {
         place: problem
         for place, problem in enumerate(given)
-        if "bytecode" in info["problems"][place]["identity"]
+        if info["problems"][place]["identity"].keys() & {"bytecode", "built_in"}
     }
-    study = Study(runs, columns["x"], info, record, in_python, columns.get("population"))
+    study = Study(runs, columns["x"], info, record, to_call, columns.get("population"))
     return _with_corrections(study)
