@@ -1,4 +1,4 @@
-"""The algorithms, a file a family."""
+"""List the algorithms, which have a file for each family."""
 
 from jaxde.algorithms.arrde import ARRDE
 from jaxde.algorithms.auto import Auto

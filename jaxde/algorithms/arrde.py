@@ -1,4 +1,4 @@
-"""ARRDE, which restarts a converged population and then refines what its phases left."""
+"""Define ARRDE, which restarts a converged population and then refines what its phases left."""
 
 import math
 from typing import NamedTuple
@@ -18,7 +18,7 @@ _LAST_PHASE = 0.9  # the share of the budget at which a refine phase is forced
 
 
 class Past(NamedTuple):
-    """What earlier phases have left. The program's lists grow without limit; these are samples."""
+    """Holds samples of what earlier phases have left. The authors' lists grow without limit."""
 
     records: Population  # a uniform sample of the final populations, in the order of their lots
     lots: Array
@@ -32,7 +32,7 @@ class Past(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """The present phase."""
+    """Holds the present phase."""
 
     history: History
     archive: Archive
@@ -53,13 +53,15 @@ def _joined(*populations: Population) -> Population:
 
 
 def _outside_intervals(key: Array, excluded: Array, context: Context) -> Array:
-    """A uniform point in what the intervals leave of each range, or else in all of it."""
-    lower, upper = context.lower[None], context.upper[None]
+    """Draw a uniform point in what the intervals leave of each range, or else in all of it."""
+    lower = context.lower[None]
+    upper = context.upper[None]
     starts, ends = jax.lax.sort(tuple(excluded), dimension=0, num_keys=1)
     gap_starts = jnp.concatenate([lower, jax.lax.associative_scan(jnp.maximum, ends)])
     lengths = jnp.maximum(jnp.concatenate([starts, upper]) - gap_starts, 0)
     before = jax.vmap(running_sum, 1, 1)(lengths) - lengths
-    u, total = draws.unit(key, "restart", context.lower.shape), lengths.sum(axis=0)
+    u = draws.unit(key, "restart", context.lower.shape)
+    total = lengths.sum(axis=0)
     inside = (before <= (u * total)[None]) & (lengths > 0)
     point = jnp.max(gap_starts - before, axis=0, where=inside, initial=-jnp.inf) + u * total
     anywhere = context.lower + u * (context.upper - context.lower)
@@ -67,7 +69,7 @@ def _outside_intervals(key: Array, excluded: Array, context: Context) -> Array:
 
 
 def _reflect_at_random(key: Array, trial: Array, context: Context) -> Array:
-    """A component that overshoots by d is redrawn within d of its bound, or within the range."""
+    """Redraw a component that overshoots by d within d of its bound, or within the range."""
     bound = jnp.clip(trial, context.lower, context.upper)
     reach = jnp.minimum(abs(bound - trial), context.upper - context.lower)
     redrawn = bound + jnp.sign(bound - trial) * reach * draws.unit(key, "resample", trial.shape)
@@ -76,7 +78,7 @@ def _reflect_at_random(key: Array, trial: Array, context: Context) -> Array:
 
 @parts.algorithm
 class ARRDE(parts.Algorithm):
-    """Adaptive restart-refine DE (arXiv 2511.18429), as version 1.9 of its authors' Minion has it.
+    """Runs adaptive restart-refine DE (arXiv 2511.18429), as in version 1.9 of its authors' Minion.
 
     L-SHADE's generations run in phases. A phase has converged when std(f) / |mean(f)| is at most
     1e-8 (1e-4 after a restart, 1e-6 in a refinement). A restart then draws new points away from
@@ -86,6 +88,11 @@ class ARRDE(parts.Algorithm):
     Args:
         pop_size: Default n (2 + 5.756 (log10(max_evals / n) - 2)^1.609), from 2 n to 3000.
         p: The share of the population that x_pbest is drawn from.
+
+    Notes:
+        It has its own repair, a random reflection. The program's lists of earlier phases grow
+        without limit. Ours keep a uniform sample of the final populations, and the latest 32
+        excluded intervals and 16 memories.
     """
 
     start: str | np.ndarray = "latin-hypercube"
@@ -99,7 +106,7 @@ class ARRDE(parts.Algorithm):
         return parts.stages(self.pop_size, max(math.ceil(self.pop_size / 4), 4))
 
     def _ends(self, n: int) -> tuple[float, float]:
-        """The size at the end of both stretches, and at the start of the last."""
+        """Return the size at the end of both stretches, and at the start of the last."""
         return min(max(4, n / 2), self.pop_size), min(
             max(2 * n, self.pop_size / 4, 4), self.pop_size
         )
@@ -109,14 +116,17 @@ class ARRDE(parts.Algorithm):
         return jnp.maximum(state.population.members, last)
 
     def _planned_size(self, context: Context) -> Array:
-        n, t = len(context.lower), context.progress
-        (least, last), power = self._ends(n), 1.17 + 2.075 * math.exp(-0.0567 * n)
+        n = len(context.lower)
+        t = context.progress
+        least, last = self._ends(n)
+        power = 1.17 + 2.075 * math.exp(-0.0567 * n)
         early = (self.pop_size - least) * jnp.maximum(1 - t / _LAST_PHASE, 0) ** power
         late = (last - least) * ((1 - t) / (1 - _LAST_PHASE)) ** 2
         return (least + jnp.where(t <= _LAST_PHASE, early, late) + 0.5).astype(np.int32)
 
     def init(self, keys: Array, population: Population) -> State[Memory]:
-        x, zero = population.x, jnp.zeros((), np.int32)
+        x = population.x
+        zero = jnp.zeros((), np.int32)
         nobody = Population(x, jnp.full_like(population.fitness, jnp.inf))
         past = Past(
             records=nobody,
@@ -129,15 +139,20 @@ class ARRDE(parts.Algorithm):
             excluded=jnp.full((2, _INTERVALS, x.shape[1]), -jnp.inf, x.dtype),
             phases=zero,
         )
-        history, archive = History.filled(_SLOTS, 0.3, 0.8), Archive.empty(len(x), x[0])
+        history = History.filled(_SLOTS, 0.3, 0.8)
+        archive = Archive.empty(len(x), x[0])
         population = parts.best_first(population)._replace(size=zero + len(x))
         return State(
             population, memory=Memory(history, archive, zero, zero + 1, zero > 0, zero > 0, past)
         )
 
     def ask(self, keys: Array, state: State[Memory], context: Context) -> Trials:
-        population, memory, t = state.population, state.memory, context.progress
-        x, members, first = population.x, population.members, memory.phase == _FIRST
+        population = state.population
+        memory = state.memory
+        t = context.progress
+        x = population.x
+        members = population.members
+        first = memory.phase == _FIRST
 
         def trial(key: Array, i: Array, target: Array) -> Trials:
             F, CR = memory.history.draw(key, 0.05)
@@ -158,9 +173,12 @@ class ARRDE(parts.Algorithm):
     def _generation(
         self, keys: Array, state: State[Memory], trials: Trials, fitness: Array
     ) -> tuple[State[Memory], Array]:
-        old, memory, past = state.population, state.memory, state.memory.past
+        old = state.population
+        memory = state.memory
+        past = state.memory.past
         won = (fitness < old.fitness) & ~memory.fresh
-        weights, (F, CR) = parts.success_weights(old.fitness, fitness, won), memory.history.oldest
+        weights = parts.success_weights(old.fitness, fitness, won)
+        F, CR = memory.history.oldest
         F = (F + parts.lehmer_mean(trials.controls["F"], weights, F)) / 2
         CR = (CR + parts.lehmer_mean(trials.controls["CR"], weights, -1.0)) / 2
         last = memory.history.pointer == _SLOTS - 1
@@ -186,13 +204,17 @@ class ARRDE(parts.Algorithm):
     def _remember(
         self, key: Array, state: State[Memory], converged: Array, context: Context
     ) -> Past:
-        population, memory, past = state.population, state.memory, state.memory.past
-        recorded, rows = (memory.phase == _FIRST) | converged, len(past.lots)
+        population = state.population
+        memory = state.memory
+        past = state.memory.past
+        recorded = (memory.phase == _FIRST) | converged
+        rows = len(past.lots)
         lots = jnp.where(
             recorded & population.live, draws.unit(key, "lots", population.live.shape), jnp.inf
         )
         lots = jnp.concatenate([past.lots, lots])
-        order, leader = ranking(lots)[:rows], _rows(population, jnp.zeros(1, np.int32))
+        order = ranking(lots)[:rows]
+        leader = _rows(population, jnp.zeros(1, np.int32))
         learned = memory.phase != _RESTART
         slot = jnp.where(learned, past.memory_count % _MEMORY_RECORDS, _MEMORY_RECORDS)
         centre = jnp.mean(population.x, axis=0, where=population.live[:, None])
@@ -215,10 +237,12 @@ class ARRDE(parts.Algorithm):
         )
 
     def _refined(self, keys: Array, past: Past, forced: Array) -> tuple[Population, History]:
-        """Records at random; if they are too few, the trail from its best, and then at random."""
-        place, known = jnp.arange(len(keys), dtype=np.int32), jnp.isfinite(past.lots)
+        """Draw a population from the records; if too few, from the trail's best, then at random."""
+        place = jnp.arange(len(keys), dtype=np.int32)
+        known = jnp.isfinite(past.lots)
         chance = jnp.where(known, draws.unit(keys[0], "records", known.shape), jnp.inf)
-        records, count = _rows(past.records, ranking(chance)), jnp.sum(known, dtype=np.int32)
+        records = _rows(past.records, ranking(chance))
+        count = jnp.sum(known, dtype=np.int32)
         trail = parts.best_first(_joined(past.trail, past.best))
         length = jnp.minimum(past.improvements, len(known)) + 1
         at_random = jax.vmap(lambda key: draws.below(key, "trail", length))(keys)
@@ -233,7 +257,8 @@ class ARRDE(parts.Algorithm):
     def _next_phase(
         self, keys: Array, state: State[Memory], converged: Array, forced: Array, context: Context
     ) -> State[Memory]:
-        memory, size = state.memory, self._planned_size(context)
+        memory = state.memory
+        size = self._planned_size(context)
         past = self._remember(keys[0], state, converged, context)
         beaten = memory.past.best.fitness[0] <= state.population.fitness[0]
         again = beaten & (memory.restarts < jnp.floor(1.5 + 4 * context.progress))
@@ -258,14 +283,16 @@ class ARRDE(parts.Algorithm):
         self, keys: Array, state: State[Memory], trials: Trials, fitness: Array, context: Context
     ) -> tuple[State[Memory], Array]:
         state, accepted = self._generation(keys, state, trials, fitness)
-        memory, planned = state.memory, self._planned_size(context)
+        memory = state.memory
+        planned = self._planned_size(context)
         forced = ~memory.final & (context.progress > _LAST_PHASE)
         population = parts.resize(state.population, jnp.minimum(planned, state.population.members))
         state = State(
             population, memory=memory._replace(archive=memory.archive.cut(population.members))
         )
 
-        values, live = population.fitness + context.bias, population.live
+        values = population.fitness + context.bias
+        live = population.live
         tolerance = take(jnp.array([1e-8, 1e-4, 1e-6], values.dtype), memory.phase)
         tolerance = jnp.where(memory.final & (memory.phase == _REFINE), 0, tolerance)
         converged = jnp.std(values, where=live) / abs(jnp.mean(values, where=live)) <= tolerance

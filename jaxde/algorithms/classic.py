@@ -1,4 +1,4 @@
-"""Classic DE, with fixed or scheduled parameters."""
+"""Define classic DE, with fixed or scheduled parameters."""
 
 import dataclasses
 import functools
@@ -46,7 +46,7 @@ def _plug_in(role: str, function: Callable[..., Array], like: Array) -> Callable
 
 @algorithm
 class DE(Algorithm):
-    """DE/mutation/crossover with generational selection (Zaharie 2009, Algorithm 1).
+    """Runs DE/mutation/crossover with generational selection (Zaharie 2009, Algorithm 1).
 
     Args:
         pop_size: Default 10 n, kept between 20 and 100.
@@ -63,7 +63,8 @@ class DE(Algorithm):
         updating: "deferred" builds a whole generation from one population. With "immediate", a
             winner enters at once and later trials see it, so they are evaluated one by one.
         donors: "trial" draws r1, r2, ... once for a mutant. "component" draws them afresh for each
-            of its components, as `operators.per_component` does.
+            of its components, as `operators.per_component` does. That is refused for
+            "trigonometric" and "either-or", which choose one rule for a whole mutant.
     """
 
     F: float | tuple[float, float] | Schedule = number(0.5, or_function=True, or_range=True)
@@ -153,7 +154,8 @@ class DE(Algorithm):
 
     def _trial(self, state: State, context: Context, key: Array, i: Array, target: Array) -> Trials:
         CR: Any = jnp.clip(self.CR(context.generation), 0, 1) if callable(self.CR) else self.CR
-        F, crossover = self._draw_F(key, context), self.crossover
+        F = self._draw_F(key, context)
+        crossover = self.crossover
         if callable(crossover):
             crossover = _plug_in("crossover", crossover, target)
         if callable(self.mutation):

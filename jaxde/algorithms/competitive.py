@@ -1,4 +1,4 @@
-"""Algorithms whose fixed settings compete for trials."""
+"""Define the algorithms whose fixed settings compete for trials."""
 
 import itertools
 from typing import ClassVar, NamedTuple
@@ -31,7 +31,7 @@ _POOLS = {"der9": (0,), "debest9": (1,), "debr18": (0, 1)}  # 0 is rand/1 and 1 
 
 @algorithm
 class CompetitiveDE(Algorithm):
-    """Settings from F in {0.5, 0.8, 1} and CR in {0, 0.5, 1} compete (Tvrdik 2007).
+    """Lets settings from F in {0.5, 0.8, 1} and CR in {0, 0.5, 1} compete (Tvrdik 2007).
 
         q_h = (n_h + prior) / sum(n + prior),   n_h the successes of setting h
 
@@ -86,7 +86,7 @@ class CompetitiveDE(Algorithm):
 
 
 class Earnings(NamedTuple):
-    """The high regime's share of trials, and each regime's record in this period, low first."""
+    """Holds the high regime's share of trials, and each regime's record this period, low first."""
 
     high_share: Array
     gains: Array
@@ -95,7 +95,7 @@ class Earnings(NamedTuple):
 
 @algorithm
 class TwoRegimeDE(Algorithm):
-    """DE/rand/1/bin that shares its trials between a low and a high CR, by what each earns.
+    """Runs DE/rand/1/bin that shares its trials between a low and a high CR, by their gains.
 
         share of the high regime = g_high / (g_low + g_high),   g = improvement per trial
 
@@ -139,7 +139,8 @@ class TwoRegimeDE(Algorithm):
         self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
     ) -> tuple[State, Array]:
         population, accepted = select(state.population, trials.x, fitness, ties=True)
-        old, regime = state.memory, trials.controls["strategy"]
+        old = state.memory
+        regime = trials.controls["strategy"]
         gains = old.gains + tally(2, regime, improvement(state.population.fitness, fitness))
         gains = jnp.minimum(gains, jnp.finfo(gains.dtype).max / 8)
         tries = old.tries + tally(2, regime, ~jnp.isnan(fitness))

@@ -1,4 +1,4 @@
-"""DEwSAcc, whose members each work on a changing subset of the components."""
+"""Define DEwSAcc, whose members each work on a changing subset of the components."""
 
 import dataclasses
 import math
@@ -34,7 +34,7 @@ class _Range(NamedTuple):
 
 
 def _ranges(n: int) -> dict[str, _Range]:
-    """The parameters that each member adapts."""
+    """Return the range of each parameter that a member adapts."""
     return {
         "F": _Range(0, 1),
         "CR": _Range(1 / n, 1),
@@ -51,7 +51,7 @@ def _mutant(key: Array, population: Population, i: Array, F: Array) -> Array:
 
 @algorithm
 class DEwSAcc(Algorithm):
-    """DE with self-adaptation and cooperative co-evolution (Zamuda, Brest, Boskovic, Zumer 2008).
+    """Runs DE with self-adaptation and cooperative co-evolution (Zamuda et al. 2008).
 
         v = x_r1 + F (x_r2 - x_r3)                       with probability 0.5
         v = x_r1 + (F + 1) (x_r2 + x_r3 - 2 x_r1) / 2    with probability 0.4
@@ -68,6 +68,12 @@ class DEwSAcc(Algorithm):
             0.4 sqrt(2) from 1000, and linear between.
         first_F, first_CR, first_active_share: Where F, CR and d start, which the paper does not
             say. By default each member draws its own uniformly, as it does G.
+
+    Notes:
+        The mutations' probabilities follow the paper's formula; its prose swaps the last two. The
+        rest is jaxde's choice: the parameters are clipped to their ranges, the repair is jDE's, and
+        an active set is redrawn when its age reaches the trial's G, whether or not the trial wins.
+        A trial that takes no component is still evaluated.
     """
 
     tau: float = number(None, 0, 1)

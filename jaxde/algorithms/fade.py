@@ -1,4 +1,4 @@
-"""FADE, whose F and CR come from two fuzzy controllers."""
+"""Define FADE, whose F and CR come from two fuzzy controllers."""
 
 from typing import NamedTuple
 
@@ -24,7 +24,7 @@ _SATURATED = 50.0  # s(t) is 1 from here on, and an infinite t would make it NaN
 
 
 class _Sets(NamedTuple):
-    """A variable's Gaussian sets: small, medium and big."""
+    """Holds a variable's Gaussian sets: small, medium and big."""
 
     centres: tuple[float, float, float]
     deviation: float
@@ -34,7 +34,7 @@ class _Sets(NamedTuple):
 
 
 class _Controller(NamedTuple):
-    """Mamdani's inference, from two inputs to an output in [0, `highest`]."""
+    """Applies Mamdani's inference, from two inputs to an output in [0, `highest`]."""
 
     movement: _Sets
     gain: _Sets
@@ -71,13 +71,13 @@ _CR_CONTROLLER = _Controller(
 
 
 def _squashed(changes: Array) -> Array:
-    """s(t), with t the root of the mean over members of their squared change."""
+    """Return s(t), with t the root of the mean over members of their squared change."""
     t = jnp.minimum(jnp.sqrt(jnp.sum(changes**2) / len(changes)), _SATURATED)
     return 1 - (1 + t) * jnp.exp(-t)
 
 
 class Memory(NamedTuple):
-    """The parameters of the whole population."""
+    """Holds the parameters of the whole population."""
 
     F: Array
     CR: Array
@@ -85,7 +85,7 @@ class Memory(NamedTuple):
 
 @algorithm
 class FADE(Algorithm):
-    """Fuzzy adaptive DE/rand/1/bin (Liu and Lampinen 2005), from a second-hand definition.
+    """Runs fuzzy adaptive DE/rand/1/bin (Liu and Lampinen 2005), from a second-hand definition.
 
         PC = sqrt(mean |x_i - x_i before|^2),   FC = sqrt(mean (f_i - f_i before)^2)
         s(t) = 1 - (1 + t) exp(-t)
@@ -99,6 +99,10 @@ class FADE(Algorithm):
     Args:
         pop_size: Default 10 n, kept between 20 and 100.
         first_F, first_CR: The values for the first generation.
+
+    Notes:
+        The size, the repair, strict selection and the first F and CR of 0.9 are jaxde's choices. A
+        centroid is taken over 200 points.
     """
 
     first_F: float = number(0.9, 0, 2)

@@ -1,4 +1,4 @@
-"""Several populations that now and then exchange members."""
+"""Evolve several populations that now and then exchange members."""
 
 import dataclasses
 from typing import Any, Self
@@ -16,7 +16,7 @@ from jaxde.operators import Population, migrate, take
 from jaxde.parts import Algorithm, Context, State, Trials, algorithm, count, number, setting
 
 
-def _check_inner(name: str, value: Any) -> Algorithm:
+def _check_inner(name: str, value: object) -> Algorithm:
     if not isinstance(value, Algorithm) or isinstance(value, Islands):
         raise ValueError(f"Islands needs a fixed-size algorithm such as DE(), not {value!r}.")
     return value
@@ -28,15 +28,15 @@ def _join(tree: Any) -> Any:
 
 @algorithm
 class Islands(Algorithm):
-    """Copies of a fixed-size algorithm, joined by random-swap migration (Zaharie 2003, section 4).
+    """Runs copies of a fixed-size algorithm, with random-swap migration (Zaharie 2003, section 4).
 
     Every `interval` generations each member swaps places, with `migration_probability`, with a
     random member of a random island. A member takes its own parameters along; an island keeps
     its memories. The inner algorithm's fields can be grid axes too.
 
     Args:
-        algorithm: What each island runs. Its `pop_size` is one island's.
-        islands: How many there are.
+        algorithm: What each island runs. Its `pop_size` is one island's, and its repair is used.
+        islands: How many there are. Default 4.
         migration_probability: The paper's p_m.
         interval: Generations between migrations.
         pop_size: The size of all islands together, in place of the inner `pop_size`.
@@ -88,22 +88,22 @@ class Islands(Algorithm):
     def _split(self, tree: Any) -> Any:
         return jax.tree.map(lambda rows: rows.reshape(self.islands, -1, *rows.shape[1:]), tree)
 
-    def _apart(self, state: State) -> State:
+    def _by_island(self, state: State) -> State:
         population, traits = self._split((state.population, state.traits))
         size, memory = state.memory
         return State(population._replace(size=size), traits, memory)
 
-    def _together(self, apart: State) -> State:
-        x, fitness, size = apart.population
-        return State(_join(Population(x, fitness)), _join(apart.traits), (size, apart.memory))
+    def _merged(self, islands: State) -> State:
+        x, fitness, size = islands.population
+        return State(_join(Population(x, fitness)), _join(islands.traits), (size, islands.memory))
 
     def init(self, keys: Array, population: Population) -> State:
-        return self._together(jax.vmap(self.algorithm.init)(*self._split((keys, population))))
+        return self._merged(jax.vmap(self.algorithm.init)(*self._split((keys, population))))
 
     def asks(self, state: State) -> tuple[int, Array | int]:
         if type(self.algorithm).asks in (Algorithm.asks, LSRTDE.asks):  # a trial for each member
             return super().asks(state)
-        rows, wanted = self.algorithm.asks(jax.tree.map(lambda one: one[0], self._apart(state)))
+        rows, wanted = self.algorithm.asks(jax.tree.map(lambda one: one[0], self._by_island(state)))
         if not isinstance(wanted, int) or wanted != rows:
             raise ValueError(
                 f"Islands evaluates all of each island's trials, so {type(self.algorithm).__name__}"
@@ -112,25 +112,26 @@ class Islands(Algorithm):
         return rows * self.islands, rows * self.islands
 
     def measures(self, state: State) -> dict[str, ArrayLike]:
-        """The mean of each of the inner algorithm's over the islands."""
-        of_each = jax.vmap(self.algorithm.measures)(self._apart(state))
+        """Average each of the inner algorithm's measures over the islands."""
+        of_each = jax.vmap(self.algorithm.measures)(self._by_island(state))
         return {name: jnp.mean(numbers) for name, numbers in of_each.items()}
 
     def ask(self, keys: Array, state: State, context: Context) -> Trials:
         ask = jax.vmap(self.algorithm.ask, (0, 0, None))
-        return _join(ask(self._split(keys), self._apart(state), context))
+        return _join(ask(self._split(keys), self._by_island(state), context))
 
     def tell(
         self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
     ) -> tuple[State, Array]:
-        tell, split = jax.vmap(self.algorithm.tell, (0, 0, 0, 0, None)), self._split
-        apart, accepted = tell(
-            split(keys), self._apart(state), split(trials), split(fitness), context
+        tell = jax.vmap(self.algorithm.tell, (0, 0, 0, 0, None))
+        split = self._split
+        islands, accepted = tell(
+            split(keys), self._by_island(state), split(trials), split(fitness), context
         )
-        state = self._together(apart)
+        state = self._merged(islands)
         due = jnp.asarray((context.generation + 1) % self.interval == 0)
         order = migrate(keys[0], self.pop_size, self.migration_probability, due)
         members = jax.tree.map(lambda rows: take(rows, order), (state.population, state.traits))
-        apart = self._apart(State(members[0], members[1], state.memory))
-        settled = jax.vmap(self.algorithm.arrange)(apart.population)
-        return self._together(apart._replace(population=settled)), _join(accepted)
+        islands = self._by_island(State(members[0], members[1], state.memory))
+        settled = jax.vmap(self.algorithm.arrange)(islands.population)
+        return self._merged(islands._replace(population=settled)), _join(accepted)

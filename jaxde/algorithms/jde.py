@@ -1,4 +1,4 @@
-"""jDE and SDE, whose members carry their own parameters."""
+"""Define jDE and SDE, whose members carry their own parameters."""
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from jaxde.parts import (
 
 
 def _halve(state: State, due: Array) -> State:
-    """If due, member i meets member i + size / 2, and the better one stays."""
+    """Halve the population if due: keep the better of members i and i + size / 2."""
     x, fitness, _ = state.population
     size = jnp.asarray(state.population.members)
     own = jnp.arange(len(x), dtype=np.int32)
@@ -35,7 +35,7 @@ def _halve(state: State, due: Array) -> State:
 
 @algorithm
 class JDE(Algorithm):
-    """jDE: each member's F and CR are now and then redrawn, and kept if they win.
+    """Runs jDE: each member's F and CR are now and then redrawn, and kept if they win.
 
         F_i = Uniform(0.1, 1) with probability tau_F,   CR_i = Uniform(0, 1) with tau_CR
 
@@ -77,7 +77,8 @@ class JDE(Algorithm):
 
     def ask(self, keys: Array, state: State, context: Context) -> Trials:
         def make(key: Array, i: Array, target: Array, own: dict[str, Array]) -> Trials:
-            new_F, new_CR = 0.1 + 0.9 * draws.unit(key, "F"), draws.unit(key, "CR")
+            new_F = 0.1 + 0.9 * draws.unit(key, "F")
+            new_CR = draws.unit(key, "CR")
             F = jnp.where(draws.chance(key, "renew F", self.tau_F), new_F, own["F"])
             CR = jnp.where(draws.chance(key, "renew CR", self.tau_CR), new_CR, own["CR"])
             mutant = rand_1(key, state.population, i, F)
@@ -99,7 +100,7 @@ class JDE(Algorithm):
 
 @algorithm
 class SDE(Algorithm):
-    """Self-adaptive DE: F is itself evolved by rand/1 (Salman, Engelbrecht and Omran 2007).
+    """Runs self-adaptive DE, whose F evolves by rand/1 (Salman, Engelbrecht and Omran 2007).
 
         F_i = F_r4 + Normal(0, 0.5) (F_r5 - F_r6),   CR ~ Normal(0.5, 0.15) for each trial
 

@@ -1,4 +1,4 @@
-"""L-SHADE, its exponential-crossover variants, and jSO."""
+"""Define L-SHADE, its exponential-crossover variants, and jSO."""
 
 import dataclasses
 import math
@@ -30,18 +30,18 @@ _TERMINAL = -1.0  # in a memory of CR: draw CR = 0
 _CROSSOVERS = ("bin", "exp", "compete")
 
 
-class _Form(NamedTuple):
-    """The figures in which the forms of L-SHADE differ."""
+class _Variant(NamedTuple):
+    """Holds the figures in which the variants of L-SHADE differ."""
 
     memory_size: int
     archive_rate: float
     rate_deviation: float
 
 
-_FORMS = {
-    "tanabe": _Form(memory_size=5, archive_rate=1.4, rate_deviation=0.1),
-    "polakova": _Form(memory_size=6, archive_rate=2.6, rate_deviation=0.1),
-    "polakova-program": _Form(memory_size=6, archive_rate=2.6, rate_deviation=math.sqrt(0.1)),
+_VARIANTS = {
+    "tanabe": _Variant(memory_size=5, archive_rate=1.4, rate_deviation=0.1),
+    "polakova": _Variant(memory_size=6, archive_rate=2.6, rate_deviation=0.1),
+    "polakova-program": _Variant(memory_size=6, archive_rate=2.6, rate_deviation=math.sqrt(0.1)),
 }
 
 
@@ -54,7 +54,7 @@ def _binomial_forced_if_empty(key: Array, target: Array, mutant: Array, CR: Arra
 
 
 class Histories(NamedTuple):
-    """A ring for each crossover in use, binomial first, and the wins of each."""
+    """Holds a ring for each crossover in use, binomial first, and the wins of each."""
 
     rings: tuple[History, ...]
     wins: Array
@@ -62,27 +62,36 @@ class Histories(NamedTuple):
 
 @algorithm
 class LSHADE(PBest):
-    """SHADE with a population that shrinks linearly (Tanabe and Fukunaga 2014).
+    """Runs SHADE with a population that shrinks linearly (Tanabe and Fukunaga 2014).
 
         size = round(pop_size - (pop_size - final_size) nfev / max_evals)
 
+    | `form` | "tanabe" | "polakova" | "polakova-program" |
+    |---|---|---|---|
+    | Follows | Tanabe's C++, version 1.0.1 | Polakova 2016 | Her later program, L-SHADE44 |
+    | Weighted mean of the successful CR | Lehmer | Arithmetic | Arithmetic |
+    | Deviation of a drawn CR or p_m | 0.1 | 0.1 | sqrt(0.1) |
+    | A slot whose CR were all 0 | Draws 0 until rewritten | Holds a mean of 0 | Draws 0 for ever |
+    | Binomial crossover forces a component | Always | Always | If none was drawn |
+    | A full archive keeps | The newcomer | A uniform subset | The newcomer |
+
     Args:
         pop_size: Default 18 n.
-        form: "tanabe" follows version 1.0.1 of the C++ program: M_CR is a weighted Lehmer mean,
-            or a mark that draws CR = 0 if every successful CR was 0. "polakova" follows Polakova
-            2016: M_CR is a weighted arithmetic mean. "polakova-program" adds the rules of her
-            later program, which that paper's tables need: CR ~ Normal(M_CR, sqrt(0.1)); a slot
-            whose successful CR were all 0 draws CR = 0 for the rest of the run; a component is
-            forced only if none was drawn; and a full archive overwrites a random entry.
+        form: Whose rules to follow; see the table above. Default "tanabe", and for `LSHADEexp` and
+            `LSHADEcom` "polakova". The tables of Polakova 2016 need "polakova-program".
         crossover: "bin"; "exp" as in `LSHADEexp`; or "compete" as in `LSHADEcom`.
         final_size: The population's size when the budget ends.
         memory_size: Slots in a ring. Default 5 for "tanabe", and otherwise 6.
         archive_rate: Archive entries per member. Default 1.4 for "tanabe", and otherwise 2.6.
         p: The share of the population that x_pbest is drawn from.
         delta: The share below which the competition starts afresh; for "compete" only.
+
+    Notes:
+        Ties go to the trial, as in the authors' C++. Values near a known optimum are not snapped to
+        it.
     """
 
-    form: str = choice("tanabe", _FORMS)
+    form: str = choice("tanabe", _VARIANTS)
     crossover: str = choice("bin", _CROSSOVERS)
     final_size: int = count(4, 4)
     memory_size: int = count(None)
@@ -95,7 +104,7 @@ class LSHADE(PBest):
         return max(18 * n, self.final_size)
 
     def for_problem(self, n: int, max_evals: int) -> Self:
-        form = _FORMS[self.form]
+        form = _VARIANTS[self.form]
         return dataclasses.replace(
             super().for_problem(n, max_evals),
             memory_size=self.memory_size or form.memory_size,
@@ -118,12 +127,13 @@ class LSHADE(PBest):
     def draw(self, key: Array, control: Histories, context: Context) -> dict[str, Any]:
         n = len(context.lower)
         uses_exp: Any = self.crossover == "exp"
-        deviation = _FORMS[self.form].rate_deviation
+        deviation = _VARIANTS[self.form].rate_deviation
         F, rate = control.rings[0].draw(key, rate_spread=deviation)
         if self.crossover == "compete":
             uses_exp = draws.chance(key, "strategy", shares(control.wins, 0)[1])
             exp_F, exp_rate = control.rings[1].draw(key, rate_spread=deviation)
-            F, rate = jnp.where(uses_exp, exp_F, F), jnp.where(uses_exp, exp_rate, rate)
+            F = jnp.where(uses_exp, exp_F, F)
+            rate = jnp.where(uses_exp, exp_rate, rate)
         CR = rate
         if self.crossover != "bin":
             p_m = jnp.maximum(rate, 1 / n)
@@ -153,7 +163,7 @@ class LSHADE(PBest):
         return self.crossover
 
     def _next_rate(self, ring: History, rates: Array, weights: Array) -> Array:
-        """The centre that these successes write into the ring's oldest slot."""
+        """Return the centre that these successes write into the ring's oldest slot."""
         if self.form == "tanabe":
             return lehmer_mean(rates, weights, _TERMINAL)
         mean = jnp.sum(weights * rates)
@@ -164,7 +174,7 @@ class LSHADE(PBest):
         return jnp.where((oldest == _TERMINAL) | (mean == 0), _TERMINAL, mean)
 
     def _rates(self, used: dict[str, Array]) -> Array:
-        """What the rings learn: CR or, for exponential crossover, p_m."""
+        """Return what the rings learn: CR or, for exponential crossover, p_m."""
         if "rate" in used:
             return used["rate"]
         if self.crossover != "bin":
@@ -175,7 +185,8 @@ class LSHADE(PBest):
         return used["CR"]
 
     def learn(self, control: Histories, trials: Trials, before: Array, after: Array) -> Histories:
-        won, used = after < before, trials.controls
+        won = after < before
+        used = trials.controls
         rings = []
         for kind, ring in zip(self._kinds(), control.rings, strict=True):
             weights = success_weights(
@@ -191,30 +202,30 @@ class LSHADE(PBest):
 
 @algorithm
 class LSHADEexp(LSHADE):
-    """L-SHADE with exponential crossover and a memory of p_m (Polakova 2016, section 4).
+    """Runs L-SHADE with exponential crossover and a memory of p_m (Polakova 2016, section 4).
 
     A drawn p_m is kept in [1/n, 1], and CR solves CR^n - n p_m CR + n p_m - 1 = 0 (eq. 4).
     """
 
-    form: str = choice("polakova", _FORMS)
+    form: str = choice("polakova", _VARIANTS)
     crossover: str = choice("exp", _CROSSOVERS)
 
 
 @algorithm
 class LSHADEcom(LSHADE):
-    """L-SHADE whose two crossovers compete, each with its own memories (Polakova 2016).
+    """Runs L-SHADE whose two crossovers compete, each with its own memories (Polakova 2016).
 
     Binomial is chosen with probability s_b / (s_b + s_e), from the successes since the last
     reset (eqs. 9, 10). Both counts are reset when either probability falls below delta.
     """
 
-    form: str = choice("polakova", _FORMS)
+    form: str = choice("polakova", _VARIANTS)
     crossover: str = choice("compete", _CROSSOVERS)
 
 
 @algorithm
 class JSO(PBest):
-    """jSO: L-SHADE with a weighted pull and staged limits (Brest, Maucec and Boskovic 2017).
+    """Runs jSO: L-SHADE with a weighted pull and staged limits (Brest, Maucec and Boskovic 2017).
 
         v = x_i + w F (x_pbest - x_i) + F (x_r1 - x_r2)
 
@@ -228,6 +239,10 @@ class JSO(PBest):
         memory_size: Slots in the ring.
         archive_rate: Archive entries per member.
         p: The share that x_pbest is drawn from at first. It falls to half of that.
+
+    Notes:
+        Ties go to the trial, as in the authors' C++. The mark that draws CR = 0 is not permanent.
+        Values near a known optimum are not snapped to it.
     """
 
     final_size: int = count(4, 4)
@@ -250,7 +265,8 @@ class JSO(PBest):
 
     def draw(self, key: Array, control: History, context: Context) -> dict[str, Any]:
         pinned = control._replace(F=control.F.at[-1].set(0.9), rate=control.rate.at[-1].set(0.9))
-        (F, CR), t = pinned.draw(key), context.progress
+        F, CR = pinned.draw(key)
+        t = context.progress
         return {
             "F": jnp.where(t < 0.6, jnp.minimum(F, 0.7), F),
             "CR": jnp.maximum(CR, jnp.where(t < 0.25, 0.7, jnp.where(t < 0.5, 0.6, 0.0))),
@@ -268,7 +284,8 @@ class JSO(PBest):
         return jnp.where(avoids_self, step_over(drawn, [i]), drawn)
 
     def learn(self, control: History, trials: Trials, before: Array, after: Array) -> History:
-        weights, (F, CR) = success_weights(before, after, after < before), control.oldest
+        weights = success_weights(before, after, after < before)
+        F, CR = control.oldest
         return control.write(
             (F + lehmer_mean(trials.controls["F"], weights, F)) / 2,
             (CR + lehmer_mean(trials.controls["CR"], weights, _TERMINAL)) / 2,

@@ -1,4 +1,4 @@
-"""L-SRTDE, in which the success rate steers the search."""
+"""Define L-SRTDE, in which the success rate steers the search."""
 
 import dataclasses
 import math
@@ -23,19 +23,19 @@ from jaxde.parts import Context, History, Population, State, Trials
 
 
 class Totals(NamedTuple):
-    """What a generation's trials add up to."""
+    """Holds the sums over a generation's trials."""
 
     tried: Array
     successes: Array
     sums: dict[str, Array]  # weighted by the gains
 
     def lehmer_mean(self, name: str) -> Array:
-        """That of F or CR over the successes, or 1 if nothing was gained."""
+        """Return the Lehmer mean of F or CR over the successes, or 1 if nothing was gained."""
         return parts.ratio(self.sums[f"{name}^2"], self.sums[name], 1.0)
 
 
 class Memory(NamedTuple):
-    """What L-SRTDE and its heirs keep beside the top population, which is sorted best first."""
+    """Holds what L-SRTDE and its heirs keep beside the top population, sorted best first."""
 
     recent: Population  # a ring of the latest accepted trials
     order: Array  # its positions, best first
@@ -47,7 +47,7 @@ class Memory(NamedTuple):
 
 
 class Picks(NamedTuple):
-    """A trial's target i and donor r1 in the recent population, and its b and r2 in the top one."""
+    """Holds a trial's target i and donor r1 in the recent population, and b and r2 in the top."""
 
     i: Array
     b: Array
@@ -56,14 +56,16 @@ class Picks(NamedTuple):
 
 
 def _origins(places: Array, rows: int, blank: int) -> Array:
-    """For each place the index that names it, or `blank`. Equal blanks would share a buffer, which
-    XLA then copies."""
+    """Return for each place the index that names it, or `blank`.
+
+    Each caller has its own blank, since equal arrays would share a buffer, which XLA then copies.
+    """
     indices = jnp.arange(len(places), dtype=places.dtype)
     return jnp.full(rows, blank, places.dtype).at[places].set(indices, mode="drop")
 
 
 def _weighted_rank(key: Array, size: Array, pressure: Array, avoided: Array) -> Array:
-    """A rank q other than `avoided`, with weight exp(-pressure q / size)."""
+    """Draw a rank q other than `avoided`, with weight exp(-pressure q / size)."""
     decay = -pressure / size.astype(pressure.dtype)
 
     def mass_below(rank: Array) -> Array:
@@ -77,9 +79,10 @@ def _weighted_rank(key: Array, size: Array, pressure: Array, avoided: Array) -> 
 
 
 def _written(recent: Population, new: Population, slots: Array) -> Population:
-    """The ring with each new point in its slot."""
+    """Write each new point into its slot of the ring."""
     writer = _origins(slots, len(recent.x), -1)
-    written, source = writer >= 0, jnp.maximum(writer, 0)
+    written = writer >= 0
+    source = jnp.maximum(writer, 0)
     return recent._replace(
         x=parts.stored(jnp.where(written[:, None], take(new.x, source), recent.x)),
         fitness=jnp.where(written, take(new.fitness, source), recent.fitness),
@@ -87,8 +90,9 @@ def _written(recent: Population, new: Population, slots: Array) -> Population:
 
 
 def _without_worst(recent: Population, size: Array) -> tuple[Population, Array]:
-    """The best `size` of the ring, who keep their order; and their positions, best first."""
-    rows, order = len(recent.x), ranking(recent.fitness)
+    """Keep the ring's best `size` in their order, and also return their positions, best first."""
+    rows = len(recent.x)
+    order = ranking(recent.fitness)
     kept = _origins(order, rows, -2) < size
     kept_so_far = running_sum(kept)
     dropped_before = jnp.arange(rows, dtype=np.int32) - kept_so_far
@@ -99,7 +103,8 @@ def _without_worst(recent: Population, size: Array) -> tuple[Population, Array]:
 
 
 def _best_of_both(top: Population, new: Population) -> Population:
-    rows, fitness = len(top.x), jnp.concatenate([top.fitness, new.fitness])
+    rows = len(top.x)
+    fitness = jnp.concatenate([top.fitness, new.fitness])
     order = ranking(fitness)[:rows]
     staying = parts.stored(take(top.x, jnp.minimum(order, rows - 1)))
     x = jnp.where((order < rows)[:, None], staying, take(new.x, jnp.maximum(order - rows, 0)))
@@ -108,7 +113,7 @@ def _best_of_both(top: Population, new: Population) -> Population:
 
 @parts.algorithm
 class LSRTDE(parts.Algorithm):
-    """Success rate-based DE with a shrinking population (Stanovov and Semenkin 2024).
+    """Runs success rate-based DE with a shrinking population (Stanovov and Semenkin 2024).
 
         v = R_i + F (T_b - R_i) + F (R_r1 - T_r2),   F ~ Normal(0.4 + 0.25 tanh(5 s), 0.02)
 
@@ -164,11 +169,12 @@ class LSRTDE(parts.Algorithm):
         rows, size = super().asks(state)
         if self.turns == 1:
             return rows, size
-        share, left = (size + self.turns - 1) // self.turns, size - state.memory.so_far.tried
+        share = (size + self.turns - 1) // self.turns
+        left = size - state.memory.so_far.tried
         return math.ceil(rows / self.turns), jnp.minimum(share, left)
 
     def _standard(self, key: Array, memory: Memory, ranks: Array) -> tuple[Picks, Array, Array]:
-        """The members, F and CR of one trial. `ranks` is the inverse of the memory's order."""
+        """Draw one trial's members, F and CR. `ranks` is the inverse of the memory's order."""
         size, s = memory.recent.size, memory.success_rate
         assert size is not None
         elite = jnp.maximum((0.7 * size.astype(s.dtype) * jnp.exp(-7 * s)).astype(np.int32), 2)
@@ -185,7 +191,8 @@ class LSRTDE(parts.Algorithm):
         picks, F, CR = self._standard(key, state.memory, ranks)
         # Each kernel over the rows would draw these again. A stored F would round differently.
         (i, b, r1, r2), CR = parts.stored((picks, CR))
-        target, rival = take(recent.x, i), take(recent.fitness, i)
+        target = take(recent.x, i)
+        rival = take(recent.fitness, i)
         mutant = target + F * ((take(top, b) - target) + (take(recent.x, r1) - take(top, r2)))
         return parts.breed(
             key, target, mutant, "bin", self.repair, context, F=F, CR=CR, rival=rival
@@ -196,7 +203,7 @@ class LSRTDE(parts.Algorithm):
         return parts.for_each_member(lambda key, _: self._trial(key, state, ranks, context), keys)
 
     def _terms(self, trials: Trials) -> tuple[Array, ...]:
-        """For each trial, the quantities of `_learns_from`."""
+        """Return the quantities of `_learns_from`, for each trial."""
         return trials.mutated, trials.mutated**2
 
     def _learn(self, memory: Memory, totals: Totals) -> Memory:
@@ -207,9 +214,11 @@ class LSRTDE(parts.Algorithm):
     def _next_generation(
         self, state: State[Memory], waiting: Population, totals: Totals, context: Context
     ) -> State[Memory]:
-        memory, size = state.memory, jnp.asarray(state.memory.recent.size)
+        memory = state.memory
+        size = jnp.asarray(state.memory.recent.size)
         planned = parts.linear_size(self.pop_size, self.final_size, context)
-        next_size, dtype = jnp.minimum(planned.astype(np.int32), size), waiting.fitness.dtype
+        next_size = jnp.minimum(planned.astype(np.int32), size)
+        dtype = waiting.fitness.dtype
         recent, order = _without_worst(memory.recent, next_size)
         memory = self._learn(memory, totals)._replace(
             recent=recent,
@@ -231,9 +240,13 @@ class LSRTDE(parts.Algorithm):
     def tell(
         self, keys: Array, state: State[Memory], trials: Trials, fitness: Array, context: Context
     ) -> tuple[State[Memory], Array]:
-        memory, rival, rows = state.memory, trials.controls["rival"], len(state.population.x)
-        size, accepted = jnp.asarray(memory.recent.size), fitness <= rival
-        arrivals, cap = running_sum(accepted), jnp.finfo(rival.dtype).max / rows
+        memory = state.memory
+        rival = trials.controls["rival"]
+        rows = len(state.population.x)
+        size = jnp.asarray(memory.recent.size)
+        accepted = fitness <= rival
+        arrivals = running_sum(accepted)
+        cap = jnp.finfo(rival.dtype).max / rows
         weights = jnp.minimum(parts.improvement(rival, fitness), cap / 8)  # so sums are finite
         terms = zip(self._learns_from, self._terms(trials), strict=True)
         sums = {name: jnp.sum(weights * term) for name, term in terms}

@@ -1,4 +1,4 @@
-"""RDEx and RDE26, the descendants of L-SRTDE that won CEC 2025 and 2026."""
+"""Define RDEx and RDE26, the descendants of L-SRTDE that won CEC 2025 and 2026."""
 
 import dataclasses
 from typing import Any, ClassVar
@@ -15,7 +15,7 @@ from jaxde.parts import Context, History, Population, State, Trials
 
 
 def _linear_rank(u: Array, size: Array, among: Array, *avoided: Array) -> Array:
-    """For a uniform u, a rank q below `among` that is not avoided, with weight size - q."""
+    """Map a uniform u to a rank q below `among` that is not avoided, with weight size - q."""
     N = size.astype(u.dtype)
 
     def mass_below(rank: Array) -> Array:
@@ -34,7 +34,7 @@ def _linear_rank(u: Array, size: Array, among: Array, *avoided: Array) -> Array:
 
 @parts.algorithm
 class RDEx(LSRTDE):
-    """L-SRTDE with a jitter and a late, ordered mutation; first in CEC 2025 (arXiv 2603.27089).
+    """Runs L-SRTDE with a jitter and a late, ordered mutation; won CEC 2025 (arXiv 2603.27089).
 
         v = R_i + F (P - R_i) + F (Q - W),   P, Q and W three donors from best to worst
 
@@ -50,6 +50,9 @@ class RDEx(LSRTDE):
         ordered_from: The share of the budget from which the ordered mutation is used.
         hasten: Use it with probability rho / (1 - t), at the share t of the budget.
         turns: As for `LSRTDE`.
+
+    Notes:
+        A jittered component is repaired, where the authors' program lets it leave the bounds.
     """
 
     jitter: float = parts.number(0.4, 0, 1)
@@ -66,10 +69,8 @@ class RDEx(LSRTDE):
 
     def init(self, keys: Array, population: Population) -> State[Memory]:
         state = super().init(keys, population)
-        history, share = (
-            History.filled(self.memory_size, 1.0, 1.0),
-            jnp.asarray(0.7, population.x.dtype),
-        )
+        history = History.filled(self.memory_size, 1.0, 1.0)
+        share = jnp.asarray(0.7, population.x.dtype)
         return state._replace(memory=state.memory._replace(history=history, ordered_share=share))
 
     def _ordered(
@@ -85,17 +86,16 @@ class RDEx(LSRTDE):
         return Picks(i, b, r1, r2), *with_fixed_slot.draw(key)
 
     def _jittered(self, key: Array, target: Array, context: Context) -> Array:
-        noise, width = draws.cauchy(key, "jitter", target.shape), context.upper - context.lower
+        noise = draws.cauchy(key, "jitter", target.shape)
+        width = context.upper - context.lower
         scale = jnp.where(jnp.isfinite(width), self.jitter_scale * width, 0)
         return target + jnp.where(draws.chance(key, "jitters", self.jitter), scale * noise, 0)
 
     def _trial(self, key: Array, state: State[Memory], ranks: Array, context: Context) -> Trials:
-        top, memory, recent, t = (
-            state.population,
-            state.memory,
-            state.memory.recent,
-            context.progress,
-        )
+        top = state.population
+        memory = state.memory
+        recent = state.memory.recent
+        t = context.progress
         share = memory.ordered_share / (jnp.maximum(1 - t, 1e-6) if self.hasten else 1)
         ordered = (t >= self.ordered_from) & (draws.unit(key, "strategy") < share)
         standard = self._standard(key, memory, ranks)
@@ -104,14 +104,17 @@ class RDEx(LSRTDE):
         (i, b, r1, r2), F, CR = parts.stored(chosen)
 
         # Only the worst donor's sign differs, so no row need be sorted.
-        first, second, third = take(top.fitness, b), take(recent.fitness, r1), take(top.fitness, r2)
+        first = take(top.fitness, b)
+        second = take(recent.fitness, r1)
+        third = take(top.fitness, r2)
         third_is_worst = ~ordered | (third >= jnp.maximum(first, second))
         second_is_worst = ~third_is_worst & (second >= first)
         signs = [
             jnp.where(worst, -1, 1).astype(F.dtype)
             for worst in (~(third_is_worst | second_is_worst), second_is_worst, third_is_worst)
         ]
-        target, donors = take(recent.x, i), (take(top.x, b), take(recent.x, r1), take(top.x, r2))
+        target = take(recent.x, i)
+        donors = (take(top.x, b), take(recent.x, r1), take(top.x, r2))
         step = sum(sign * (donor - target) for sign, donor in zip(signs, donors, strict=True))
         controls: dict[str, Any] = {
             "F": F,
@@ -127,13 +130,16 @@ class RDEx(LSRTDE):
         return trial._replace(targets=target)
 
     def _terms(self, trials: Trials) -> tuple[Array, ...]:
-        F, ordered = trials.controls["F"], trials.controls["strategy"]
+        F = trials.controls["F"]
+        ordered = trials.controls["strategy"]
         return *super()._terms(trials), F, F**2, 1 - ordered, ordered
 
     def _learn(self, memory: Memory, totals: Totals) -> Memory:
-        standard, ordered = totals.sums["standard"], totals.sums["ordered"]
+        standard = totals.sums["standard"]
+        ordered = totals.sums["ordered"]
         CR = (memory.history.oldest[1] + totals.lehmer_mean("CR")) / 2
-        F, both = totals.lehmer_mean("F"), (standard > 0) & (ordered > 0)
+        F = totals.lehmer_mean("F")
+        both = (standard > 0) & (ordered > 0)
         return memory._replace(
             history=memory.history.write(F, CR, totals.successes > 0),
             ordered_share=jnp.where(both, parts.ratio(ordered, ordered + standard, 0), 0.7),
@@ -142,7 +148,7 @@ class RDEx(LSRTDE):
 
 @parts.algorithm
 class RDE26(RDEx):
-    """RDEx with fewer members, a rare jitter and an earlier ordered mutation; first in CEC 2026.
+    """Runs RDEx with fewer members, a rare jitter and an earlier ordered mutation; won CEC 2026.
 
     Args:
         pop_size: Default 14.5 n, which at n = 30 is the authors' constant 435.

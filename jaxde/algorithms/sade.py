@@ -1,4 +1,4 @@
-"""SaDE, which learns a mutation and a centre for CR."""
+"""Define SaDE, which learns a mutation and a centre for CR."""
 
 import dataclasses
 import math
@@ -26,20 +26,20 @@ from jaxde.parts import (
 
 
 def _quantile(share: Array) -> Array:
-    """Of the normal law. In float64 it needs a bitcast that a TPU refuses."""
+    """Return a normal quantile. In float64 that needs a bitcast, which a TPU refuses."""
     return lax.platform_dependent(
         share, default=ndtri, tpu=lambda u: ndtri(u.astype(jnp.float32)).astype(u.dtype)
     )
 
 
 def _draw_F(key: Array, deviation: float) -> Array:
-    """Normal(0.5, deviation) within (0, 2], by inverting the truncated law."""
+    """Draw from Normal(0.5, deviation) within (0, 2], by inverting the truncated law."""
     low, high = (math.erfc((0.5 - end) / deviation / math.sqrt(2)) / 2 for end in (0, 2))
     return 0.5 + deviation * _quantile(low + draws.unit(key, "F") * (high - low))
 
 
 class Memory(NamedTuple):
-    """What has been learned, and the evidence gathered since."""
+    """Holds what has been learned, and the counts that have been gathered since."""
 
     rand_share: Array
     wins: Array  # of rand/1 and of current-to-best/1
@@ -51,7 +51,7 @@ class Memory(NamedTuple):
 
 @algorithm
 class SaDE(Algorithm):
-    """Self-adaptive DE (Qin and Suganthan 2005), without its local search.
+    """Runs self-adaptive DE (Qin and Suganthan 2005), without its local search.
 
     A trial uses rand/1 with probability s_1 / (s_1 + s_2), and otherwise current-to-best/1; s_k is
     a strategy's success rate in the last learning period. F ~ Normal(0.5, 0.3) within (0, 2].
@@ -78,7 +78,8 @@ class SaDE(Algorithm):
         return 50
 
     def init(self, keys: Array, population: Population) -> State:
-        zero, pair = jnp.zeros((), population.x.dtype), jnp.zeros(2, population.x.dtype)
+        zero = jnp.zeros((), population.x.dtype)
+        pair = jnp.zeros(2, population.x.dtype)
         traits = {"CR": jnp.zeros_like(population.fitness)}
         return State(population, traits, Memory(zero + 0.5, pair, pair, zero + 0.5, zero, zero))
 
@@ -101,7 +102,9 @@ class SaDE(Algorithm):
         self, keys: Array, state: State[Memory], trials: Trials, fitness: Array, context: Context
     ) -> tuple[State, Array]:
         population, accepted = select(state.population, trials.x, fitness, ties=True)
-        old, strategy, CR = state.memory, trials.controls["strategy"], trials.controls["CR"]
+        old = state.memory
+        strategy = trials.controls["strategy"]
+        CR = trials.controls["CR"]
         wins = old.wins + tally(2, strategy, accepted)
         tries = old.tries + tally(2, strategy, ~jnp.isnan(fitness))
         CR_total = old.CR_total + jnp.sum(CR, where=accepted)

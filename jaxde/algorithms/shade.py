@@ -1,4 +1,4 @@
-"""JADE and SHADE."""
+"""Define JADE and SHADE."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,7 +23,7 @@ from jaxde.parts import (
 
 @algorithm
 class JADE(PBest):
-    """current-to-pbest/1/bin with running means of successful F and CR (Zhang and Sanderson 2009).
+    """Runs current-to-pbest/1/bin with means of successful F and CR (Zhang and Sanderson 2009).
 
         mu_F = (1 - c) mu_F + c Lehmer(F),   mu_CR = (1 - c) mu_CR + c mean(CR)
 
@@ -59,7 +59,7 @@ class JADE(PBest):
 
 @algorithm
 class SHADE(PBest):
-    """JADE with a ring of past successes in place of running means (Tanabe and Fukunaga 2013).
+    """Runs JADE with a ring of past successes in place of its means (Tanabe and Fukunaga 2013).
 
         M_F = Lehmer(F; w),   M_CR = sum(w CR),   w in proportion to the gain
 

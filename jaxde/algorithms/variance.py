@@ -1,4 +1,4 @@
-"""Zaharie's adaptive algorithms, which steer by the population's variance."""
+"""Define Zaharie's adaptive algorithms, which steer by the population's variance."""
 
 import math
 from typing import Any, ClassVar, NamedTuple
@@ -35,7 +35,7 @@ from jaxde.parts import (
 
 
 class Parameters(NamedTuple):
-    """A value of each parameter for each component."""
+    """Holds a value of each parameter for each component."""
 
     F: Array
     p: Array
@@ -43,13 +43,13 @@ class Parameters(NamedTuple):
 
 
 def variance_ratio(before: Array, after: Array) -> Array:
-    """before / after for each component, or 1 where a variance has vanished or overflowed."""
+    """Return before / after for each component, or 1 where a variance vanished or overflowed."""
     change = ratio(before, after, 1)
     return jnp.where(jnp.isfinite(change) & (change > 0), change, 1)
 
 
 def balancing_F(c: Array, p: Array, m: int) -> Array:
-    """The F whose variance factor is c, kept in [1/sqrt(m), 2].
+    """Return the F whose variance factor is c, kept in [1/sqrt(m), 2].
 
     Zaharie 2003, eq. 7, which is eq. 21 of Zaharie 2009.
     """
@@ -57,8 +57,9 @@ def balancing_F(c: Array, p: Array, m: int) -> Array:
 
 
 def balancing_p(c: Array, F: Array, m: int, p_inf: float) -> Array:
-    """Zaharie 2003, eq. 8, kept in [p_inf, 1]."""
-    slope, excess = m * F**2 - 1, m * jnp.maximum(c - 1, 0)
+    """Return the p whose variance factor is c, kept in [p_inf, 1] (Zaharie 2003, eq. 8)."""
+    slope = m * F**2 - 1
+    excess = m * jnp.maximum(c - 1, 0)
     root = jnp.sqrt(slope**2 + excess)
     # The printed root - slope cancels when c is near 1.
     p = jnp.where(slope > 0, ratio(excess, root + slope, 0), root - slope)
@@ -66,12 +67,12 @@ def balancing_p(c: Array, F: Array, m: int, p_inf: float) -> Array:
 
 
 def F_given_lam(c: Array, lam: Array, m: int) -> Array:
-    """Zaharie 2003, eq. 6, solved for F and kept in [1/sqrt(m), 2]."""
+    """Solve eq. 6 of Zaharie 2003 for F, kept in [1/sqrt(m), 2]."""
     return jnp.sqrt(jnp.clip((c - (m - 1) / m * (1 - lam) ** 2) / 2, 1 / m, 4))
 
 
 def lam_given_F(c: Array, F: Array, m: int) -> Array:
-    """Zaharie 2003, eq. 6, solved for lambda and kept in [0, 1]."""
+    """Solve eq. 6 of Zaharie 2003 for lambda, kept in [0, 1]."""
     return 1 - jnp.sqrt(jnp.clip(m / (m - 1) * (c - 2 * F**2), 0, 1))
 
 
@@ -81,7 +82,7 @@ def _independent_components(key: Array, target: Array, mutant: Array, p: ArrayLi
 
 @algorithm
 class VarianceDE(Algorithm):
-    """Each component's parameters make up for its last change of variance (Zaharie 2003).
+    """Adapts each component's parameters to its last change of variance (Zaharie 2003).
 
         variance factor(F, p, lam) = gamma Var(before) / Var(after)     (eq. 4)
 
@@ -94,6 +95,10 @@ class VarianceDE(Algorithm):
         adapt: "F-p" (eqs. 7, 8; lam = 0), "F-lambda" (eq. 6; p = 1) or "F" (eq. 7; p fixed).
         p_inf: The least p.
         F, p, lam: First values. By default those that adapt start at random, and p is 0.5 in "F".
+
+    Notes:
+        The rules for F and lam solve eq. 6. A component whose variance has vanished counts as
+        unchanged.
     """
 
     gamma: float = number(1.0)
@@ -141,21 +146,26 @@ class VarianceDE(Algorithm):
         population, accepted = select(state.population, trials.x, fitness)
         ((F, p, lam), before), m = state.memory, self.pop_size
         after = population.variance
-        c, odd = self.gamma * variance_ratio(before, after), context.generation % 2 == 0
+        c = self.gamma * variance_ratio(before, after)
+        odd = context.generation % 2 == 0
         if self.adapt == "F":
             F = balancing_F(c, p, m)
         elif self.adapt == "F-p":
-            new_F, new_p = balancing_F(c, p, m), balancing_p(c, F, m, self.p_inf)
-            F, p = jnp.where(odd, new_F, F), jnp.where(odd, p, new_p)
+            new_F = balancing_F(c, p, m)
+            new_p = balancing_p(c, F, m, self.p_inf)
+            F = jnp.where(odd, new_F, F)
+            p = jnp.where(odd, p, new_p)
         else:
-            new_F, new_lam = F_given_lam(c, lam, m), lam_given_F(c, F, m)
-            F, lam = jnp.where(odd, new_F, F), jnp.where(odd, lam, new_lam)
+            new_F = F_given_lam(c, lam, m)
+            new_lam = lam_given_F(c, F, m)
+            F = jnp.where(odd, new_F, F)
+            lam = jnp.where(odd, lam, new_lam)
         return State(population, memory=(Parameters(F, p, lam), after)), accepted
 
 
 @algorithm
 class SelfAdaptiveDE(Algorithm):
-    """DE/rand/1 whose trials take the best member's CR, or a new one (Zaharie 2009, section 5.2).
+    """Runs DE/rand/1 with the best member's CR, or a new one (Zaharie 2009, section 5.2).
 
         CR_i = a new draw with probability tau, else CR of the best member     (eq. 20)
 
@@ -166,6 +176,10 @@ class SelfAdaptiveDE(Algorithm):
         uniform: What a new draw is uniform in: "CR", or "p_m" (eq. 19).
         adapt_F: Set F for each member and component by eq. 21, kept in [1/sqrt(m), 2].
         tau: The probability of a new draw.
+
+    Notes:
+        A member keeps the CR that made it. Eq. 19 is inverted to 1e-6 in p_m, and not from a table
+        with step 0.01.
     """
 
     F: float = number(0.5)
@@ -191,7 +205,8 @@ class SelfAdaptiveDE(Algorithm):
         return State(population, traits, memory)
 
     def ask(self, keys: Array, state: State, context: Context) -> Trials:
-        n, best_CR = len(context.lower), state.traits["CR"][jnp.argmin(state.population.fitness)]
+        n = len(context.lower)
+        best_CR = state.traits["CR"][jnp.argmin(state.population.fitness)]
 
         def make(key: Array, i: Array, target: Array) -> Trials:
             CR = jnp.where(draws.chance(key, "renew CR", self.tau), self._new_CR(key, n), best_CR)

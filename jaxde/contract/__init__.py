@@ -1,4 +1,4 @@
-"""`parts.check`: what every algorithm must do."""
+"""Check that an algorithm does what every algorithm must, as `parts.check`."""
 
 from jaxde.contract.idle_code import faults_of_the_class
 from jaxde.contract.runs import VARIABLES, faults_in_runs

@@ -1,4 +1,4 @@
-"""Finding a use of the rows that a shrinking population has dropped.
+"""Find a use of the rows that a shrinking population has dropped.
 
 A large sweep cuts those rows off and a small one does not, so a seed's run would depend on that.
 """
@@ -17,7 +17,7 @@ from jaxde.spec.values import Values
 
 @jax.jit
 def _next_generation(task: Task, run: Run) -> tuple[Array, Array, Population]:
-    """The trials, how many of them count, and the population that they leave."""
+    """Return the trials, how many of them count, and the population that they leave."""
     proposal = step.propose(task, run)
     x = proposal.trials.x
     after = step.absorb(task, run, proposal, Values((x**2).sum(axis=1)))
@@ -51,12 +51,12 @@ def _uses_them(task: Task, run: Run) -> bool:
     return False
 
 
-def uses_dropped_rows(task: Task, course: list[Run]) -> bool:
-    """Whether moving those rows, or cutting them off, changes a generation of this run."""
-    needed = np.array([int(task.algorithm.rows_needed(run.search)) for run in course])
-    shrunk = np.flatnonzero(needed < course[0].capacity)
+def uses_dropped_rows(task: Task, trajectory: list[Run]) -> bool:
+    """Return True if moving or cutting off the dropped rows changes a generation of this run."""
+    needed = np.array([int(task.algorithm.rows_needed(run.search)) for run in trajectory])
+    shrunk = np.flatnonzero(needed < trajectory[0].capacity)
     if not len(shrunk):
         return False
     # With half gone, many draws would hit a dropped row, and enough trials are left to show it.
-    halved = np.flatnonzero(needed <= course[0].capacity // 2)
-    return _uses_them(task, course[halved[0] if len(halved) else shrunk[-1]])
+    halved = np.flatnonzero(needed <= trajectory[0].capacity // 2)
+    return _uses_them(task, trajectory[halved[0] if len(halved) else shrunk[-1]])

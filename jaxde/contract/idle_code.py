@@ -1,4 +1,4 @@
-"""What a user's class defines in vain, so that it runs as another algorithm than was meant."""
+"""Find code in a user's class that nothing uses, so that another algorithm runs than was meant."""
 
 import dataclasses
 import difflib
@@ -13,6 +13,7 @@ from jax import Array
 from jaxde import parts
 from jaxde._precision import current_float
 from jaxde._types import Given
+from jaxde.compilation.own_code import is_built_in
 from jaxde.core import identity
 from jaxde.files.description import nested_code
 from jaxde.parts import Algorithm, Context
@@ -29,20 +30,20 @@ _BUDGET = 1000  # for each variable
 
 def _users_members(kind: type) -> Iterator[tuple[type, str, Given]]:
     for owner in kind.__mro__:
-        if issubclass(owner, Algorithm) and not identity.is_built_in(owner):
+        if issubclass(owner, Algorithm) and not is_built_in(owner):
             for name, member in vars(owner).items():
                 if not name.startswith("__"):
                     yield owner, name, member
 
 
 def _inherited(kind: type) -> dict[str, Given]:
-    """What jaxde's own classes define, as the user's would find it."""
-    owners = [owner for owner in reversed(kind.__mro__) if identity.is_built_in(owner)]
+    """Return the members that jaxde's own classes define, as the user's class finds them."""
+    owners = [owner for owner in reversed(kind.__mro__) if is_built_in(owner)]
     return {name: member for owner in owners for name, member in vars(owner).items()}
 
 
 def names_in(member: Given) -> set[str]:
-    """The names that a method's or a property's code mentions."""
+    """Return the names that a method's or a property's code mentions."""
     for wrapper in ("fget", "func", "__func__"):
         member = getattr(member, wrapper, member)
     code = getattr(inspect.unwrap(member), "__code__", None)
@@ -52,12 +53,12 @@ def names_in(member: Given) -> set[str]:
 
 
 def names_in_methods(kind: type) -> set[str]:
-    """The names that the user's methods mention, other than each its own, as in a `super()`."""
+    """Return the names that the user's methods mention, but not each one's own name."""
     return {one for _, name, member in _users_members(kind) for one in names_in(member) - {name}}
 
 
 def _names_read(algorithm: Algorithm, n: int) -> set[str]:
-    """The attributes that are read while all of a run's methods are traced."""
+    """Return the attributes that are read while all of a run's methods are traced."""
     read = set()
 
     def noting(self: Algorithm, name: str) -> Given:
@@ -129,7 +130,7 @@ def _idle_members(algorithm: Algorithm, n: int) -> list[str]:
 
 
 def faults_of_the_class(algorithm: Algorithm, n: int) -> list[str]:
-    """All that can be told without a run, for n variables; also of the algorithm inside Islands."""
+    """Return the faults that show without a run, also of the algorithm inside Islands."""
     faults = _idle_members(algorithm, n)
     for inner in algorithm._settings().values():
         if isinstance(inner, Algorithm):

@@ -1,4 +1,4 @@
-"""Finding random numbers that do not come from a run's keys.
+"""Find random numbers that do not come from a run's keys.
 
 A trace freezes them, so every generation of every seed would get the same ones.
 """
@@ -35,7 +35,7 @@ def _mentions_a_generator(algorithm: Algorithm) -> bool:
 
 
 def draws_elsewhere(algorithm: Algorithm, problem: Problem, budget: int) -> bool:
-    """Whether any method, or any function among the settings, has a source of its own."""
+    """Return True if a method, or a function among the settings, has its own random source."""
     if not holds_users_code(algorithm):
         return False
     if _mentions_a_generator(algorithm):

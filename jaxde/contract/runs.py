@@ -1,4 +1,4 @@
-"""What every algorithm must do in a run, tried on small problems."""
+"""Check what every algorithm must do in a run, on small problems."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -25,12 +25,12 @@ _GENERATIONS = 15
 _SEED = 9
 
 
-class _Broken(AssertionError):
-    """A promise that the algorithm does not keep."""
+class _Violation(AssertionError):
+    """Reports a promise that the algorithm does not keep."""
 
 
-class _Course(NamedTuple):
-    """A run by ask and tell."""
+class _Trajectory(NamedTuple):
+    """Holds a finished run by ask and tell."""
 
     task: Task
     points: np.ndarray
@@ -39,7 +39,7 @@ class _Course(NamedTuple):
 
 def _require(holds: Numbers, otherwise: str) -> None:
     if not holds:
-        raise _Broken(otherwise)
+        raise _Violation(otherwise)
 
 
 def _bowl(x: Numbers) -> Numbers:
@@ -47,7 +47,7 @@ def _bowl(x: Numbers) -> Numbers:
 
 
 def _hostile(x: np.ndarray) -> np.ndarray:
-    """A bowl with regions of NaN, of infinity, and of values whose differences overflow."""
+    """Evaluate a bowl with regions of NaN, of infinity, and of values near overflow."""
     values = np.where(x[:, 0] < -0.5, np.nan, np.where(x[:, 2] > 3, np.inf, _bowl(x)))
     return np.where(x[:, 2] < -2, np.finfo(x.dtype).max, values)
 
@@ -77,7 +77,7 @@ def _check_ask(optimizer: Optimizer, points: np.ndarray, is_hostile: bool) -> No
 
 def _drive(
     algorithm: Algorithm, function: Callable[..., Numbers], budget: int, dtype: str, seed: int
-) -> _Course:
+) -> _Trajectory:
     optimizer = Optimizer(algorithm, _BOUNDS, budget, seed, dtype=dtype)
     asked = []
     runs = []
@@ -87,7 +87,7 @@ def _drive(
         try:
             optimizer.tell(function(asked[-1]))
         except guard.BrokenRule as error:
-            raise _Broken(str(error)) from None
+            raise _Violation(str(error)) from None
         runs.append(optimizer._state._run)
         _check_no_nan(runs[-1].search, function is _hostile)
     points = np.concatenate(asked)
@@ -95,7 +95,7 @@ def _drive(
         len(points) == optimizer.result.nfev == budget,
         f"It evaluates {len(points)} points for a budget of {budget}.",
     )
-    return _Course(optimizer._state._task, points, runs[:-1] or runs)
+    return _Trajectory(optimizer._state._task, points, runs[:-1] or runs)
 
 
 def _check_batch(algorithm: Algorithm, problem: Problem, points: np.ndarray) -> None:
@@ -105,7 +105,7 @@ def _check_batch(algorithm: Algorithm, problem: Problem, points: np.ndarray) -> 
     try:
         study = sweep(problem, algorithm, seeds=seeds, max_evals=len(points), record_at=[early])
     except guard.BrokenRule as error:
-        raise _Broken(str(error)) from None
+        raise _Violation(str(error)) from None
     _require(
         np.isclose(study.errors_at([early])[1, 0], _bowl(points[:early]).min(), rtol=1e-6),
         "A run in a batch differs from the same run alone: draw only from the keys that it is "
@@ -124,9 +124,9 @@ def _check_seeds(algorithm: Algorithm, points: np.ndarray) -> None:
     )
 
 
-def _check_selection(course: _Course) -> None:
+def _check_selection(trajectory: _Trajectory) -> None:
     means = []
-    for run in course.runs:
+    for run in trajectory.runs:
         population = jax.tree.map(np.asarray, run.search.population)
         # An infinite fitness marks a row that is dropped, or that waits to be drawn anew.
         known = np.isfinite(population.fitness[: population.members]).nonzero()
@@ -143,10 +143,10 @@ def _check_selection(course: _Course) -> None:
     )
 
 
-def _check_dropped_rows(course: _Course) -> None:
+def _check_dropped_rows(trajectory: _Trajectory) -> None:
     with JaxConfig(x64=True).applied():
         _require(
-            not uses_dropped_rows(course.task, course.runs),
+            not uses_dropped_rows(trajectory.task, trajectory.runs),
             "It uses rows that its population has dropped, so a seed's run depends on the size of "
             "the sweep. Draw donors below population.members, not len(population.x), and pass "
             "where=population.live to a mean or a sum.",
@@ -154,16 +154,16 @@ def _check_dropped_rows(course: _Course) -> None:
 
 
 @contextlib.contextmanager
-def _noting(faults: list[str], where: str = "") -> Iterator[None]:
+def _collecting(faults: list[str], where: str = "") -> Iterator[None]:
     try:
         yield
-    except _Broken as fault:
+    except _Violation as fault:
         if not any(str(fault) in known for known in faults):
             faults.append(where + str(fault))
 
 
 def faults_in_runs(algorithm: Algorithm) -> list[str]:
-    """Each promise that it breaks, with the remedy."""
+    """Return each promise that the algorithm breaks, with the remedy."""
     bound = algorithm.for_problem(VARIABLES, 1000)
     budget = _GENERATIONS * bound.pop_size + 3
     problem = Problem(_bowl, _BOUNDS, f_opt=None)
@@ -176,17 +176,17 @@ def faults_in_runs(algorithm: Algorithm) -> list[str]:
         ]
 
     faults: list[str] = []
-    with _noting(faults):
-        course = _drive(bound, _bowl, budget, "float64", _SEED)
-        with _noting(faults):
-            _check_selection(course)
-        with _noting(faults):
-            _check_dropped_rows(course)
-        with _noting(faults):
-            _check_batch(bound, problem, course.points)
-        with _noting(faults):
-            _check_seeds(bound, course.points)
+    with _collecting(faults):
+        trajectory = _drive(bound, _bowl, budget, "float64", _SEED)
+        with _collecting(faults):
+            _check_selection(trajectory)
+        with _collecting(faults):
+            _check_dropped_rows(trajectory)
+        with _collecting(faults):
+            _check_batch(bound, problem, trajectory.points)
+        with _collecting(faults):
+            _check_seeds(bound, trajectory.points)
     for dtype, where in (("float64", ""), ("float32", "In float32: ")):
-        with _noting(faults, where):
+        with _collecting(faults, where):
             _drive(bound, _hostile, budget, dtype, 0)
     return faults

@@ -1,4 +1,4 @@
-"""The calls of an algorithm's methods, with errors that say what a user's own must change."""
+"""Call an algorithm's methods, with errors that say what a user's algorithm must change."""
 
 import contextlib
 import functools
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde._types import Given, Numbers
+from jaxde._types import Numbers
 from jaxde.core import evaluated
 from jaxde.objective.faults import NEEDS_NUMBERS
 from jaxde.parts import Algorithm, Context, Population, State, Trials
@@ -44,9 +44,9 @@ def _contract(algorithm: Algorithm, method: str, rule: str) -> Iterator[None]:
 
 
 def _completed(
-    algorithm: Algorithm, method: str, trials: Given, like: Array, has_targets: bool = True
+    algorithm: Algorithm, method: str, trials: object, like: Array, has_targets: bool = True
 ) -> Trials:
-    """Trials for the points `like`, with what the algorithm left out."""
+    """Check the trials for the points `like`, and fill in what the algorithm left out."""
     if not isinstance(trials, Trials):
         raise TypeError(
             f"{type(algorithm).__name__}.{method} must return parts.Trials(x), "
@@ -69,7 +69,7 @@ def _completed(
 
 
 def start(algorithm: Algorithm, key: Array, lower: Array, upper: Array) -> Array:
-    """The points of an algorithm whose `start` is a function."""
+    """Return the first points of an algorithm whose `start` is a function."""
     assert callable(algorithm.start)
     shape = (algorithm.pop_size, len(lower))
     rule = f"must be a function (key, size, lower, upper) that returns points of shape {shape}"
@@ -85,7 +85,7 @@ def start(algorithm: Algorithm, key: Array, lower: Array, upper: Array) -> Array
 
 
 def init(algorithm: Algorithm, keys: Array, population: Population, values: Values) -> State:
-    """`algorithm.init`, with every leaf an array of a definite type."""
+    """Call `algorithm.init`, and make every leaf an array of a definite type."""
     with _explained(algorithm, "init"):
         method = functools.partial(algorithm.init, keys)
         state = evaluated.call(method, population, values, population.fitness)
@@ -102,7 +102,7 @@ def init(algorithm: Algorithm, keys: Array, population: Population, values: Valu
 
 
 def asks(algorithm: Algorithm, state: State) -> tuple[int, Numbers]:
-    """`algorithm.asks`, refused at once if its plain numbers cannot be true."""
+    """Call `algorithm.asks`, and refuse plain numbers that cannot be true."""
     with _explained(algorithm, "asks"):
         answer = algorithm.asks(state)
     subject = f"{type(algorithm).__name__}.asks"
@@ -126,7 +126,7 @@ def asks(algorithm: Algorithm, state: State) -> tuple[int, Numbers]:
 
 
 def measures(algorithm: Algorithm, state: State) -> dict[str, Numbers]:
-    """`algorithm.measures`, each of which is one number."""
+    """Call `algorithm.measures`, and check that each measure is one number."""
     with _explained(algorithm, "measures"):
         found = algorithm.measures(state)
     subject = f"{type(algorithm).__name__}.measures"
@@ -141,7 +141,7 @@ def measures(algorithm: Algorithm, state: State) -> dict[str, Numbers]:
 
 
 def ask(algorithm: Algorithm, keys: Array, state: State, context: Context) -> Trials:
-    """`algorithm.ask`, completed."""
+    """Call `algorithm.ask`, and complete the trials."""
     with _explained(algorithm, "ask"):
         trials = algorithm.ask(keys, state, context)
     members = state.population.x
@@ -153,14 +153,14 @@ def ask(algorithm: Algorithm, keys: Array, state: State, context: Context) -> Tr
 
 
 def trial(algorithm: Algorithm, key: Array, i: Array, state: State, context: Context) -> Trials:
-    """`algorithm.trial`, completed."""
+    """Call `algorithm.trial`, and complete the trial."""
     with _explained(algorithm, "trial"):
         made = algorithm.trial(key, i, state, context)
     return _completed(algorithm, "trial", made, state.population.x[i])
 
 
-def _in_type_of(old: Array, new: Given) -> Array:
-    """A number takes the type that the state has, unless that would drop its fraction."""
+def _in_type_of(old: Array, new: Numbers) -> Array:
+    """Cast a number to the type that the state has, unless that would drop its fraction."""
     if jax.typeof(old) == jax.typeof(new):
         return new
     if np.can_cast(jnp.asarray(new).dtype, old.dtype, "same_kind"):
@@ -177,9 +177,9 @@ def tell(
     fitness: Array,
     context: Context,
 ) -> tuple[State, Array]:
-    """`algorithm.tell`, whose state must have the form that it came in."""
+    """Call `algorithm.tell`, and check that the state keeps its shapes and types."""
 
-    def method(trials: Trials) -> Given:
+    def method(trials: Trials) -> tuple[State, Array]:
         return algorithm.tell(keys, state, trials, fitness, context)
 
     with _explained(algorithm, "tell"):

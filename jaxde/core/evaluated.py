@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde._types import PyTree
-from jaxde.operators.values import HasValues, on_missing
+from jaxde.operators.values import HasValues, Source, on_missing
 from jaxde.parts import Population, Trials
 from jaxde.spec.values import Values
 
@@ -41,7 +41,7 @@ class _EvaluatedTrials(Trials, _ValuesAsLeaves):
 @jax.tree_util.register_pytree_node_class
 class _EvaluatedPopulation(Population, _ValuesAsLeaves):
     def _replace(self, **changes: PyTree) -> Population:  # type: ignore[override]
-        return Population(*self)._attach(self._source)._replace(**changes)
+        return Population(*self)._attach(self._compute_values)._replace(**changes)
 
 
 class _TraceAgain(BaseException):
@@ -74,7 +74,7 @@ def _values_and_violations(values: Values, fitness: Array) -> tuple[Array, Array
 def _call(
     method: Callable[[Points], Answer], points: Points, values: Values, fitness: Array
 ) -> Answer:
-    source = functools.partial(_values_and_violations, values, fitness)
+    source: Source = functools.partial(_values_and_violations, values, fitness)
     are_lost = False
 
     def trace_again(asked: HasValues) -> None:
@@ -85,7 +85,7 @@ def _call(
 
     token = on_missing.set(trace_again)
     try:
-        answer = method(points._make(points)._attach(source))
+        answer = method(type(points)(*points)._attach(source))
         if not are_lost:  # a bare `except` may have caught the signal
             return answer
     except (_TraceAgain, Exception):

@@ -1,4 +1,4 @@
-"""Keeping a user's algorithm to the bounds and to a true count of its evaluations.
+"""Keep a user's algorithm to the bounds and to a true count of its evaluations.
 
 A program cannot raise, so a run that breaks a rule ends with a status, and the host raises. The
 tests hold jaxde's own algorithms to the same rules, so their programs carry no guard.
@@ -20,18 +20,18 @@ _ROUNDINGS = 4  # by which a repaired point may miss a bound
 
 
 class BrokenRule(ValueError):
-    """An algorithm has left the bounds, or has miscounted."""
+    """Reports that an algorithm has left the bounds, or has miscounted."""
 
 
 def is_unbounded(algorithm: Algorithm) -> bool:
-    """Whether it has been told to leave the bounds, which every table then shows."""
+    """Return True if the algorithm was told to leave the bounds, which every table then shows."""
     inner = [one for one in algorithm._settings().values() if isinstance(one, Algorithm)]
     repair = getattr(algorithm, "repair", None)
     return (isinstance(repair, str) and repair == "none") or any(map(is_unbounded, inner))
 
 
 def outside(space: Space, x: Array) -> Array:
-    """Which components lie beyond a bound, by more than rounding."""
+    """Flag the components that lie beyond a bound, by more than rounding."""
     ends = jnp.stack([space.lower, space.upper])
     sizes = jnp.max(jnp.where(jnp.isfinite(ends), abs(ends), 0), axis=0)
     slack = _ROUNDINGS * jnp.finfo(x.dtype).eps * sizes
@@ -39,13 +39,13 @@ def outside(space: Space, x: Array) -> Array:
 
 
 def fault_of_first_points(task: Task, x: Array) -> Array:
-    """The status for the points of a `start` function: a fault, or `RUNNING`."""
+    """Return the status for the points of a `start` function: a fault, or `RUNNING`."""
     is_wrong = outside(task.space, x) | ~jnp.isfinite(x)
     return jnp.where(is_wrong.any(), Status.OUT_OF_BOUNDS.value, 0).astype(np.int32)
 
 
 def fault_of_trials(task: Task, x: Array, evaluated: Array, claimed: Numbers) -> Array:
-    """The status for a generation of which the algorithm claimed so many: a fault, or `RUNNING`."""
+    """Return the status for a generation with `claimed` evaluations: a fault, or `RUNNING`."""
     fault = jnp.zeros((), np.int32)
     if not is_unbounded(task.algorithm):
         has_left = (outside(task.space, x) & evaluated[:, None]).any()

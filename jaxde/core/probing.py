@@ -1,4 +1,4 @@
-"""What an algorithm's methods say of it, found by tracing them on inputs that hold no numbers."""
+"""Learn an algorithm's shapes and names by tracing its methods on abstract inputs."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from jaxde.spec.values import Values
 
 
 class Outline(NamedTuple):
-    """The rows of an algorithm's asks, and the names of what can be recorded of it."""
+    """Holds the rows of an algorithm's asks, and the names of what can be recorded."""
 
     rows: int
     controls: list[str]
@@ -23,12 +23,12 @@ class Outline(NamedTuple):
 
 
 def keys_from(key_data: Array, rows: int) -> Array:
-    """So many keys, from the words of one."""
+    """Return `rows` copies of the key that has these words."""
     return as_keys(jnp.broadcast_to(key_data, (rows, 2)))
 
 
 def trials_of(algorithm: Algorithm, keys: Array, state: State, context: Context) -> Trials:
-    """A generation's trials, by the method that the loop would call."""
+    """Return a generation's trials, by the method that the loop would call."""
     if not algorithm.immediate:
         return checked_calls.ask(algorithm, keys, state, context)
 
@@ -39,7 +39,7 @@ def trials_of(algorithm: Algorithm, keys: Array, state: State, context: Context)
 
 
 def outline(algorithm: Algorithm, n: int) -> Outline:
-    """For an algorithm that `bind` returned, on n variables."""
+    """Return the outline of an algorithm that `bind` returned, on n variables."""
     found = []
 
     def first_generation(algorithm: Algorithm, x: Array, key_data: Array, count: Array) -> None:

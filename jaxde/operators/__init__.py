@@ -1,9 +1,20 @@
-"""DE's steps as pure functions that work under `jit` and `vmap`.
+"""Provide DE's steps as pure functions that work under `jit` and `vmap`.
 
-Mutations, crossovers and repairs make one member's trial; `vmap` them over a key a member.
-A mutation, a crossover and a repair draw independently from the same key, so a trial needs only
-one. But two mutations with one key pick the same donors, and two crossovers share their draws:
-give the second `draws.subkey(key, "second")`.
+Each kind has one signature, and names by which `DE` accepts it:
+
+- A mutation is `(key, population, i, F)`: "rand/1" (`rand_1`, and so on), "rand/2", "best/1",
+  "best/2", "current-to-best/1", "current-to-rand/1", "rand-to-best/1", "trigonometric",
+  "either-or", "ring" and "rank-based".
+- A crossover is `(key, target, mutant, CR)`: "bin" (`binomial`), "exp" (`exponential`),
+  "exp-scaled" (`scaled_exponential`), "segment" and "contiguous".
+- A repair is `(key, trial, target, lower, upper)`: "resample", "clip", "reflect", "midpoint", and
+  the name "none".
+- A start is `(key, size, lower, upper)`: "uniform", "latin-hypercube" and "sobol", or an array.
+
+Mutations, crossovers and repairs make one member's trial; `vmap` them over a key for each member.
+The three draw independently from the same key, so a trial needs only one. But two mutations with
+one key pick the same donors, and two crossovers share their draws: give the second
+`draws.subkey(key, "second")`.
 """
 
 from jaxde.operators import draws
@@ -12,10 +23,11 @@ from jaxde.operators.crossover import (
     binomial,
     contiguous,
     exponential,
+    exponential_rate,
+    mutation_probability,
     scaled_exponential,
     segment,
 )
-from jaxde.operators.migration import migrate
 from jaxde.operators.mutation import (
     MUTATIONS,
     best_1,
@@ -31,9 +43,16 @@ from jaxde.operators.mutation import (
     ring,
     trigonometric,
 )
-from jaxde.operators.picking import donors, other_than, step_over
-from jaxde.operators.population import Population, ranking, select, take
-from jaxde.operators.rates import exponential_rate, mutation_probability
+from jaxde.operators.population import (
+    Population,
+    donors,
+    migrate,
+    other_than,
+    ranking,
+    select,
+    step_over,
+    take,
+)
 from jaxde.operators.repair import REPAIRS, clip, midpoint, reflect, resample
 from jaxde.operators.sampling import latin_hypercube, sobol, uniform
 from jaxde.operators.series import running_sum

@@ -1,9 +1,10 @@
-"""Crossovers: `(key, target, mutant, CR) -> trial`, for vectors of n components.
+"""Cross a target with its mutant, by `(key, target, mutant, CR) -> trial`, for n components.
 
 All but the binomial take L consecutive components of the mutant, from a uniform start and
 wrapping round. `jaxde.theory.length_distribution` gives each one's law of L.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -12,12 +13,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxde import theory
 from jaxde._precision import current_float
 from jaxde.operators import draws
+from jaxde.operators.population import take
 
 Crossover = Callable[[Array, Array, Array, ArrayLike], Array]
 
 _LANES = 8  # words in a vector
+_INTERVALS = 2048  # in the table that converts p_m to CR
 
 
 def _floor(value: Array) -> Array:
@@ -37,7 +41,8 @@ def _geometric(key: Array, CR: ArrayLike, n: int) -> Array:
 
 
 def _scaled_geometric(key: Array, CR: ArrayLike, n: int) -> Array:
-    CR, u = jnp.asarray(CR, current_float()), draws.unit(key, "length")
+    CR = jnp.asarray(CR, current_float())
+    u = draws.unit(key, "length")
     extra = jnp.where(CR < 1, jnp.log1p(u * jnp.expm1(n * jnp.log(CR))) / jnp.log(CR), u * n)
     drawn = 1 + jnp.floor(extra)
     return drawn + _floor(drawn * CR * (n - 1) / (n + 1))
@@ -55,7 +60,7 @@ def _count_of_mask(key: Array, CR: ArrayLike, n: int) -> Array:
 
 
 def _count_in_whole_vectors(key: Array, CR: ArrayLike, n: int) -> Array:
-    """The same number, in little more than half of a CPU's time, but in more of a GPU's kernels."""
+    """Count the same mask in half of a CPU's time, but in more of a GPU's kernels."""
     places = jnp.arange(math.ceil(n / _LANES) * _LANES, dtype=np.int32)
     drawn = draws.chance(key, "crossover", CR, places.shape) & (places < n)
     forced = draws.below(key, "forced component", n)
@@ -63,7 +68,7 @@ def _count_in_whole_vectors(key: Array, CR: ArrayLike, n: int) -> Array:
 
 
 def components_taken(name: str, key: Array, CR: ArrayLike, n: int) -> Array:
-    """How many components the named crossover takes from the mutant, for this key."""
+    """Return how many components the named crossover takes from the mutant, for this key."""
     if name in _LENGTHS:
         return jnp.minimum(_LENGTHS[name](key, CR, n), n).astype(np.int32)
     if n < 2 * _LANES or np.shape(CR):  # a rate for each component would not fit the padding
@@ -82,30 +87,69 @@ def _copy_run(name: str, key: Array, target: Array, mutant: Array, CR: ArrayLike
 
 
 def binomial(key: Array, target: Array, mutant: Array, CR: ArrayLike) -> Array:
-    """Take each component with probability CR, and one for certain (Zaharie 2009, Algorithm 2)."""
+    """Take each component from the mutant with probability CR, and one for certain.
+
+    Zaharie 2009, Algorithm 2.
+
+    Returns:
+        The trial, of the target's shape.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp
+        >>> int(binomial(jax.random.key(0), jnp.zeros(5), jnp.ones(5), CR=0.0).sum())
+        1
+    """
     return jnp.where(_binomial_mask(key, CR, len(target)), mutant, target)
 
 
 def exponential(key: Array, target: Array, mutant: Array, CR: ArrayLike) -> Array:
-    """L = min(n, 1 + floor(log u / log CR)), so P(L > d) = CR^d (Zaharie 2009, Algorithms 3, 6)."""
+    """Take a run of L components from the mutant, where P(L > d) = CR^d.
+
+        L = min(n, 1 + floor(log u / log CR)),   u uniform
+
+    Zaharie 2009, Algorithms 3 and 6.
+
+    Returns:
+        The trial, of the target's shape.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp
+        >>> exponential(jax.random.key(0), jnp.zeros(3), jnp.ones(3), CR=1.0).tolist()
+        [1.0, 1.0, 1.0]
+    """
     return _copy_run("exp", key, target, mutant, CR)
 
 
 def scaled_exponential(key: Array, target: Array, mutant: Array, CR: ArrayLike) -> Array:
-    """L = min(n, K + floor(K CR (n-1)/(n+1))), with P(K = h) proportional to CR^h on 1..n.
+    """Take a run of L components from the mutant, longer than `exponential` takes.
+
+        L = min(n, K + floor(K CR (n - 1) / (n + 1))),   P(K = h) in proportion to CR^h on 1..n
 
     Zaharie 2009, Algorithm 4 with its adjustment.
+
+    Returns:
+        The trial, of the target's shape.
     """
     return _copy_run("exp-scaled", key, target, mutant, CR)
 
 
 def segment(key: Array, target: Array, mutant: Array, CR: ArrayLike) -> Array:
-    """L = floor(CR (n - 1) + 1), always (Zaharie 2009, Algorithm 5)."""
+    """Take a run of exactly floor(CR (n - 1) + 1) components (Zaharie 2009, Algorithm 5).
+
+    Returns:
+        The trial, of the target's shape.
+    """
     return _copy_run("segment", key, target, mutant, CR)
 
 
 def contiguous(key: Array, target: Array, mutant: Array, CR: ArrayLike) -> Array:
-    """L = 1 + Binomial(n - 1, CR), as many as the binomial takes (Weber and Neri 2012)."""
+    """Take a run of as many components as `binomial` takes (Weber and Neri 2012).
+
+        L = 1 + Binomial(n - 1, CR)
+
+    Returns:
+        The trial, of the target's shape.
+    """
     return _copy_run("contiguous", key, target, mutant, CR)
 
 
@@ -116,3 +160,44 @@ CROSSOVERS: dict[str, Crossover] = {
     "segment": segment,
     "contiguous": contiguous,
 }
+
+
+def mutation_probability(crossover: str, CR: Array, n: int) -> Array:
+    """Convert CR to p_m, the expected share of components from the mutant.
+
+        p_m = (1 - CR^n) / (n (1 - CR))    for "exp"
+        p_m = CR (1 - 1 / n) + 1 / n       for the crossovers of binomial length
+
+    Zaharie 2009, eqs. 8 and 4. Unlike its namesake in `theory`, it works inside a compiled run.
+
+    Returns:
+        p_m, of the shape of CR.
+    """
+    if crossover == "exp":
+        return jnp.where(CR < 1, -jnp.expm1(n * jnp.log(CR)) / (n * (1 - CR)), 1.0)
+    return CR * (1 - 1 / n) + 1 / n
+
+
+@functools.cache
+def _shortfall_table(n: int) -> np.ndarray:
+    p_m = np.linspace(1 / n, 1, _INTERVALS + 1)
+    return (1 - theory.crossover_rate("exp", p_m, n)) * n * p_m
+
+
+def exponential_rate(p_m: Array, n: int) -> Array:
+    """Convert a p_m in [1/n, 1] to the CR of exponential crossover (Polakova 2016, eq. 4).
+
+    CR itself bends too sharply to tabulate, but 1 - CR^n = (1 - CR) n p_m is smooth in p_m.
+
+    Returns:
+        CR, of the shape of p_m.
+    """
+    if n == 1:
+        return jnp.ones_like(p_m)
+    table = jnp.asarray(_shortfall_table(n), p_m.dtype)
+    place = (p_m * n - 1) * (_INTERVALS / (n - 1))
+    left = jnp.clip(place.astype(np.int32), 0, _INTERVALS - 1)
+    low = take(table, left)
+    high = take(table, left + 1)
+    shortfall = low + (place - left.astype(p_m.dtype)) * (high - low)
+    return jnp.clip(1 - shortfall / (n * p_m), 0, 1)

@@ -1,4 +1,4 @@
-"""Cheap random numbers, expanded from one threefry key.
+"""Draw cheap random numbers, expanded from one threefry key.
 
 Threefry for every draw would cost more than all of DE's arithmetic. So a key is expanded by an
 integer mixer into named streams: different names are independent, and nothing is split.
@@ -34,23 +34,25 @@ def _mix(word: Array) -> Array:
 
 @jax.jit
 def fold_in_each(words: Array, numbers: Array) -> tuple[Array, Array]:
-    """`jax.random.fold_in` of one threefry key with each of `numbers`, on the keys' two words.
+    """Apply `jax.random.fold_in` to one threefry key and each of `numbers`, as pairs of words.
 
     On a CPU, JAX runs threefry's 20 rounds as a loop, which costs a small run a third of its time.
     Written out, they are one vectorised pass.
     """
     schedule = (words[0], words[1], words[0] ^ words[1] ^ np.uint32(0x1BD11BDA))
-    a, b = jnp.broadcast_to(schedule[0], numbers.shape), numbers + schedule[1]
+    a = jnp.broadcast_to(schedule[0], numbers.shape)
+    b = numbers + schedule[1]
     for block in range(1, 6):
-        for turn in (13, 15, 26, 6) if block % 2 else (17, 29, 16, 24):
+        for shift in (13, 15, 26, 6) if block % 2 else (17, 29, 16, 24):
             a = a + b
-            b = ((b << turn) | (b >> (32 - turn))) ^ a
-        a, b = a + schedule[block % 3], b + schedule[(block + 1) % 3] + np.uint32(block)
+            b = ((b << shift) | (b >> (32 - shift))) ^ a
+        a = a + schedule[block % 3]
+        b = b + schedule[(block + 1) % 3] + np.uint32(block)
     return a, b
 
 
 def as_keys(words: tuple[Array, Array]) -> Array:
-    """Keys from their two words."""
+    """Make keys from their two words."""
     return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl="threefry2x32")
 
 
@@ -63,7 +65,7 @@ def _is_hit(words: Array, probability: ArrayLike) -> Array:
 
 
 def bits(key: Array, stream: str, shape: Shape = ()) -> Array:
-    """Uniform 32-bit words. A longer first axis extends a shorter one."""
+    """Draw uniform 32-bit words. A longer first axis extends a shorter one."""
     data = jax.random.key_data(key)
     word = _mix(data[0] + np.uint32(zlib.crc32(stream.encode()))) ^ data[1]
     if not shape:
@@ -72,7 +74,16 @@ def bits(key: Array, stream: str, shape: Shape = ()) -> Array:
 
 
 def unit(key: Array, stream: str, shape: Shape = (), dtype: np.dtype | None = None) -> Array:
-    """Uniform numbers strictly between 0 and 1."""
+    """Draw uniform numbers strictly between 0 and 1.
+
+    Returns:
+        Floats of the given shape.
+
+    Examples:
+        >>> key = jax.random.key(0)
+        >>> bool(unit(key, "F") == unit(key, "F")), bool(unit(key, "F") == unit(key, "CR"))
+        (True, False)
+    """
     dtype = current_float() if dtype is None else dtype
     width = 31 if dtype == np.float64 else 23
     whole = (bits(key, stream, shape) >> (32 - width)).astype(np.int32)
@@ -80,43 +91,59 @@ def unit(key: Array, stream: str, shape: Shape = (), dtype: np.dtype | None = No
 
 
 def chance(key: Array, stream: str, probability: ArrayLike, shape: Shape = ()) -> Array:
-    """True with the given probability: never at 0, always at 1."""
+    """Draw True with the given probability: never at 0, and always at 1.
+
+    Returns:
+        Booleans of the given shape.
+    """
     return _is_hit(bits(key, stream, shape), probability)
 
 
 def chance_at(key: Array, stream: str, probability: ArrayLike, place: Array) -> Array:
-    """One element of the vector that `chance` gives, without the others."""
+    """Draw one element of the vector that `chance` gives, without the others."""
     return _is_hit(_expanded(bits(key, stream), place.astype(np.uint32)), probability)
 
 
 def below(key: Array, stream: str, count: ArrayLike, shape: Shape = ()) -> Array:
-    """Uniform integers from 0 to count - 1."""
+    """Draw uniform integers from 0 to count - 1.
+
+    Returns:
+        32-bit integers of the given shape.
+    """
     return lax.rem(bits(key, stream, shape), jnp.asarray(count, np.uint32)).astype(np.int32)
 
 
 def normal(
     key: Array, stream: str, mean: ArrayLike, deviation: ArrayLike, shape: Shape = ()
 ) -> Array:
-    """Normal numbers. Float32 deviates are fine enough for a search, and compile faster."""
+    """Draw normal numbers. Float32 deviates are fine enough for a search, and compile faster.
+
+    Returns:
+        Floats of the given shape.
+    """
     deviate = math.sqrt(2) * lax.erf_inv(2 * unit(key, stream, shape, np.dtype("float32")) - 1)
     return deviate.astype(current_float()) * deviation + mean
 
 
 def _arctan(t: Array) -> Array:
-    # XLA's own would bar a program from wide vectors; see machine/cpu_options.py.
+    # XLA's own would bar a program from wide vectors; see compilation/cpu_options.py.
     for _ in range(3):
         t = t / (1 + jnp.sqrt(1 + t * t))  # halves the angle
     return 8 * t * polynomial([(-1) ** k / (2 * k + 1) for k in range(11)], t * t)
 
 
 def _tan(angle: Array, complement: Array, terms: int) -> Array:
-    """A ratio of two sines. XLA's own does not vectorise, and each kernel would compute it anew."""
+    """Return a ratio of two sines. XLA's tangent does not vectorise, and each kernel repeats it."""
     sine, cosine = (a * polynomial(_SINE[:terms], a * a) for a in (angle, complement))
     return sine / cosine
 
 
 def positive_cauchy(key: Array, stream: str, location: Array, scale: float) -> Array:
-    """A Cauchy number redrawn until positive, by inverting the truncated distribution."""
+    """Draw from a Cauchy distribution that is truncated at 0, by inversion.
+
+    Returns:
+        One positive number.
+    """
     lowest = -_arctan(location / scale)
     # An angle that rounds past a right angle would flip the tangent's sign.
     angle = jnp.minimum(lowest + unit(key, stream) * (math.pi / 2 - lowest), 1.570796)
@@ -124,16 +151,28 @@ def positive_cauchy(key: Array, stream: str, location: Array, scale: float) -> A
 
 
 def cauchy(key: Array, stream: str, shape: Shape = ()) -> Array:
-    """Standard Cauchy numbers, to float32's accuracy."""
+    """Draw standard Cauchy numbers, to float32's accuracy.
+
+    Returns:
+        Floats of the given shape.
+    """
     half_turns = unit(key, stream, shape, np.dtype("float32")) - 0.5
     return _tan(math.pi * half_turns, math.pi * (0.5 - abs(half_turns)), 6).astype(current_float())
 
 
 def category(key: Array, stream: str, probabilities: Array) -> Array:
-    """An index drawn with the given probabilities."""
+    """Draw an index with the given probabilities.
+
+    Returns:
+        One 32-bit integer.
+    """
     return jnp.sum(running_sum(probabilities)[:-1] < unit(key, stream), dtype=np.int32)
 
 
 def subkey(key: Array, stream: str) -> Array:
-    """A key for a user's function, which may draw from it with `jax.random`."""
+    """Derive a key for a user's function, which may draw from it with `jax.random`.
+
+    Returns:
+        A threefry key that is independent of the other streams.
+    """
     return jax.random.wrap_key_data(bits(key, stream, (2,)), impl="threefry2x32")

@@ -1,4 +1,4 @@
-"""Mutations: `(key, population, i, F) -> mutant` for the target i.
+"""Make the mutant for target i, by `(key, population, i, F) -> mutant`.
 
 The donors r1, r2, ... differ from each other and from i. F is a number or one per component.
 """
@@ -13,8 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxde.operators import draws
-from jaxde.operators.picking import donors, step_over
-from jaxde.operators.population import Population, ranking, take
+from jaxde.operators.population import Population, donors, ranking, step_over, take
 
 
 def _points(key: Array, population: Population, i: ArrayLike, count: int) -> list[Array]:
@@ -26,25 +25,54 @@ def _between(start: Array, end: Array, lam: ArrayLike | None, F: ArrayLike) -> A
 
 
 def rand_1(key: Array, population: Population, i: ArrayLike, F: ArrayLike) -> Array:
-    """x_r1 + F (x_r2 - x_r3) (Zaharie 2009, eq. 1)."""
+    """Add one scaled difference to a random member (Zaharie 2009, eq. 1).
+
+        v = x_r1 + F (x_r2 - x_r3)
+
+    Returns:
+        The mutant v, of shape (n,).
+
+    Examples:
+        >>> population = Population(jnp.eye(4), fitness=jnp.arange(4.0))
+        >>> sorted(rand_1(jax.random.key(0), population, i=0, F=0.5).tolist())
+        [-0.5, 0.0, 0.5, 1.0]
+    """
     a, b, c = _points(key, population, i, 3)
     return a + F * (b - c)
 
 
 def rand_2(key: Array, population: Population, i: ArrayLike, F: ArrayLike) -> Array:
-    """x_r1 + F (x_r2 - x_r3) + F (x_r4 - x_r5) (Zaharie 2009, section 2.1)."""
+    """Add two scaled differences to a random member (Zaharie 2009, section 2.1).
+
+        v = x_r1 + F (x_r2 - x_r3) + F (x_r4 - x_r5)
+
+    Returns:
+        The mutant v, of shape (n,).
+    """
     a, b, c, d, e = _points(key, population, i, 5)
     return a + F * ((b - c) + (d - e))
 
 
 def best_1(key: Array, population: Population, i: ArrayLike, F: ArrayLike) -> Array:
-    """x_best + F (x_r1 - x_r2) (Zaharie 2009, section 2.1)."""
+    """Add one scaled difference to the best member (Zaharie 2009, section 2.1).
+
+        v = x_best + F (x_r1 - x_r2)
+
+    Returns:
+        The mutant v, of shape (n,).
+    """
     a, b = _points(key, population, i, 2)
     return population.best + F * (a - b)
 
 
 def best_2(key: Array, population: Population, i: ArrayLike, F: ArrayLike) -> Array:
-    """x_best + F (x_r1 - x_r2) + F (x_r3 - x_r4) (Zaharie 2009, section 2.1)."""
+    """Add two scaled differences to the best member (Zaharie 2009, section 2.1).
+
+        v = x_best + F (x_r1 - x_r2) + F (x_r3 - x_r4)
+
+    Returns:
+        The mutant v, of shape (n,).
+    """
     a, b, c, d = _points(key, population, i, 4)
     return population.best + F * ((a - b) + (c - d))
 
@@ -52,7 +80,13 @@ def best_2(key: Array, population: Population, i: ArrayLike, F: ArrayLike) -> Ar
 def current_to_best_1(
     key: Array, population: Population, i: ArrayLike, F: ArrayLike, lam: ArrayLike | None = None
 ) -> Array:
-    """lam x_best + (1 - lam) x_i + F (x_r1 - x_r2); lam is F unless given (Zaharie 2009, 2.1)."""
+    """Move the target towards the best member, and add a difference (Zaharie 2009, 2.1).
+
+        v = lam x_best + (1 - lam) x_i + F (x_r1 - x_r2),   lam = F unless given
+
+    Returns:
+        The mutant v, of shape (n,).
+    """
     a, b = _points(key, population, i, 2)
     return _between(take(population.x, i), population.best, lam, F) + F * (a - b)
 
@@ -60,7 +94,13 @@ def current_to_best_1(
 def current_to_rand_1(
     key: Array, population: Population, i: ArrayLike, F: ArrayLike, lam: ArrayLike | None = None
 ) -> Array:
-    """lam x_r1 + (1 - lam) x_i + F (x_r2 - x_r3); lam is F unless given (Zaharie 2009, 2.1)."""
+    """Move the target towards a random member, and add a difference (Zaharie 2009, 2.1).
+
+        v = lam x_r1 + (1 - lam) x_i + F (x_r2 - x_r3),   lam = F unless given
+
+    Returns:
+        The mutant v, of shape (n,).
+    """
     a, b, c = _points(key, population, i, 3)
     return _between(take(population.x, i), a, lam, F) + F * (b - c)
 
@@ -72,9 +112,14 @@ def rand_to_best_1(
     F: ArrayLike,
     lam: ArrayLike | None = None,
 ) -> Array:
-    """lam x_best + (1 - lam) x_r1 + F (x_r2 - x_r3); lam is F unless given.
+    """Move a random member towards the best, and add a difference.
+
+        v = lam x_best + (1 - lam) x_r1 + F (x_r2 - x_r3),   lam = F unless given
 
     Zaharie 2003, Figure 1. There the target may be a donor too: pass `i=None`.
+
+    Returns:
+        The mutant v, of shape (n,).
     """
     a, b, c = (take(population.x, r) for r in donors(key, population.members, 3, i))
     return _between(a, population.best, lam, F) + F * (b - c)
@@ -83,12 +128,15 @@ def rand_to_best_1(
 def trigonometric(
     key: Array, population: Population, i: ArrayLike, F: ArrayLike, rate: ArrayLike = 0.05
 ) -> Array:
-    """With probability `rate`, the donors' centre moved towards the better ones; else rand/1.
+    """Move the donors' centre towards the better ones with probability `rate`; else use rand/1.
 
         (x_1 + x_2 + x_3) / 3 + (p_2 - p_1)(x_1 - x_2) + (p_3 - p_2)(x_2 - x_3)
             + (p_1 - p_3)(x_3 - x_1),   p_k = |f_k| / (|f_1| + |f_2| + |f_3|)
 
     Fan and Lampinen 2003. The weights are equal where they are undefined.
+
+    Returns:
+        The mutant v, of shape (n,).
     """
     chosen = donors(key, population.members, 3, i)
     a, b, c = (take(population.x, r) for r in chosen)
@@ -102,9 +150,14 @@ def trigonometric(
 def either_or(
     key: Array, population: Population, i: ArrayLike, F: ArrayLike, rate: ArrayLike = 0.5
 ) -> Array:
-    """With probability `rate`, rand/1; else x_r1 + (F + 1)/2 (x_r2 + x_r3 - 2 x_r1).
+    """Use rand/1 with probability `rate`, and otherwise recombine three donors.
+
+        v = x_r1 + (F + 1) / 2 (x_r2 + x_r3 - 2 x_r1)
 
     Price, Storn and Lampinen 2005. It replaces crossover, so use it with CR = 1.
+
+    Returns:
+        The mutant v, of shape (n,).
     """
     a, b, c = _points(key, population, i, 3)
     recombined = (F + 1) / 2 * ((b - a) + (c - a))
@@ -114,9 +167,12 @@ def either_or(
 def ring(
     key: Array, population: Population, i: ArrayLike, F: ArrayLike, radius: int | None = None
 ) -> Array:
-    """rand/1 with donors at most `radius` places from i on a ring (Zaharie 2009, section 2.1).
+    """Apply rand/1 with donors at most `radius` places from i on a ring (Zaharie 2009, 2.1).
 
     The default radius, max(2, m // 20), spans about a tenth of the population.
+
+    Returns:
+        The mutant v, of shape (n,).
     """
     size = len(population.x)
     radius = max(2, size // 20) if radius is None else radius
@@ -130,15 +186,19 @@ def ring(
 def rank_based(
     key: Array, population: Population, i: ArrayLike, F: ArrayLike, bias: ArrayLike = 2.0
 ) -> Array:
-    """rand/1 with donors drawn by rank (Sutton, Lunacek and Whitley 2007).
+    """Apply rand/1 with donors drawn by rank (Sutton, Lunacek and Whitley 2007).
 
     Among the k members not yet taken, the donor has rank floor(2 k u / (b + sqrt(b^2 -
     4 (b - 1) u))) for uniform u: the best is b = `bias` times as likely as the median.
+
+    Returns:
+        The mutant v, of shape (n,).
     """
     order = ranking(population.fitness)
     taken = [take(jnp.argsort(order), i).astype(np.int32)]
     for number in range(3):
-        u, left = draws.unit(key, f"rank {number}"), population.members - len(taken)
+        u = draws.unit(key, f"rank {number}")
+        left = population.members - len(taken)
         share = 2 * u / (bias + jnp.sqrt(bias**2 - 4 * (bias - 1) * u))
         taken.append(step_over(jnp.minimum((share * left).astype(np.int32), left - 1), taken))
     a, b, c = (take(population.x, take(order, rank)) for rank in taken[1:])
@@ -152,13 +212,16 @@ def per_component(
     F: ArrayLike,
     mutation: Callable[..., Array] = rand_1,
 ) -> Array:
-    """`mutation` with donors drawn afresh for each component j. For rand/1:
+    """Apply `mutation` with donors drawn afresh for each component j. For rand/1:
 
         v_j = x_r1(j),j + F (x_r2(j),j - x_r3(j),j)
 
     The tables of Zaharie 2007 follow this rule, though its text does not state it. `mutation` is
     called on one column of the population at a time, with a key for that column. So any other
     draw in it is made afresh too, and a scale for each component must come in through F.
+
+    Returns:
+        The mutant v, of shape (n,).
     """
     if not callable(mutation):
         raise ValueError(f"mutation must be a function such as operators.rand_1, not {mutation!r}.")
@@ -178,7 +241,7 @@ def per_component(
 
 
 class Mutation(NamedTuple):
-    """A named mutation and what it needs."""
+    """Holds a named mutation's function, and what that needs."""
 
     function: Callable[..., Array]
     smallest_population: int

@@ -1,4 +1,4 @@
-"""Repairs: `(key, trial, target, lower, upper) -> trial` inside the bounds.
+"""Bring a trial inside the bounds, by `(key, trial, target, lower, upper) -> trial`.
 
 Only components outside their bounds change. A NaN component counts as outside.
 """
@@ -18,21 +18,32 @@ def _replace_outside(trial: Array, repaired: Array, lower: Array, upper: Array) 
 
 
 def clip(key: Array, trial: Array, target: Array, lower: Array, upper: Array) -> Array:
-    """Move to the violated bound: min(max(z, lower), upper)."""
+    """Move a component to the bound that it violates: min(max(z, lower), upper).
+
+    Returns:
+        The trial, inside the bounds.
+    """
     outside = jnp.where(trial < lower, lower, jnp.where(trial > upper, upper, target))
     return _replace_outside(trial, outside, lower, upper)
 
 
 def midpoint(key: Array, trial: Array, target: Array, lower: Array, upper: Array) -> Array:
-    """(violated bound + target) / 2 (Zhang and Sanderson 2009)."""
+    """Move a component to (violated bound + target) / 2 (Zhang and Sanderson 2009).
+
+    Returns:
+        The trial, inside the bounds.
+    """
     halfway = (clip(key, trial, target, lower, upper) + target) / 2
     return _replace_outside(trial, halfway, lower, upper)
 
 
 def resample(key: Array, trial: Array, target: Array, lower: Array, upper: Array) -> Array:
-    """Redraw uniformly between the bounds, the rule that reproduces Zaharie's tables.
+    """Redraw a component uniformly between its bounds, which reproduces Zaharie's tables.
 
     A component with an infinite bound has no uniform draw, and keeps the target's value.
+
+    Returns:
+        The trial, inside the bounds.
     """
     width = upper - lower
     redrawn = jnp.minimum(lower + draws.unit(key, "resample", trial.shape) * width, upper)
@@ -40,7 +51,17 @@ def resample(key: Array, trial: Array, target: Array, lower: Array, upper: Array
 
 
 def reflect(key: Array, trial: Array, target: Array, lower: Array, upper: Array) -> Array:
-    """Mirror in the violated bound, 2 bound - z, as often as it takes."""
+    """Mirror a component in the bound that it violates, 2 bound - z, as often as needed.
+
+    Returns:
+        The trial, inside the bounds.
+
+    Examples:
+        >>> import jax
+        >>> trial, lower, upper = jnp.array([-1.0, 3.0, 10.0]), jnp.zeros(3), jnp.full(3, 8.0)
+        >>> reflect(jax.random.key(0), trial, lower, lower, upper).tolist()
+        [1.0, 3.0, 6.0]
+    """
     period = 2 * (upper - lower)
     folded = lower + abs(trial - lower - period * jnp.round((trial - lower) / period))
     once = 2 * jnp.clip(trial, lower, upper) - trial

@@ -1,4 +1,4 @@
-"""First populations: `(key, size, lower, upper) -> points` of shape (size, n)."""
+"""Draw a first population, by `(key, size, lower, upper) -> points`."""
 
 from collections.abc import Callable
 
@@ -22,25 +22,41 @@ def _fine_unit(key: Array, shape: tuple[int, int]) -> Array:
 
 
 def uniform(key: Array, size: int, lower: Array, upper: Array) -> Array:
-    """Independent uniform points (Storn and Price 1997)."""
+    """Draw independent uniform points (Storn and Price 1997).
+
+    Returns:
+        Points of shape (size, n).
+
+    Examples:
+        >>> uniform(jax.random.key(0), 10, jnp.zeros(3), jnp.ones(3)).shape
+        (10, 3)
+    """
     return _stretch(_fine_unit(key, (size, len(lower))), lower, upper)
 
 
 def latin_hypercube(key: Array, size: int, lower: Array, upper: Array) -> Array:
-    """One point in each of `size` equal slices of every axis (McKay, Beckman and Conover 1979)."""
+    """Draw one point in each of `size` equal slices of every axis (McKay et al. 1979).
+
+    Returns:
+        Points of shape (size, n).
+    """
     shape = (size, len(lower))
     slices = jnp.argsort(draws.bits(key, "slices", shape), axis=0).astype(current_float())
     return _stretch((slices + _fine_unit(key, shape)) / size, lower, upper)
 
 
 def sobol(key: Array, size: int, lower: Array, upper: Array) -> Array:
-    """The first points of Sobol's sequence (1967), XORed with a random word on each axis.
+    """Take the first points of Sobol's sequence (1967), XORed with a random word on each axis.
 
     They are best balanced when `size` is a power of two.
+
+    Returns:
+        Points of shape (size, n).
     """
     from scipy.stats import qmc  # slow to import
 
-    n, depth = len(lower), (size - 1).bit_length()
+    n = len(lower)
+    depth = (size - 1).bit_length()
     net = qmc.Sobol(n, scramble=False).random_base2(depth)[:size]
     cells = jax.device_put((net * 2**depth).astype(np.uint32))
     shifted = cells ^ (draws.bits(key, "digital shift", (1, n)) & np.uint32(2**depth - 1))

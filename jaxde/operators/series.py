@@ -1,4 +1,4 @@
-"""Sums that XLA compiles well on every platform."""
+"""Compute running sums and polynomials in forms that XLA compiles well on every platform."""
 
 from collections.abc import Sequence
 
@@ -11,12 +11,13 @@ _MOST_PACKED = 4096  # flags; the work grows with the square of their number
 
 
 def _by_window(values: Array) -> Array:
-    size, zero = len(values), values.dtype.type(0)
+    size = len(values)
+    zero = values.dtype.type(0)
     return lax.reduce_window(values, zero, lax.add, (size,), (1,), [(size - 1, 0)])
 
 
 def _count_by_words(flags: Array) -> Array:
-    """Flags are packed into words, whose bits are counted: two kernels, where a sum takes nine."""
+    """Pack the flags into words, and count their bits: two kernels, where a sum takes nine."""
     words = -(-len(flags) // _WORD)
     places = np.arange(_WORD, dtype=np.uint32)
     rows = jnp.pad(flags, (0, words * _WORD - len(flags))).reshape(words, _WORD)
@@ -35,9 +36,10 @@ def _count_by_window(flags: Array) -> Array:
 
 
 def running_sum(values: Array) -> Array:
-    """`jnp.cumsum` of a vector. For accelerators, jax 0.12 lowers that to a 64-bit loop.
+    """Sum a vector cumulatively. For accelerators, jax 0.12 makes `jnp.cumsum` a 64-bit loop.
 
-    Flags are counted in 32 bits.
+    Returns:
+        The partial sums. Flags are counted in 32 bits.
     """
     if values.dtype != bool:
         return _by_window(values)
@@ -47,13 +49,14 @@ def running_sum(values: Array) -> Array:
 
 
 def running_least(values: Array) -> Array:
-    """`lax.cummin` of a vector of floats, likewise."""
-    size, most = len(values), values.dtype.type(jnp.inf)
+    """Return `lax.cummin` of a vector of floats, without a 64-bit loop."""
+    size = len(values)
+    most = values.dtype.type(jnp.inf)
     return lax.reduce_window(values, most, lax.min, (size,), (1,), [(size - 1, 0)])
 
 
 def polynomial(coefficients: Sequence[float], t: Array) -> Array:
-    """sum c_k t^k by Horner's rule. `jnp.polyval` is a loop, which would not fuse."""
+    """Evaluate sum c_k t^k by Horner's rule. `jnp.polyval` is a loop, which would not fuse."""
     total = jnp.asarray(coefficients[-1], t.dtype)
     for coefficient in reversed(coefficients[:-1]):
         total = total * t + coefficient

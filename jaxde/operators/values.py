@@ -22,16 +22,16 @@ on_missing: contextvars.ContextVar[Callable[["HasValues"], None]] = contextvars.
 class HasValues:
     """Adds `values` and `violations` to a named tuple of points."""
 
-    _source: Source | None = None
+    _compute_values: Source | None = None
 
     def _attach(self, source: Source | None) -> Self:
         if source is not None:
-            self._source = source
+            self._compute_values = source
         return self
 
     def _read(self, name: str) -> tuple[Array, Array]:
-        if self._source is not None:
-            return self._source()
+        if self._compute_values is not None:
+            return self._compute_values()
         on_missing.get()(self)
         raise AttributeError(
             "only the population that `init` is given, and the trials that `tell` is given, have "

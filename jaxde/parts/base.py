@@ -1,4 +1,4 @@
-"""What every algorithm is: settings, and init / ask / tell on a state."""
+"""Define what every algorithm is: settings, and init, ask and tell on a state."""
 
 import dataclasses
 from collections.abc import Callable
@@ -12,13 +12,12 @@ from jax.typing import ArrayLike
 from jaxde._checks import match_name
 from jaxde.operators.population import Population, select
 from jaxde.operators.sampling import STARTS
-from jaxde.parts.breeding import for_each_member
+from jaxde.parts.populations import first_rows
 from jaxde.parts.settings import algorithm, count, setting
-from jaxde.parts.shrinking import first_rows
-from jaxde.parts.state import Context, State, Trials
+from jaxde.parts.state import Context, State, Trials, for_each_member
 
 
-def _check_start(name: str, value: Any) -> Any:
+def _check_start(name: str, value: Any) -> str | np.ndarray | Callable[..., Array]:
     if isinstance(value, str):
         return match_name(name, "latin-hypercube" if value.lower() == "lhs" else value, STARTS)
     if callable(value):
@@ -38,7 +37,7 @@ def _check_start(name: str, value: Any) -> Any:
 
 @algorithm
 class Algorithm:
-    """The base of all algorithms: an immutable value whose every field can be a grid axis.
+    """Defines an algorithm: an immutable value whose every field can be a grid axis.
 
     Args:
         pop_size: The (first) population's size. None means the algorithm's own default.
@@ -99,11 +98,19 @@ class Algorithm:
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def default_size(self, n: int, max_evals: int) -> int:
-        """The `pop_size` for n variables and this budget, where none is given."""
+        """Choose the population's size for n variables and this budget, where none is given.
+
+        Returns:
+            The `pop_size`.
+        """
         return 100
 
     def for_problem(self, n: int, max_evals: int) -> Self:
-        """These settings with every default that depends on the problem filled in."""
+        """Fill in every default that depends on the problem.
+
+        Returns:
+            A copy of the algorithm, with those settings.
+        """
         if isinstance(self.start, str) or callable(self.start):
             return self._replace(pop_size=self.pop_size or self.default_size(n, max_evals))
         size = self.pop_size or len(self.start)
@@ -114,59 +121,84 @@ class Algorithm:
         return self._replace(pop_size=size)
 
     def _for_bounds(self, lower: np.ndarray, upper: np.ndarray) -> Self:
-        """These settings with whatever depends on the bounds; called before `for_problem`."""
+        """Fill in the settings that depend on the bounds, before `for_problem`."""
         return self
 
     def _for_integers(self, rounded: np.ndarray) -> Self:
-        """The same, given a flag for each variable that the function sees rounded."""
+        """Fill in the settings that depend on which variables the function sees rounded."""
         return self
 
     def _carrying_on(self, saved: dict[str, Any]) -> Self:
-        """These settings, with those that were left open as a file's `saved` ones have them."""
+        """Fill in the settings that were left open, as a file's `saved` settings have them."""
         return self
 
     def implied_settings(self) -> dict[str, float]:
-        """The values of settings that stay None in a run, for the reports."""
+        """Report the values of the settings that stay None in a run.
+
+        Returns:
+            The values by name, for a study's description.
+        """
         return {}
 
     def _implied_settings(self) -> dict[str, float]:
         return self.implied_settings()
 
     def fixed_controls(self, n: int) -> dict[str, float]:
-        """Those of F, CR, p_m and critical_F that theory knows before the run, for the tables."""
+        """Report those of F, CR, p_m and critical_F that theory knows before the run.
+
+        Returns:
+            The values by name, for a study's tables.
+        """
         return {}
 
     def init(self, keys: Array, population: Population) -> State:
-        """The state, from the evaluated first population. By default it holds nothing else.
+        """Make the first state, from the evaluated first population.
 
         Here the population also has `values` and `violations`, as the trials have in `tell`.
+
+        Returns:
+            The state. By default it holds only the population.
         """
         return State(population)
 
     def asks(self, state: State) -> tuple[int, Array | int]:
-        """How many rows the next `ask` has, and how many of the first are evaluated.
+        """Say how many rows the next `ask` has, and how many of the first are evaluated.
 
-        By default, the population's rows and its live members. The rows are a Python int, and may
-        be more than the members, given a `tell` of your own. The count is from 1 to the rows.
+        The rows are a Python int, and may be more than the members, given a `tell` of your own. The
+        count is from 1 to the rows.
+
+        Returns:
+            (rows, count). By default, the population's rows and its live members.
         """
         return len(state.population.x), state.population.members
 
     def trial(self, key: Array, i: Array, state: State, context: Context) -> Trials:
-        """Trial number i of a generation. As a rule, it challenges member i."""
+        """Make trial number i of a generation. As a rule, the trial challenges member i.
+
+        Returns:
+            `Trials` for one point, without a leading axis.
+        """
         raise TypeError(f"{type(self).__name__} must define ask(keys, state, context).")
 
     def ask(self, keys: Array, state: State, context: Context) -> Trials:
-        """A generation's trials, a row for each key. By default, `trial` for each member."""
+        """Make a generation's trials. By default, call `trial` for each member.
+
+        Returns:
+            `Trials` with a row for each key.
+        """
         return for_each_member(lambda key, i: self.trial(key, i, state, context), keys)
 
     def tell(
         self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
     ) -> tuple[State, Array]:
-        """The next state, and which trials were accepted. By default the better of each pair stays.
+        """Select the survivors, and learn from the trials. By default, keep each pair's better.
 
         Lower fitness is better, and constraints are folded into it. It is infinite where the
         function was NaN, and NaN for a trial that was not evaluated. To weigh the constraints
         otherwise, use `trials.values` and `trials.violations`.
+
+        Returns:
+            The next state, and a flag for each trial that was accepted.
         """
         self._check_one_trial_each(state, trials)
         population, accepted = select(state.population, trials.x, fitness, self.ties)
@@ -181,37 +213,61 @@ class Algorithm:
             )
 
     def measures(self, state: State) -> dict[str, ArrayLike]:
-        """Numbers that describe the state, by the names under which `record=` can ask for them."""
+        """Describe the state in numbers that `record=` can ask for.
+
+        Returns:
+            One number for each name.
+        """
         return {}
 
     @property
     def ties(self) -> bool:
-        """Whether a trial that equals its target replaces it."""
+        """Return True if a trial that equals its target replaces the target."""
         return False
 
     @property
     def immediate(self) -> bool:
-        """Whether each `trial` sees the winners before it. That needs the default `tell`'s rule."""
+        """Return True if each `trial` sees earlier winners. That needs the default selection."""
         return False
 
     def converged(self, state: State, collapsed: Array, context: Context) -> Array:
-        """Whether a run with a `tol` is over: by default, once its population has collapsed."""
+        """Decide whether a run with a `tol` is over.
+
+        Returns:
+            One flag. By default, whether the population has collapsed.
+        """
         return collapsed
 
     def arrange(self, population: Population) -> Population:
-        """Restore any order that `ask` relies on, after members have migrated."""
+        """Restore any order that `ask` relies on, after members have migrated.
+
+        Returns:
+            The population in that order.
+        """
         return population
 
     def capacities(self) -> tuple[int, ...]:
-        """The falling numbers of rows that a run passes through, if its population shrinks."""
+        """List the numbers of rows that a run passes through, if its population shrinks.
+
+        Returns:
+            Falling numbers, from `pop_size`.
+        """
         return (self.pop_size,)
 
     def rows_needed(self, state: State) -> Array | int:
-        """The most members that the rest of the run can have."""
+        """Bound the population's size for the rest of the run.
+
+        Returns:
+            The most members that the run can still have.
+        """
         return state.population.members
 
     def trim(self, state: State, capacity: int) -> State:
-        """The same state in fewer rows, once it needs no more."""
+        """Cut off the rows that the run no longer needs.
+
+        Returns:
+            The same state, in `capacity` rows.
+        """
         return state._replace(
             population=first_rows(state.population, capacity),
             traits=jax.tree.map(lambda rows: rows[:capacity], state.traits),
@@ -225,7 +281,7 @@ class Algorithm:
         return False
 
     def _with_gradients(self, available: bool) -> Self:
-        """These settings for a run that has gradients or not, unless they say so themselves."""
+        """Set whether the run takes gradients, unless the settings say so themselves."""
         return self
 
     def _often_asks_one_point(self, n: int) -> bool:
@@ -236,7 +292,7 @@ class Algorithm:
         raise NotImplementedError
 
     def _chains_gradients(self, state: State) -> bool:
-        """Whether it may want more than one between two generations."""
+        """Return True if more than one gradient may be wanted between two generations."""
         return True
 
     def _rejects_gradient(self, state: State) -> bool:

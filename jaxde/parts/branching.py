@@ -1,4 +1,4 @@
-"""Choices inside a compiled run."""
+"""Make choices inside a compiled run."""
 
 import functools
 from collections.abc import Callable
@@ -20,17 +20,28 @@ def _either(condition: Array, a: Array, b: Array) -> Array:
 
 
 def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
-    """`jnp.where` on whole pytrees.
+    """Apply `jnp.where` to whole pytrees.
 
     As there, a mask lines up with each array's last axis. To choose rows, use `mask[:, None]`.
+
+    Returns:
+        A pytree of the structure that both have.
+
+    Examples:
+        >>> choose(jnp.array([True, False]), {"F": jnp.ones(2)}, {"F": jnp.zeros(2)})["F"].tolist()
+        [1.0, 0.0]
     """
     return jax.tree.map(functools.partial(_either, condition), if_true, if_false)
 
 
 def rarely(condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
-    """`change(state)` if the condition holds, at no cost in a generation where it holds for no run.
+    """Apply `change` if the condition holds, at no cost in a generation where it holds for no run.
 
-    In a batch, `lax.cond` would compute the change every time. This is a loop of one turn or none.
+    In a batch, `lax.cond` would compute the change every time. This is a loop of one iteration or
+    none.
+
+    Returns:
+        `change(state)` or `state`.
     """
     return _loops.while_loop(
         lambda carry: carry[0],

@@ -1,4 +1,4 @@
-"""A local search that an algorithm can run through its own ask and tell."""
+"""Search locally by BFGS, through an algorithm's own ask and tell."""
 
 from typing import NamedTuple
 
@@ -19,7 +19,8 @@ _QUADRATIC_MISFIT = 0.01  # the share of a step's fall that a quadratic may leav
 
 # Differences span a power of eps times the last step. Wide ones withstand a function's rounding.
 # But their error in steep directions hides the slope in flat ones, which narrow ones can see.
-_WIDE, _NARROW = 1 / 3, 1 / 2
+_WIDE = 1 / 3
+_NARROW = 1 / 2
 
 
 def _combined(weights: Array, rows: Array) -> Array:
@@ -27,13 +28,13 @@ def _combined(weights: Array, rows: Array) -> Array:
 
 
 def _spacing(step: Array, value: Array, power: float) -> Array:
-    """The spacing of the differences after a step to this value."""
+    """Return the spacing of the differences after a step to this value."""
     eps = float(jnp.finfo(value.dtype).eps)
     return jnp.maximum(eps**power * jnp.sqrt((step**2).sum()), 2 * jnp.sqrt(eps * abs(value)))
 
 
 class Fold(NamedTuple):
-    """A smooth map of all space onto the bounds, so that a descent need not know of them.
+    """Maps all space smoothly onto the bounds, so that a descent need not know of them.
 
     It is the identity up to a margin from a bound, a parabola that touches the bound, and a mirror
     beyond that. A clipped variable would have no slope, and could never come back.
@@ -48,28 +49,37 @@ class Fold(NamedTuple):
         return jnp.where(distance < 2 * self.margin, bent, distance - self.margin)
 
     def inside(self, y: Array) -> Array:
-        """The point within the bounds that y stands for."""
+        """Map a free point y into the bounds.
+
+        Returns:
+            The point within the bounds that y stands for.
+        """
         lower, upper, margin = self
         y = jnp.where(y < lower + margin, lower + self._depth(abs(y - lower + margin)), y)
         y = jnp.where(y > upper - margin, upper - self._depth(abs(y - upper - margin)), y)
         return jnp.clip(y, lower, upper)
 
     def _slope(self, y: Array) -> Array:
-        """The derivative of `inside`, for each variable."""
+        """Return the derivative of `inside`, for each variable."""
         lower, upper, margin = self
         from_lower = jnp.clip(ratio(y - lower + margin, 2 * margin, 0), -1, 1)
         return from_lower * jnp.clip(ratio(upper + margin - y, 2 * margin, 0), -1, 1)
 
     def outside(self, x: Array) -> Array:
-        """A y for which `inside` gives x."""
-        below, above = x - self.lower, self.upper - x
+        """Invert `inside`.
+
+        Returns:
+            A y for which `inside` gives x.
+        """
+        below = x - self.lower
+        above = self.upper - x
         depth = jnp.clip(jnp.minimum(below, above), 0, self.margin)
         shift = (jnp.sqrt(self.margin) - jnp.sqrt(depth)) ** 2
         return jnp.where(below < above, x - shift, x + shift)
 
 
 class Descent(NamedTuple):
-    """BFGS that needs only values. It keeps a basis B of the inverse Hessian, H = B^T B.
+    """Runs BFGS on values alone. It keeps a basis B of the inverse Hessian, H = B^T B.
 
     Differences are taken along that basis, in which the function looks like a sphere, so they stay
     accurate however badly it is scaled (Coope and Price 2002). It knows no bounds; see `Fold`.
@@ -90,19 +100,28 @@ class Descent(NamedTuple):
 
     @classmethod
     def begin(cls, x: Array, value: Array, widths: Array) -> "Descent":
-        """A descent from x, for variables that range over about these widths."""
-        zeros, zero = jnp.zeros_like(x), jnp.zeros((), np.int32)
+        """Start a descent from x, for variables that range over about these widths.
+
+        Returns:
+            The descent, which asks for a gradient first.
+        """
+        zeros = jnp.zeros_like(x)
+        zero = jnp.zeros((), np.int32)
         spacing = jnp.full_like(value, 4 * float(jnp.finfo(x.dtype).eps) ** 0.5)
         line = (jnp.ones_like(value), jnp.stack([0 * spacing, value]), zero, ~jnp.isfinite(value))
         return cls(x, value, jnp.diag(widths), zeros, zeros, zeros, spacing, zero, *line)
 
     @property
     def wanted(self) -> Array:
-        """How many points it could use at once."""
+        """Return how many points the descent could use at once."""
         return jnp.maximum(len(self.x) - self.known, 1)
 
     def ask(self, rows: int) -> Array:
-        """Points to evaluate. Any number of the first ones, up to `wanted`, may be told."""
+        """Propose points. Any number of the first ones, up to `wanted`, may be told.
+
+        Returns:
+            Points of shape (rows, n).
+        """
         n = len(self.x)
         directions = take(
             self.basis, jnp.minimum(self.known + jnp.arange(rows, dtype=np.int32), n - 1)
@@ -112,7 +131,7 @@ class Descent(NamedTuple):
 
     @property
     def _seems_quadratic(self) -> Array:
-        """Whether every step so far has fitted a quadratic.
+        """Return True if every step so far has fitted a quadratic.
 
         Checkpoints fix the fields, so the sign of the spacing holds this. A backward difference is
         as good as a forward one.
@@ -120,14 +139,19 @@ class Descent(NamedTuple):
         return self.spacing < 0
 
     def _with_new_basis(self, may_grow: bool = True) -> "Descent":
-        """The update of BFGS in product form: B <- (c I + u s^T) B.
+        """Apply the update of BFGS in product form: B <- (c I + u s^T) B.
 
         BFGS is slow to enlarge an H that is too small, so c^2 = max(1, |s| / |y|) does that
         (Oren and Luenberger 1974; Al-Baali 1998). Growth also spoils what H has right.
         """
-        s, y, g = self.step, self.gradient - self.previous, self.gradient
-        ss, sy, size = (s * s).sum(), (s * y).sum(), jnp.sqrt((g * g).sum())
-        curved, growth = sy > 1e-10 * ss, jnp.maximum(jnp.sqrt(jnp.sqrt(ss / (y * y).sum())), 1)
+        s = self.step
+        y = self.gradient - self.previous
+        g = self.gradient
+        ss = (s * s).sum()
+        sy = (s * y).sum()
+        size = jnp.sqrt((g * g).sum())
+        curved = sy > 1e-10 * ss
+        growth = jnp.maximum(jnp.sqrt(jnp.sqrt(ss / (y * y).sum())), 1)
         if not may_grow:
             growth = jnp.ones_like(growth)
         u = jnp.where(curved, s / jnp.sqrt(sy * ss) - growth * y / sy, 0)
@@ -143,14 +167,18 @@ class Descent(NamedTuple):
         )
 
     def _with_quadratic_basis(self) -> "Descent":
-        """The symmetric rank-one update in product form: B <- (I + u v^T) B, with v = s - y.
+        """Apply the symmetric rank-one update in product form: B <- (I + u v^T) B, v = s - y.
 
         On a quadratic it keeps the curvature that earlier steps have shown, whatever their lengths
         (Nocedal and Wright 2006, theorem 6.1). BFGS needs exact line searches for that.
         """
-        s, y, g = self.step, self.gradient - self.previous, self.gradient
+        s = self.step
+        y = self.gradient - self.previous
+        g = self.gradient
         v = s - y
-        vv, vs, vy = (v * v).sum(), (v * s).sum(), (v * y).sum()
+        vv = (v * v).sum()
+        vs = (v * s).sum()
+        vy = (v * y).sum()
         u = v * (jnp.sqrt(vs / vy) - 1) / vv
         basis = self.basis + u[:, None] * _combined(v, self.basis)[None]
         gradient = g + u * (v * g).sum()
@@ -162,7 +190,7 @@ class Descent(NamedTuple):
         return choose(stored(usable), updated, self._with_new_basis(may_grow=False))
 
     def _step_fits_quadratic(self) -> Array:
-        """On a quadratic, the mean of the slopes at a step's two ends gives its fall exactly."""
+        """Return True if the mean of the slopes at the step's ends gives its fall."""
         fall = self.best[1] - self.value
         expected = -(self.step * (self.previous + self.gradient)).sum() / 2
         # In the basis, a slope is wrong by about the spacing.
@@ -172,7 +200,7 @@ class Descent(NamedTuple):
         return fits & (self.gradient != 0).any()
 
     def _with_quadratic_tested(self) -> "Descent":
-        """What follows a whole gradient, for a function that has seemed quadratic until now."""
+        """Test the last step against a quadratic, and apply the update that suits."""
         fits = stored(self._step_fits_quadratic())
         narrow = _spacing(self.step, self.value, _NARROW)
         wide = _spacing(self.step, self.value, _WIDE)
@@ -202,7 +230,7 @@ class Descent(NamedTuple):
         return choose(complete, updated, new)
 
     def _after_step(self, moved: "Descent") -> "Descent":
-        """`moved`, made ready for the test of whether its step fits a quadratic."""
+        """Prepare `moved` for the test of whether its step fits a quadratic."""
         first = (self.step == 0).all()
         # Most functions fail the first test, so its differences are the wide ones that they need.
         narrow = _spacing(moved.step, moved.value, _NARROW)
@@ -213,7 +241,8 @@ class Descent(NamedTuple):
 
     def _told_line(self, value: Array, seek_quadratic: bool) -> "Descent":
         """Go on to the lowest point of a parabola, until that is about where the search is."""
-        fall, tries = self.length * (self.gradient**2).sum(), self.tries + 1
+        fall = self.length * (self.gradient**2).sum()
+        tries = self.tries + 1
         most: ArrayLike = _MOST_STRETCH
         if seek_quadratic:
             most = jnp.where(self._seems_quadratic, _MOST_QUADRATIC_STRETCH, _MOST_STRETCH)
@@ -247,7 +276,7 @@ class Descent(NamedTuple):
         )
 
     def tell(self, values: Array, count: Array, *, seek_quadratic: bool = True) -> "Descent":
-        """The descent after the values of the first `count` asked points.
+        """Update the descent with the values of the first `count` asked points.
 
         Args:
             seek_quadratic: Which of two rules to follow; give the same throughout a descent.
@@ -255,7 +284,10 @@ class Descent(NamedTuple):
                 `Auto` uses it, so that its results for a seed stay as they were released.
                 True uses narrow differences, rank-one updates and longer strides for as long as
                 every step fits a quadratic, and the other rule from the first step that does not.
-                It solves an ill-conditioned quadratic in about 60% of the turns.
+                It solves an ill-conditioned quadratic in about 60% of the calls.
+
+        Returns:
+            The next state of the descent.
         """
         return choose(
             self.known < len(self.x),

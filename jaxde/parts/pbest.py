@@ -1,8 +1,10 @@
-"""The frame of JADE and its descendants: current-to-pbest/1 with an archive."""
+"""Define the frame of JADE and its descendants: current-to-pbest/1 with an archive."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,26 +13,89 @@ from jax.typing import ArrayLike
 from jaxde import _loops
 from jaxde.operators import draws
 from jaxde.operators.crossover import Crossover
-from jaxde.operators.picking import other_than
-from jaxde.operators.population import Population, select, take
-from jaxde.parts import shrinking
-from jaxde.parts.archive import Archive
+from jaxde.operators.population import Population, other_than, select, take
+from jaxde.operators.series import running_sum
+from jaxde.parts import populations
 from jaxde.parts.base import Algorithm
-from jaxde.parts.breeding import breed, for_each_member
 from jaxde.parts.settings import algorithm
-from jaxde.parts.state import Context, State, Trials
+from jaxde.parts.state import Context, State, Trials, breed, for_each_member
 
 Control = TypeVar("Control")
 
 
+class Archive(NamedTuple):
+    """Holds defeated parents, in the first `filled` rows of `x` (Zhang and Sanderson 2009)."""
+
+    x: Array
+    filled: Array
+
+    @classmethod
+    def empty(cls, rows: int, like: Array) -> "Archive":
+        """Make room for `rows` points such as `like`; at least one, so that it can be indexed.
+
+        Returns:
+            An archive with no entries.
+        """
+        return cls(jnp.zeros((max(rows, 1), len(like)), like.dtype), jnp.zeros((), np.int32))
+
+    def add(
+        self, keys: Array, points: Array, chosen: Array, limit: Array | int, *, favour_new: bool
+    ) -> "Archive":
+        """Append the chosen points, in order, while there are fewer than `limit`.
+
+        After that, with `favour_new` each overwrites a random entry, as in Tanabe's program.
+        Otherwise a uniform subset of old and new survives, as in JADE (by reservoir sampling).
+
+        Returns:
+            The new archive.
+        """
+        arrivals = running_sum(chosen.astype(bool))
+        place = self.filled + arrivals - 1
+        span = jnp.maximum(jnp.where(favour_new, limit, place + 1), 1)
+        drawn = jax.vmap(lambda key, span: draws.below(key, "archive", span))(keys, span)
+        slot = jnp.where(place < limit, place, drawn)
+        slot = jnp.where(chosen & (slot < limit), slot, len(self.x))
+        # The last arrival owns a slot. Scattering rows instead would race on an accelerator.
+        members = jnp.arange(len(points), dtype=np.int32)
+        owner = jnp.full(len(self.x), -1, np.int32).at[slot].max(members, mode="drop")
+        x = jnp.where((owner >= 0)[:, None], take(points, jnp.maximum(owner, 0)), self.x)
+        return Archive(x, jnp.minimum(self.filled + arrivals[-1], limit))
+
+    def pick_beside(self, key: Array, population: Population, taken: Sequence[Array]) -> Array:
+        """Draw a uniform point of the population or the archive, but no member in `taken`.
+
+        Returns:
+            One point.
+        """
+        x, members = population.x, population.members
+        index = other_than(key, "r2", members + self.filled, taken)
+        return jnp.where(
+            index < members,
+            take(x, jnp.minimum(index, len(x) - 1)),
+            take(self.x, jnp.maximum(index - members, 0)),
+        )
+
+    def cut(self, limit: Array | int) -> "Archive":
+        """Drop the entries past `limit`.
+
+        Returns:
+            The new archive.
+        """
+        return self._replace(filled=jnp.minimum(self.filled, limit))
+
+
 def among_best(key: Array, population: Population, p: ArrayLike, least: int = 2) -> Array:
-    """A uniform index among the best max(round(p N), least) of a population sorted best first."""
+    """Draw one of the best max(round(p N), least) members of a population sorted best first.
+
+    Returns:
+        The member's index.
+    """
     members = jnp.asarray(population.members, population.x.dtype)
-    return draws.below(key, "pbest", jnp.maximum(shrinking.round_half_up(p * members), least))
+    return draws.below(key, "pbest", jnp.maximum(populations.round_half_up(p * members), least))
 
 
 class Memory(NamedTuple, Generic[Control]):
-    """What these algorithms keep beside the population, which is sorted best first."""
+    """Holds what `PBest` keeps beside the population, which is sorted best first."""
 
     control: Control
     archive: Archive
@@ -39,7 +104,9 @@ class Memory(NamedTuple, Generic[Control]):
 
 @algorithm
 class PBest(Algorithm):
-    """v = x_i + F (x_pbest - x_i) + F (x_r1 - x_r2), x_r2 from population and archive.
+    """Runs current-to-pbest/1 with an archive, as JADE and its descendants do.
+
+        v = x_i + F (x_pbest - x_i) + F (x_r1 - x_r2),   x_r2 from population and archive
 
     Polakova 2016, eq. 2. A subclass says how F and CR are learned, in `first_control` and `learn`.
     It may declare the settings `p`, `archive_rate` (not traced) and `repair`; otherwise they are
@@ -52,24 +119,44 @@ class PBest(Algorithm):
         return True
 
     def first_control(self) -> Any:
-        """What is learned about F and CR, at the start: any pytree, such as a `History`."""
+        """Make the first state of what is learned about F and CR.
+
+        Returns:
+            Any pytree, such as a `History`.
+        """
         raise TypeError(f"{type(self).__name__} must define first_control().")
 
     def draw(self, key: Array, control: Any, context: Context) -> dict[str, ArrayLike]:
-        """One trial's F and CR, and whatever else `learn` needs. By default, `control.draw`."""
+        """Draw one trial's controls. By default, call `control.draw`.
+
+        Returns:
+            A dict of "F", "CR", and whatever else `learn` needs.
+        """
         F, CR = control.draw(key)
         return {"F": F, "CR": CR}
 
     def learn(self, control: Any, trials: Trials, before: Array, after: Array) -> Any:
-        """The control after a generation whose targets had fitness `before`, and trials `after`."""
+        """Learn from a generation whose targets had fitness `before`, and trials `after`.
+
+        Returns:
+            The next control.
+        """
         raise TypeError(f"{type(self).__name__} must define learn(control, trials, before, after).")
 
     def pbest(self, key: Array, i: Array, state: State, context: Context) -> Array:
-        """The index of x_pbest for member i."""
+        """Draw x_pbest for member i.
+
+        Returns:
+            Its index.
+        """
         return among_best(key, state.population, getattr(self, "p", 0.11))
 
     def pull(self, context: Context) -> Array | float:
-        """The weight of the step towards x_pbest, in units of F."""
+        """Weigh the step towards x_pbest.
+
+        Returns:
+            The weight, in units of F. By default, 1.
+        """
         return 1.0
 
     def mutant(
@@ -81,7 +168,11 @@ class PBest(Algorithm):
         state: State,
         context: Context,
     ) -> Array:
-        """The mutant for member i, whose point is `target`, given the controls from `draw`."""
+        """Mutate member i, whose point is `target`, with the controls from `draw`.
+
+        Returns:
+            The mutant, of shape (n,).
+        """
         population = state.population
         r1 = other_than(key, "r1", population.members, [i])
         subtracted = state.memory.archive.pick_beside(key, population, [i, r1])
@@ -90,31 +181,48 @@ class PBest(Algorithm):
         return target + controls["F"] * step
 
     def cross(self, controls: dict[str, ArrayLike]) -> str | Crossover:
-        """The crossover for a trial with these controls."""
+        """Choose the crossover for a trial with these controls.
+
+        Returns:
+            A name or a function. By default, "bin".
+        """
         return "bin"
 
     def crossover_for(
         self, controls: dict[str, ArrayLike], state: State, context: Context
     ) -> str | Crossover:
-        """A name, or a function `(key, target, mutant, CR)` that may read the state.
+        """Choose a crossover that may read the state. By default, call `cross`.
 
-        By default, that of `cross`. What depends on the state alone is computed once a generation.
+        What depends on the state alone is computed once a generation.
+
+        Returns:
+            A name, or a function `(key, target, mutant, CR)`.
         """
         return self.cross(controls)
 
     def last_size(self) -> int:
-        """The size to which the population shrinks over the budget."""
+        """Give the size to which the population shrinks over the budget.
+
+        Returns:
+            The fewest members. By default, `pop_size`.
+        """
         return self.pop_size
 
     def next_size(self, state: State, context: Context) -> ArrayLike:
-        """The size for the next generation, given the state after selection; by default, linear.
+        """Plan the next generation's size from the state after selection. The worst members go.
 
-        It is rounded, and kept from `last_size` to the present size. The worst members go.
+        Returns:
+            The size, which is then rounded, and kept from `last_size` to the present size. By
+            default it falls linearly.
         """
-        return shrinking.linear_size(self.pop_size, self.last_size(), context)
+        return populations.linear_size(self.pop_size, self.last_size(), context)
 
     def archive_favours_new(self) -> bool:
-        """Which rule a full archive follows; see `Archive.add`."""
+        """Choose the rule that a full archive follows.
+
+        Returns:
+            The `favour_new` of `Archive.add`.
+        """
         return False
 
     @property
@@ -142,10 +250,10 @@ class PBest(Algorithm):
             )
 
     def capacities(self) -> tuple[int, ...]:
-        return shrinking.stages(self.pop_size, self.last_size())
+        return populations.stages(self.pop_size, self.last_size())
 
     def arrange(self, population: Population) -> Population:
-        return shrinking.best_first(population)
+        return populations.best_first(population)
 
     def init(self, keys: Array, population: Population) -> State:
         if self.last_size() < self.pop_size:
@@ -188,8 +296,8 @@ class PBest(Algorithm):
         planned = self.next_size(state, context)
         if type(self).next_size is not PBest.next_size:  # the linear rule needs no limits
             planned = jnp.clip(planned, self.last_size(), self.pop_size)
-        size = jnp.minimum(shrinking.round_half_up(planned), population.members)
-        smaller = shrinking.resize(population, size)
+        size = jnp.minimum(populations.round_half_up(planned), population.members)
+        smaller = populations.resize(population, size)
         memory = memory._replace(
             archive=memory.archive.cut(self._archive_limit(smaller)),
             shrunk_at=jnp.where(size < population.members, context.progress, memory.shrunk_at),
@@ -220,6 +328,7 @@ class PBest(Algorithm):
         return self._shrunk(selected, context), accepted
 
     def trim(self, state: State, capacity: int) -> State:
-        rows, archive = max(self._archive_rows(capacity), 1), state.memory.archive
+        rows = max(self._archive_rows(capacity), 1)
+        archive = state.memory.archive
         memory = state.memory._replace(archive=archive._replace(x=archive.x[:rows]).cut(rows))
         return super().trim(state, capacity)._replace(memory=memory)

@@ -1,4 +1,4 @@
-"""L-BFGS inside bounds, an evaluation at a time. The default's descents and polishing share it."""
+"""Run L-BFGS inside bounds, an evaluation at a time, for the default and for polishing."""
 
 from typing import NamedTuple
 
@@ -17,20 +17,20 @@ _FIRST_STRIDE = 0.1  # of the widths
 
 
 class Box(NamedTuple):
-    """The bounds, and each variable's scale, which unlike them is finite."""
+    """Holds the bounds, and each variable's scale, which unlike them is finite."""
 
     lower: Array
     upper: Array
     widths: Array
 
     def clip(self, x: Array) -> Array:
-        """The nearest point inside, for a point or for each row."""
+        """Return the nearest point inside, for a point or for each row."""
         return jnp.clip(
             x, jnp.broadcast_to(self.lower, x.shape), jnp.broadcast_to(self.upper, x.shape)
         )
 
     def pins(self, x: Array, gradient: Array) -> Array:
-        """The variables that a step downhill would push through their bounds."""
+        """Flag the variables that a step downhill would push through their bounds."""
         return ((x <= self.lower) & (gradient > 0)) | ((x >= self.upper) & (gradient < 0))
 
 
@@ -43,7 +43,7 @@ def _combined(weights: Array, rows: Array) -> Array:
 
 
 class Curvature(NamedTuple):
-    """An inverse Hessian H from the latest steps s and changes of gradient y (Nocedal 1980).
+    """Holds an inverse Hessian H, as the latest steps s and changes of gradient y (Nocedal 1980).
 
     Each pair is scaled so that s.y = 1. With R_ij = s_i.y_j for i no later than j, the two loops of
     L-BFGS are a = R^-1 S g, r = scale (g - Y^T a) and H g = r + S^T R^-T (a - Y r) (Byrd, Nocedal
@@ -58,20 +58,21 @@ class Curvature(NamedTuple):
 
     @classmethod
     def empty(cls, x: Array) -> "Curvature":
-        """For points such as x."""
+        """Make room for the pairs of points such as x."""
         rows = jnp.zeros((_PAIRS, len(x)), x.dtype)
         inverse = jnp.zeros((_PAIRS, _PAIRS), x.dtype)
         return cls(rows, rows, inverse, jnp.zeros((), x.dtype), jnp.zeros((), np.int32))
 
     def forgotten(self) -> "Curvature":
-        """With no pair in use."""
+        """Drop every pair, and keep the arrays."""
         return self._replace(inverse=jnp.zeros_like(self.inverse), scale=jnp.zeros_like(self.scale))
 
     def learned(self, step: Array, change: Array, wanted: Array) -> tuple["Curvature", Array]:
-        """With this pair for the oldest, if it is wanted and curves upward; and whether it is."""
+        """Add a pair if it is `wanted` and sound, and say whether it was added."""
         product = (step * change).sum()
         root = jnp.sqrt(product)
-        step, change = step / root, change / root
+        step = step / root
+        change = change / root
         squares = (change * change).sum()
         # This is false for a NaN, and for a pair that is at right angles to within rounding.
         sound = squares * (step * step).sum() < float(jnp.finfo(step.dtype).eps) ** -1.5
@@ -93,7 +94,7 @@ class Curvature(NamedTuple):
         ), used
 
     def times(self, gradient: Array) -> Array:
-        """H times the gradient."""
+        """Multiply the gradient by H."""
         first = _times(self.inverse, _times(self.steps, gradient))
         rest = self.scale * (gradient - _combined(first, self.changes))
         second = _combined(first - _times(self.changes, rest), self.inverse)
@@ -101,7 +102,7 @@ class Curvature(NamedTuple):
 
 
 class QuasiNewton(NamedTuple):
-    """A descent between evaluations. It measures in widths, so no variable's unit matters."""
+    """Holds a descent between evaluations. It measures in widths, so no unit matters."""
 
     x: Array
     value: Array
@@ -115,7 +116,7 @@ class QuasiNewton(NamedTuple):
 
     @classmethod
     def begin(cls, x: Array, value: Array, curvature: Curvature | None = None) -> "QuasiNewton":
-        """A descent whose first point is x. It can use the arrays of an earlier curvature."""
+        """Start a descent at x. It can reuse the arrays of an earlier curvature."""
         zeros = jnp.zeros_like(x)
         return cls(
             x=x,
@@ -131,19 +132,19 @@ class QuasiNewton(NamedTuple):
 
     @property
     def started(self) -> Array:
-        """Whether it has had a gradient."""
+        """Return True once the descent has had a gradient."""
         return self.length > 0
 
     def point(self, box: Box) -> Array:
-        """The next point to evaluate."""
+        """Return the next point to evaluate."""
         return box.clip(self.x + self.length * self.direction)
 
     def moved(self, x: Array, value: Array) -> "QuasiNewton":
-        """At a better point, whose gradient is still to come."""
+        """Move to a better point, whose gradient is still to come."""
         return self._replace(x=x, value=value, step=x - self.x)
 
     def turned(self, gradient: Array, pinned: Array, box: Box, learns: Array) -> "QuasiNewton":
-        """With the gradient at x, and so with a new direction."""
+        """Take in the gradient at x, and choose a new direction."""
         widths = box.widths
         pinned |= ~jnp.isfinite(gradient) | (widths == 0)
         gradient = jnp.where(pinned, 0, gradient)
@@ -174,7 +175,7 @@ class QuasiNewton(NamedTuple):
         return -self.length * (self.gradient * self.direction).sum()
 
     def _shortened(self, value: Array) -> "QuasiNewton":
-        """After a point that was no better: the lowest point of a parabola, within limits."""
+        """Backtrack from a point that was no better, to the lowest point of a parabola."""
         fall = self._promised_fall
         factor = ratio(fall / 2, value - self.value + fall, 0)
         least = jnp.where(self.tries == 0, 0.1, 0.02)
@@ -191,7 +192,7 @@ class QuasiNewton(NamedTuple):
     def told(
         self, x: Array, value: Array, gradient: Array, pinned: Array, box: Box
     ) -> "QuasiNewton":
-        """The descent after the value and the gradient at its point, or at one near that."""
+        """Update the descent with the value and the gradient at its point, or at one near that."""
         # The first point only brings its gradient.
         better = stored((value < self.value) | ~self.started)
         turned = self.moved(x, value).turned(gradient, pinned, box, better & self.started)

@@ -1,4 +1,4 @@
-"""Algorithms as checked, immutable pytrees: numbers are leaves, and all else is structure.
+"""Make algorithms checked, immutable pytrees: numbers are leaves, and all else is structure.
 
 So changing a number never compiles again, and runs that differ only in numbers share a batch.
 """
@@ -24,10 +24,13 @@ _CONSTANTS = (int, float, str)
 
 
 def setting(default: Any, check: Callable[[str, Any], Any], *, traced: bool = False) -> Any:
-    """A setting that `check(name, value)` returns in its standard form, or refuses.
+    """Declare a setting that `check(name, value)` returns in its standard form, or refuses.
 
     A `traced` setting is an array inside `ask` and `tell`, and its values share one program. Any
     other stays a Python value, and may fix a shape. None is allowed where it is the default.
+
+    Returns:
+        A dataclass field.
     """
 
     def checked(name: str, value: Any) -> Any:
@@ -48,7 +51,11 @@ def number(
     or_function: bool = False,
     or_range: bool = False,
 ) -> Any:
-    """A real number in [low, high]; if allowed, a function or a (from, to) pair in its place."""
+    """Declare a real number in [low, high]; if allowed, a function or a (from, to) pair too.
+
+    Returns:
+        A dataclass field.
+    """
 
     def check(name: str, value: Any) -> Any:
         if or_function and callable(value):
@@ -67,17 +74,29 @@ def number(
 
 
 def count(default: int | None, low: int = 1, *, traced: bool = False) -> Any:
-    """A whole number of at least `low`. Unless `traced`, it may fix a shape."""
+    """Declare a whole number of at least `low`. Unless `traced`, it may fix a shape.
+
+    Returns:
+        A dataclass field.
+    """
     return setting(default, lambda name, value: check_count(name, value, low), traced=traced)
 
 
 def flag(default: bool | None) -> Any:
-    """True or False."""
+    """Declare a setting that is True or False.
+
+    Returns:
+        A dataclass field.
+    """
     return setting(default, check_flag)
 
 
 def choice(default: str | None, names: Iterable[str], *, or_function: bool = False) -> Any:
-    """One of `names`, or if allowed a user's function in its place."""
+    """Declare one of `names`, or if allowed a user's function in its place.
+
+    Returns:
+        A dataclass field.
+    """
 
     def check(name: str, value: Any) -> Any:
         return value if or_function and callable(value) else match_name(name, value, names)
@@ -86,7 +105,7 @@ def choice(default: str | None, names: Iterable[str], *, or_function: bool = Fal
 
 
 def _as_setting(owner: str, name: str, default: Any) -> Any:
-    """The setting that a plain default stands for."""
+    """Return the setting that a plain default stands for."""
     if isinstance(default, bool):
         return flag(default)
     if isinstance(default, int):
@@ -150,14 +169,30 @@ def _check_overrides(cls: type) -> None:
 
 @dataclass_transform(frozen_default=True)
 def algorithm(cls: type[T]) -> type[T]:
-    """Make a subclass of `Algorithm` an immutable value whose settings can be grid axes."""
+    """Make a subclass of `Algorithm` an immutable value whose settings can be grid axes.
+
+    A property such as `ties` that is written as a method is refused, and so is the reverse.
+
+    Returns:
+        The class, as a frozen dataclass and a pytree.
+
+    Examples:
+        >>> import jaxde
+        >>> @algorithm
+        ... class Damped(jaxde.DE):
+        ...     damping: float = number(0.5, 0, 1)
+        >>> Damped(damping=0.9).damping
+        0.9
+    """
     _declare_settings(cls)
     _check_overrides(cls)
     made: Any = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
     fields = dataclasses.fields(made)
 
     def flatten(instance: Any) -> tuple[list[Any], Any]:
-        leaves, names, fixed = [], [], []
+        leaves = []
+        names = []
+        fixed = []
         for field in fields:
             value = getattr(instance, field.name)
             if field.metadata["traced"] and not (isinstance(value, str) or callable(value)):

@@ -1,11 +1,18 @@
-"""What passes between an algorithm and the loop that runs it."""
+"""Define what passes between an algorithm and its loop, and make trials from mutants."""
 
-from typing import Generic, NamedTuple, Self, TypeVar
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxde._types import PyTree
+from jaxde.operators.crossover import CROSSOVERS, Crossover, components_taken
 from jaxde.operators.population import Population
+from jaxde.operators.repair import REPAIRS
 from jaxde.operators.values import HasValues
 
 Memory = TypeVar("Memory")
@@ -13,7 +20,7 @@ Controls = dict[str, Array]
 
 
 class Context(NamedTuple):
-    """What the loop tells an algorithm.
+    """Holds what the loop tells an algorithm.
 
     Attributes:
         lower: The lower bounds, of shape (n,).
@@ -35,12 +42,12 @@ class Context(NamedTuple):
 
     @property
     def progress(self) -> Array:
-        """The share of the budget that is spent."""
+        """Return the share of the budget that is spent."""
         return self.nfev.astype(self.lower.dtype) / self.max_evals.astype(self.lower.dtype)
 
 
 class State(NamedTuple, Generic[Memory]):
-    """An algorithm between generations. Its arrays keep their shapes and types throughout a run.
+    """Holds an algorithm between generations. Its arrays keep their shapes and types in a run.
 
     Attributes:
         population: The members and their fitness.
@@ -61,7 +68,7 @@ class _TrialFields(NamedTuple):
 
 
 class Trials(_TrialFields, HasValues):
-    """A generation's proposals, with a row for each key that `ask` was given.
+    """Holds a generation's proposals, with a row for each key that `ask` was given.
 
     Only `x` is needed. The loop fills in the rest before `tell` sees it.
 
@@ -78,4 +85,58 @@ class Trials(_TrialFields, HasValues):
     """
 
     def _replace(self, **changes: PyTree) -> Self:
-        return super()._replace(**changes)._attach(self._source)
+        return super()._replace(**changes)._attach(self._compute_values)
+
+
+def for_each_member(make: Callable[..., Trials], keys: Array, *rows: Any) -> Trials:
+    """Call `make(key, i, *row)` for each member.
+
+    Returns:
+        The trials, stacked with a row for each key.
+    """
+    return jax.vmap(make)(keys, jnp.arange(len(keys), dtype=np.int32), *rows)
+
+
+def breed(
+    key: Array,
+    target: Array,
+    mutant: Array,
+    crossover: str | Crossover,
+    repair: str,
+    context: Context,
+    **controls: ArrayLike,
+) -> Trials:
+    """Make one trial: cross the target with its mutant at the rate `CR=`, and repair the result.
+
+    `crossover` is a name or a function, and `repair` a name. All `controls` are kept with the
+    trial, so that `tell` can learn from them.
+
+    Returns:
+        `Trials` for one point, with its target, its mutated share and its controls.
+    """
+    CR = controls["CR"]
+    if isinstance(crossover, str):
+        trial = CROSSOVERS[crossover](key, target, mutant, CR)
+        taken = components_taken(crossover, key, CR, len(target))
+    else:
+        trial = crossover(key, target, mutant, CR)
+        zeros = jnp.zeros(target.shape, np.float32)
+        # The same draws on zeros and ones show what came from the mutant, even where the two agree.
+        taken = crossover(key, zeros, jnp.ones_like(zeros), CR).sum()
+    mutated = taken.astype(target.dtype) / len(target)
+    controls.setdefault("exp_share", crossover in ("exp", "exp-scaled"))
+    return Trials(
+        x=REPAIRS[repair](key, trial, target, context.lower, context.upper),
+        targets=target,
+        mutated=mutated,
+        controls={name: jnp.asarray(value, target.dtype) for name, value in controls.items()},
+    )
+
+
+def inherit(traits: dict[str, Array], trials: Trials, accepted: Array) -> dict[str, Array]:
+    """Let each accepted trial pass on the controls that made it.
+
+    Returns:
+        The new traits, with the names of the old.
+    """
+    return {name: jnp.where(accepted, trials.controls[name], old) for name, old in traits.items()}

@@ -120,9 +120,9 @@ def test_by_values_alone_it_solves_hundreds_of_variables():
 @pytest.mark.slow
 def test_ten_thousand_variables_need_no_square_of_them_in_memory():
     problem = problems.sphere(10_000, shift=True)
-    options = {"max_evals": 11_000, "jac": False, "record": "best"}
-    result = jaxde.minimize(problem, max_memory="200MB", **options)
-    assert result.fun < result.history["best"][0] / 10
+    # It takes six gradients of 10,000 differences each, beside their line searches.
+    options = {"max_evals": 61_000, "target": 1e-3, "jac": False}
+    assert jaxde.minimize(problem, max_memory="200MB", **options).success
 
 
 @pytest.mark.slow

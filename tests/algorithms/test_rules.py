@@ -7,11 +7,10 @@ import pytest
 from scipy import stats
 
 import jaxde
-from jaxde import theory
+from jaxde import parts, theory
 from jaxde.algorithms import lsrtde, rdex, variance
 from jaxde.operators import Population
-from jaxde.parts import Context, Trials, control
-from jaxde.parts.archive import Archive
+from jaxde.parts import Archive, Context, Trials
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -284,9 +283,7 @@ def test_current_to_pbest_uses_the_elite_and_the_archive():
     state = state._replace(
         memory=state.memory._replace(archive=Archive(jnp.tile(unit[6:], (3, 1)), jnp.int32(1)))
     )
-    state = state._replace(
-        memory=state.memory._replace(control=control.History.filled(1, 0.5, 9.0))
-    )
+    state = state._replace(memory=state.memory._replace(control=parts.History.filled(1, 0.5, 9.0)))
     trials = asked(algorithm, state, n=8, rounds=500)
     weights = np.round((trials.x[:, 5] - np.eye(8)[5]) / trials.controls["F"][:, 5, None], 9)
     assert (weights[:, 5] == -1).all()  # the target is neither r1 nor r2
@@ -311,7 +308,7 @@ def test_who_survives_in_a_full_archive(favour_new, kept):
 def test_weights_survive_infinite_and_tiny_gains():
     def weights(before, after):
         before, after = jnp.array(before), jnp.array(after)
-        return control.success_weights(before, after, after < before).tolist()
+        return parts.success_weights(before, after, after < before).tolist()
 
     assert weights([np.inf, 3.0, 1.0], [1.0, 1.0, np.nan]) == [0, 1, 0]
     assert weights([np.inf, np.inf], [1.0, 2.0]) == [0.5, 0.5]
@@ -427,7 +424,7 @@ def test_competitive_shares_and_reset():
     wins = tell(
         jaxde.CompetitiveDE(5, pool="der9"), [1, 1, 1, 99, 99], strategy=[2, 2, 7, 0, 0]
     ).memory
-    assert (21 * control.shares(wins, 2.0)).tolist() == approx([2, 2, 4, 2, 2, 2, 2, 3, 2])
+    assert (21 * parts.shares(wins, 2.0)).tolist() == approx([2, 2, 4, 2, 2, 2, 2, 3, 2])
     strict = jaxde.CompetitiveDE(5, pool="der9", delta=0.1)
     assert not tell(strict, [1, 1, 1, 99, 99], strategy=[2, 2, 7, 0, 0]).memory.any()
 

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxde import theory
-from jaxde.operators import rates
+from jaxde import operators, theory
 from jaxde.operators.crossover import CROSSOVERS, binomial, components_taken
 
 RUNS = 40_000
@@ -68,9 +67,9 @@ def test_segment_loses_no_component_to_rounding(double):
 @pytest.mark.parametrize("n", [2, 30, 1000])
 def test_the_compiled_conversions_agree_with_theory(x64, n):
     p_m = np.linspace(1 / n, 1, 777)
-    CR = rates.exponential_rate(jnp.asarray(p_m), n)
+    CR = operators.exponential_rate(jnp.asarray(p_m), n)
     np.testing.assert_allclose(theory.mutation_probability("exp", CR, n), p_m, atol=1e-6)
-    np.testing.assert_allclose(rates.mutation_probability("exp", CR, n), p_m, atol=1e-6)
+    np.testing.assert_allclose(operators.mutation_probability("exp", CR, n), p_m, atol=1e-6)
 
 
 @pytest.mark.parametrize("n", [3, 16, 30, 100])

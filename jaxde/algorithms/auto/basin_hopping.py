@@ -60,7 +60,8 @@ class BasinHopping(NamedTuple):
     @classmethod
     def begin(cls, start: Point) -> "BasinHopping":
         """Return the state before the first descent, which is from `start`."""
-        zero, count = jnp.zeros_like(start.fitness), jnp.zeros((), np.int32)
+        zero = jnp.zeros_like(start.fitness)
+        count = jnp.zeros((), np.int32)
         course = _HopDescent(
             newton=QuasiNewton.begin(*start),
             kind=count + _MEMBER,
@@ -113,7 +114,8 @@ class BasinHopping(NamedTuple):
 
     def credited(self, evaluations: Array, opening: Array, best: Point) -> "BasinHopping":
         """Add the credit that so many of the DE's evaluations earn."""
-        n, course = len(best.x), self.course
+        n = len(best.x)
+        course = self.course
         # The more variables there are, the more a gradient is worth beside a value.
         share = min(n / 10, _MOST_SHARE) * self.luck
         share /= 1 + 2 * jnp.minimum(self.doubts, 8).astype(share.dtype)
@@ -176,7 +178,9 @@ class BasinHopping(NamedTuple):
 
     def accept_or_reject(self, passes: Array, box: Box) -> "BasinHopping":
         """Accept or reject the new minimum, and adapt the step sizes."""
-        course, end, base = self.course, self.end, self.base
+        course = self.course
+        end = self.end
+        base = self.base
         rise = end.fitness - base.fitness
         rounding = eps_of(rise) ** 0.75 * abs(base.fitness)
         same_level = abs(rise) <= 2e-3 * self.rise + rounding

@@ -42,10 +42,12 @@ def _coincide(a: Point, b: Point, margin: Array, tol: Array, widths: Array) -> A
 
     Descents that stall, on a ridge or in noise, do so at different places and values.
     """
-    scale, gaps = scale_at(a.x, widths), abs(a.x - b.x)
+    scale = scale_at(a.x, widths)
+    gaps = abs(a.x - b.x)
     # As in `parts.collapsed`, a variable close to 0 must have some digits of its own.
     near = jnp.maximum(_NEAR * jnp.minimum(abs(a.x), scale), tol**1.5 * scale)
-    difference, eps = abs(a.fitness - b.fitness), eps_of(a.x)
+    difference = abs(a.fitness - b.fitness)
+    eps = eps_of(a.x)
     agree = jnp.all(gaps <= near) & (jnp.all(gaps <= 10 * tol * scale) | (difference <= margin))
     # Rounding of the values may hide all further digits.
     tied = jnp.all(gaps <= eps**0.25 * scale) & (difference <= 16 * eps * abs(a.fitness))
@@ -72,7 +74,8 @@ class ConvergenceTest(NamedTuple):
     @classmethod
     def none(cls, like: Point) -> "ConvergenceTest":
         """Return the state before any search has ended."""
-        placeholder, zero = like.placeholder(), jnp.zeros_like(like.fitness)
+        placeholder = like.placeholder()
+        zero = jnp.zeros_like(like.fitness)
         count = jnp.zeros((), np.int32)
         return cls(placeholder, zero, zero, placeholder, zero, count, count, placeholder)
 

@@ -85,7 +85,8 @@ class CoordinateSearch(NamedTuple):
         bend = up + down
         lowest = ratio(abs(up - down), 2 * bend, 3)  # of a parabola, in steps from x
         lowest = jnp.where(jnp.isfinite(bend), lowest, 0.5)
-        least, most = jnp.minimum(up, down), jnp.maximum(up, down)
+        least = jnp.minimum(up, down)
+        most = jnp.maximum(up, down)
         factor = jnp.where(least < 0, jnp.clip(abs(lowest - 1), 0.5, 2), jnp.clip(lowest, 0.2, 0.5))
         factor = jnp.where(least == 0, jnp.where(most == 0, 2, 0.9), factor)
         finest = 2 * eps_of(bend) * jnp.maximum(abs(self.x), 1e-3 * box.widths)

@@ -104,7 +104,8 @@ class FirstForm(parts.Algorithm):
         return self._de.capacities()
 
     def asks(self, state: State) -> tuple[int, Array]:
-        (rows, members), plan = super().asks(state), state.memory[1]
+        rows, members = super().asks(state)
+        plan = state.memory[1]
         wanted = jnp.where(plan.phase == _DESCENDING, plan.descent.wanted, members)
         return rows, jnp.minimum(wanted, members)
 
@@ -113,8 +114,10 @@ class FirstForm(parts.Algorithm):
         return Descent.begin(start.x[:n], start.fitness, (box[1] - box[0])[:n])
 
     def init(self, keys: Array, population: Population) -> State:
-        de, zero = self._de.init(keys, population), jnp.zeros((), np.int32)
-        low, high = population.x.min(axis=0), population.x.max(axis=0)
+        de = self._de.init(keys, population)
+        zero = jnp.zeros((), np.int32)
+        low = population.x.min(axis=0)
+        high = population.x.max(axis=0)
         box = jnp.stack([low - (high - low) / len(keys), high + (high - low) / len(keys)])
         best = _row(*de.population[:2], 0)
         plan = Plan(
@@ -134,7 +137,8 @@ class FirstForm(parts.Algorithm):
 
     def ask(self, keys: Array, state: State, context: Context) -> Trials:
         de, plan = _apart(state)
-        trials, (low, high) = self._de.ask(keys, de, context), plan.box
+        trials = self._de.ask(keys, de, context)
+        low, high = plan.box
         x = jax.vmap(lambda key: low + draws.unit(key, "restart", low.shape) * (high - low))(keys)
         if self.descend:
             descending = jax.vmap(_fold(plan, context).inside)(plan.descent.ask(len(keys)))
@@ -145,7 +149,8 @@ class FirstForm(parts.Algorithm):
     def _prepared(self, de: State, plan: Plan, context: Context) -> State:
         """Prepare the DE for selection: empty it for a restart, or insert the best point."""
         (x, fitness, size), memory = de.population, de.memory
-        restarting, last = plan.phase == _RESTARTING, de.population.members - 1
+        restarting = plan.phase == _RESTARTING
+        last = de.population.members - 1
         joins = plan.closed & (plan.best.fitness < fitness[0])
         row = joins & (jnp.arange(len(x), dtype=np.int32) == last)
         fitness = jnp.where(restarting, jnp.inf, fitness)
@@ -166,7 +171,8 @@ class FirstForm(parts.Algorithm):
         now &= (given > 0) | (context.progress <= _LATE)
         now = parts.stored(now & (plan.phase == _EVOLVING))
         leader = _row(*population[:2], 0)
-        again, better = _same(leader, plan.settled, plan.box), leader.fitness < plan.settled.fitness
+        again = _same(leader, plan.settled, plan.box)
+        better = leader.fitness < plan.settled.fitness
         again, better = parts.stored((again, better))
         return plan._replace(
             spent=(plan.spent | now) & (plan.phase != _RESTARTING),
@@ -177,11 +183,9 @@ class FirstForm(parts.Algorithm):
     def _next_phase(
         self, plan: Plan, population: Population, values: Array, told: Array, context: Context
     ) -> Plan:
-        t, evolving, descending = (
-            context.progress,
-            plan.phase == _EVOLVING,
-            plan.phase == _DESCENDING,
-        )
+        t = context.progress
+        evolving = plan.phase == _EVOLVING
+        descending = plan.phase == _DESCENDING
         closing = evolving & ~plan.closed & (1 - t < _share(context, 60, 0.02, 0.3))
         otherwise = jnp.where(plan.spent, _RESTARTING, _EVOLVING).astype(np.int32)
         if not self.descend:
@@ -191,7 +195,8 @@ class FirstForm(parts.Algorithm):
         goes_on = descending & ~descent.over & ~overdue
         another = plan.opening & ~goes_on & (evolving | (t < _share(context, 100, 0.02, 0.1)))
         another &= plan.starts < population.members
-        late, behind = evolving & (t > _LATE), plan.best.fitness < population.fitness[0]
+        late = evolving & (t > _LATE)
+        behind = plan.best.fitness < population.fitness[0]
         begins = another | closing | (evolving & plan.spent) | (late & ~plan.late & behind)
         goes_on, another, closing, begins = parts.stored((goes_on, another, closing, begins))
         member = _row(*population[:2], jnp.where(another, plan.starts, 0))
@@ -224,7 +229,8 @@ class FirstForm(parts.Algorithm):
         return _joined(de, plan), accepted
 
     def converged(self, state: State, collapsed: Array, context: Context) -> Array:
-        plan, last = state.memory[1], context.nfev >= context.max_evals
+        plan = state.memory[1]
+        last = context.nfev >= context.max_evals
         return (plan.collapses >= jnp.where(last, 1, 2)) & _same(plan.best, plan.settled, plan.box)
 
     def trim(self, state: State, capacity: int) -> State:

@@ -72,7 +72,9 @@ def _tell_descent(
 ) -> tuple[Schedule, _DescentEnd]:
     """Update the descent, if the generation was the descent's."""
     assert schedule.descent is not None
-    box, errands, is_its = schedule.region.box(context), schedule.errands, told.phase == DESCENDING
+    box = schedule.region.box(context)
+    errands = schedule.errands
+    is_its = told.phase == DESCENDING
     descent = choose(
         is_its, schedule.descent.tell(told.values, told.evaluations, box), schedule.descent
     )
@@ -91,7 +93,9 @@ def _tell_coordinate_search(
     assert schedule.axes is not None
     assert schedule.turns is not None
     assert schedule.descent is not None
-    n, box, phase = len(schedule.best.x), schedule.region.box(context), told.phase
+    n = len(schedule.best.x)
+    box = schedule.region.box(context)
+    phase = told.phase
     axes = schedule.axes.tell(
         told.found, told.values, told.rows, phase == SCANNING, schedule.region, box
     )
@@ -113,7 +117,8 @@ def _tell_basin_hopping(
     schedule: Schedule, told: _Evaluated, population: Population, context: Context
 ) -> tuple[Schedule, _DescentEnd]:
     """Credit basin hopping with a generation of DE, or judge the test that ends a hop."""
-    hops, box = schedule.hops, schedule.region.box(context)
+    hops = schedule.hops
+    box = schedule.region.box(context)
     assert hops is not None
     is_tested = told.phase == TESTING
     passes = stored(hops.passes(told.key, told.values, box))
@@ -191,7 +196,8 @@ def _test_convergence(
 
 def _spread(population: Population) -> Array:
     """Return the range of the members on each axis."""
-    x, live = population.x, population.live[:, None]
+    x = population.x
+    live = population.live[:, None]
     highest = jnp.max(x, axis=0, where=live, initial=-jnp.inf)
     return highest - jnp.min(x, axis=0, where=live, initial=jnp.inf)
 
@@ -232,7 +238,8 @@ class HybridSearch(NamedTuple):
     def init(self, keys: Array, population: Population) -> State:
         """Return the first state."""
         de = self.de.init(keys, population)
-        best, region = leader_of(de.population), Region.around(population.x)
+        best = leader_of(de.population)
+        region = Region.around(population.x)
         has_axes = self.descend and len(best.x) > FEW_VARIABLES
         schedule = Schedule(
             phase=jnp.asarray(EVOLVING, np.int32),
@@ -258,7 +265,8 @@ class HybridSearch(NamedTuple):
     def evaluations(self, state: State) -> Array:
         """Return how many points the next generation evaluates."""
         de, schedule = split(state)
-        phase, rows = schedule.next_phase, self.rows_needed(state)
+        phase = schedule.next_phase
+        rows = self.rows_needed(state)
         first_size = schedule.epoch.first_size(self.de.pop_size)
         count = jnp.where(phase == RESTARTING, first_size, de.population.members)
         if schedule.descent is not None:
@@ -337,7 +345,8 @@ class HybridSearch(NamedTuple):
         phase, count, rows = stored(
             (schedule.next_phase, self.evaluations(state), self.rows_needed(state))
         )
-        evolved, restarted = phase == EVOLVING, phase == RESTARTING
+        evolved = phase == EVOLVING
+        restarted = phase == RESTARTING
         # Otherwise XLA would lift each of the context's constants into a kernel of its own.
         fitness, context = stored((fitness, context))
         epoch = schedule.epoch._replace(

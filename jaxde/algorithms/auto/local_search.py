@@ -106,7 +106,8 @@ class LimitedBFGS(NamedTuple):
 
     def _neighbours(self, box: Box) -> tuple[Array, Array]:
         """Return each variable moved ahead, and moved back if the differences are central."""
-        x, eps = self.newton.x, eps_of(self.ahead)
+        x = self.newton.x
+        eps = eps_of(self.ahead)
         # A wider spacing withstands rounding, and only central differences can afford it.
         share = jnp.where(self.central, 0.03 * eps ** (1 / 3), 0.3 * eps**0.5)
         spacing = share * jnp.maximum(abs(x), 0.1 * box.widths)
@@ -118,7 +119,8 @@ class LimitedBFGS(NamedTuple):
 
     def ask(self, rows: int, box: Box) -> Array:
         """Return the points to evaluate next."""
-        x, n = self.newton.x, len(self.ahead)
+        x = self.newton.x
+        n = len(self.ahead)
         ahead, behind = stored(self._neighbours(box))
         number = (self.known + jnp.arange(rows, dtype=np.int32))[:, None]
         axis = jnp.arange(n, dtype=np.int32)[None]
@@ -128,7 +130,8 @@ class LimitedBFGS(NamedTuple):
         return jnp.where(self._missing > 0, beside, along)
 
     def _told_differences(self, values: Array, count: Array, box: Box) -> "LimitedBFGS":
-        n, newton = len(self.ahead), self.newton
+        n = len(self.ahead)
+        newton = self.newton
 
         def filled(old: Array, first: int) -> Array:
             row = jnp.arange(first, first + n, dtype=np.int32) - self.known
@@ -153,7 +156,8 @@ class LimitedBFGS(NamedTuple):
     def _told_line(self, values: Array, box: Box) -> "LimitedBFGS":
         newton = self.newton
         best = jax.lax.argmin(values, 0, np.int32)
-        length, value = take(self._lengths(len(values)), best), take(values, best)
+        length = take(self._lengths(len(values)), best)
+        value = take(values, best)
         reached = newton._replace(length=length).point(box)
         there = newton._replace(length=length).moved(reached, value)
         moved = self._replace(newton=there, known=0 * self.known)

@@ -83,7 +83,9 @@ class ScheduledDescents(NamedTuple):
     @classmethod
     def none(cls, like: Array, opening: bool) -> "ScheduledDescents":
         """Return the state before the first descent, for values of the type of `like`."""
-        no, zero, count = jnp.asarray(False), jnp.zeros_like(like), jnp.zeros((), np.int32)
+        no = jnp.asarray(False)
+        zero = jnp.zeros_like(like)
+        count = jnp.zeros((), np.int32)
         return cls(no, no, zero, zero, count, count, jnp.asarray(opening), no, no)
 
     def after_generation(self, is_over: Array, context: Context) -> "ScheduledDescents":
@@ -165,7 +167,8 @@ class BudgetShares(NamedTuple):
     @classmethod
     def begin(cls, fitness: Array) -> "BudgetShares":
         """Return the state before any search has run."""
-        zeros, zero = jnp.zeros(3, fitness.dtype), jnp.zeros((), np.int32)
+        zeros = jnp.zeros(3, fitness.dtype)
+        zero = jnp.zeros((), np.int32)
         return cls(jnp.asarray(_FIRST, fitness.dtype), zeros, zeros, zero, zero, fitness)
 
     @property
