@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 
 from jaxde._precision import current_float
-from jaxde.tracing.purity.check import users_place
+from jaxde.tracing.purity.check import users_location
 from jaxde.tracing.purity.side_effects import SideEffect
 from jaxde.tracing.traced import TraceTooLong
 
@@ -28,7 +28,7 @@ def summary(error: Exception) -> str:
     """An error's kind and first line, and the user's line that it comes from."""
     first_line = str(error).strip().partition("\n")[0][:160]
     text = f"{type(error).__name__}: {first_line}".rstrip(".: ")
-    return str(SideEffect(f"raises {text}", users_place(error)))
+    return str(SideEffect(f"raises {text}", users_location(error)))
 
 
 def unsafe(finding: SideEffect) -> Fault:

@@ -8,7 +8,6 @@ user's own in float32. So jaxlib is made to forget, before and after. No program
 import contextlib
 import functools
 import inspect
-import sys
 import threading
 import types
 from collections.abc import Iterator
@@ -16,7 +15,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxde._jax_internals import forget_converted_copy
-from jaxde.tracing.purity import libraries
+from jaxde.tracing.purity.libraries import is_known_library
 
 _WIDE = ("float64", "int64", "uint64", "complex128")
 _MOST_ITEMS = 200  # a longer container holds numbers, and not arrays
@@ -34,22 +33,18 @@ def _names(code: types.CodeType) -> Iterator[str]:
             yield from _names(constant)
 
 
-def _is_library(module: str | None) -> bool:
-    return libraries.is_harmless(module) or libraries.package_of(module) in sys.stdlib_module_names
-
-
 def _used_by(function: types.FunctionType) -> list[object]:
     used: list[object] = [function.__defaults__, function.__kwdefaults__]
     for cell in function.__closure__ or ():
         with contextlib.suppress(ValueError):  # not assigned yet
             used.append(cell.cell_contents)
-    if _is_library(function.__globals__.get("__name__")):  # its closure may be the user's
+    if is_known_library(function.__globals__.get("__name__")):  # its closure may be the user's
         return used
 
     names = set(_names(function.__code__))
     used += [function.__globals__.get(name) for name in names]
     for module in [one for one in used if inspect.ismodule(one)]:
-        if not _is_library(module.__name__):
+        if not is_known_library(module.__name__):
             used += [vars(module).get(name) for name in names]
     return used
 
@@ -69,7 +64,7 @@ def _held_by(thing: object) -> list[object]:
     if isinstance(thing, types.ModuleType):
         return []
     if isinstance(thing, type):
-        own = [kind for kind in thing.__mro__ if not _is_library(kind.__module__)]
+        own = [kind for kind in thing.__mro__ if not is_known_library(kind.__module__)]
         return [member for kind in own for member in vars(kind).values()]
     # A jitted function, too, has the one that it wraps among its attributes.
     return [type(thing), *getattr(thing, "__dict__", {}).values()]

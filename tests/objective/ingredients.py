@@ -3,24 +3,36 @@
 A harmful one is made for a list, in which it notes what it is given.
 """
 
+import array
+import bisect
 import collections
 import contextlib
+import contextvars
+import copy
 import csv
 import ctypes
 import dataclasses
+import datetime
+import enum
+import fractions
 import functools
+import heapq
 import io
 import itertools
 import logging
 import math
+import operator
 import os
 import queue
 import random
+import statistics
+import struct
 import subprocess
 import sys
 import time
 import types
 import typing
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -134,6 +146,64 @@ def switched_off_by_zero(u, verbose=0):
     return square(u)
 
 
+def switched_off_in_a_loop(u):
+    for weight in (1, 2):
+        total = weight * square(u)
+        if VERBOSE:
+            print(total)
+    return total
+
+
+def switched_off_by_a_return(u):
+    if not VERBOSE:
+        return square(u)
+    try:
+        print(u)
+    except OSError:
+        logging.exception("lost")
+    return square(u)
+
+
+class Side(enum.Enum):
+    LEFT = 1
+
+
+class Terms(list):
+    def append(self, term):
+        super().append(term)
+
+
+@functools.cache
+def cached_weight(k):
+    return 1 / k
+
+
+def pure_standard_library(u):
+    terms = Terms()
+    terms.append(functools.reduce(operator.mul, itertools.repeat(u - 1, 2)))
+    counts = collections.Counter("aab")
+    counts.subtract("b")
+    weights = [
+        bisect.bisect([1, 2], 1.5),
+        heapq.nsmallest(1, [2, 1])[0],
+        statistics.fmean([1, 2]),
+        statistics.NormalDist().cdf(0),
+        struct.calcsize("d"),
+        float(fractions.Fraction(1, 2)),
+        math.gcd(2, 4),
+        datetime.timedelta(1).days,
+        Side.LEFT.value,
+        cached_weight(2),
+        counts.most_common(1)[0][1],
+        copy.copy(TABLE).get("centre"),
+        len(dict.fromkeys(map(str.lower, TABLE.keys()))),
+        collections.deque([1]).pop(),
+        Pair(0, 0)._replace(first=1)._asdict()["first"],
+        dataclasses.replace(Frozen(0), value=1).value,
+    ]
+    return operator.itemgetter(0)(terms) * min(sorted(weights, key=abs))
+
+
 def seeded_generator(u):
     return square(u) * np.random.default_rng(0).uniform(1, 2)
 
@@ -163,6 +233,9 @@ HARMLESS = [
     constants_from_libraries,
     switched_off,
     switched_off_by_zero,
+    switched_off_in_a_loop,
+    switched_off_by_a_return,
+    pure_standard_library,
     seeded_generator,
     quiet,
     asks_about_a_container,
@@ -323,6 +396,70 @@ def stores_under_a_flag_that_it_clears(seen):
     return term
 
 
+def stores_if_either_flag_is_set(seen, always=True):
+    def term(u):
+        if VERBOSE or always:
+            seen[len(seen) :] = [u]
+        return square(u)
+
+    return term
+
+
+def stores_unless_a_flag_is_set(seen):
+    def term(u):
+        for _ in range(1):
+            if VERBOSE:
+                continue
+            seen[len(seen) :] = [u]
+        yield square(u)
+
+    return lambda u: sum(term(u))
+
+
+def stores_through_a_loops_variable(seen):
+    logs = [seen]
+
+    def term(u):
+        for one in logs:
+            one[len(seen) :] = [u]
+        for one in (1,):
+            u = u * one
+        return square(u)
+
+    return term
+
+
+def through(write):
+    """A harmful term that notes u by `write(seen, u)`."""
+
+    def make(seen):
+        def term(u):
+            write(seen, u)
+            return square(u)
+
+        return term
+
+    return make
+
+
+def logs_beneath_a_library(seen):
+    logger = logging.Logger("objective")
+    logger.addHandler(logging.StreamHandler(Sink(seen)))
+    return lambda u: jax.tree.map(logger.warning, u) or square(u)
+
+
+def appends_in_a_module_named(name):
+    """A harmful term from a file of the user's that has a library's name."""
+
+    def make(seen):
+        namespace = {"__name__": name, "__file__": __file__, "seen": seen, "square": square}
+        source = "def term(u):\n    seen[len(seen) :] = [u]\n    return square(u)"
+        exec(compile(source, __file__, "exec"), namespace)
+        return namespace["term"]
+
+    return make
+
+
 HARMFUL = [
     stores_under_a_flag_that_it_clears,
     appends,
@@ -341,6 +478,21 @@ HARMFUL = [
     saves_a_table,
     sends_to_a_generator,
     logs_under_grad,
+    stores_if_either_flag_is_set,
+    stores_unless_a_flag_is_set,
+    stores_through_a_loops_variable,
+    through(lambda seen, u: bisect.insort(seen, u)),
+    through(lambda seen, u: bisect.insort_left(seen, u)),
+    through(lambda seen, u: heapq.heappush(seen, u)),
+    through(lambda seen, u: operator.iconcat(seen, [u])),
+    through(lambda seen, u: functools.reduce(operator.iadd, [[u]], seen)),
+    through(lambda seen, u: operator.methodcaller("append", u)(seen)),
+    through(lambda seen, u: list(map(list.append, [seen], [u]))),
+    through(lambda seen, u: list.__iadd__(seen, [u])),
+    logs_beneath_a_library,
+    appends_in_a_module_named("jaxde.mine"),
+    appends_in_a_module_named("quadax"),
+    appends_in_a_module_named("statistics"),
 ]
 
 
@@ -423,7 +575,34 @@ def others_to_rule_out():
             counts.fill(1)
         return square(u)
 
+    tally = collections.Counter()
+    buffer = bytearray(8)
+    numbers = array.array("d", [0, 1])
+    latest = contextvars.ContextVar("latest")
+    known = weakref.WeakValueDictionary()
+    normal = statistics.NormalDist()
+
+    @functools.wraps(jnp.sum)
+    def disguised(u):
+        model.failed_at = u
+
+    def notes_a_failure_in_disguise(u):
+        try:
+            return jnp.asarray(float(square(u)))
+        except Exception:
+            return disguised(u)
+
     return {
+        "disguised helper": (notes_a_failure_in_disguise, "may call disguised"),
+        "counter": (lambda u: tally.subtract("a") or square(u), "changes a Counter"),
+        "pack_into": (lambda u: struct.pack_into("d", buffer, 0, 1) or square(u), "pack_into"),
+        "array": (lambda u: numbers.fromlist([]) or square(u), "changes a array"),
+        "context variable": (lambda u: latest.set(u) and square(u), "set of contextvars"),
+        "weak dict": (lambda u: known.update() or square(u), "WeakValueDictionary"),
+        "bound setattr": (lambda u: model.__setattr__("last", u) or square(u), "SimpleNamespace"),
+        "samples": (lambda u: square(u) + 0 * normal.samples(1)[0], "samples"),
+        "today": (lambda u: square(u) + 0 * datetime.date.today().day, "today"),
+        "class in C": (lambda u: square(u) + 0 * len([io.BytesIO()]), "BytesIO"),
         "view": (counts_in_a_view, "view \\+= 1"),
         "out": (counts_with_out, "out="),
         "out by position": (counts_by_position, "changes counts"),

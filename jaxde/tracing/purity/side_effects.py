@@ -1,343 +1,376 @@
-"""What speaks against tracing a function: its effects, and whatever is not plain arithmetic."""
+"""Judge what a function names, calls and changes: is any of it a side effect?"""
 
-import array
 import collections
 import functools
 import inspect
 import linecache
 import numbers
+import random
 import sys
 import types
 import weakref
 import zlib
 from collections.abc import Iterator
 from pathlib import PurePath
-from types import FrameType
-from typing import NamedTuple
+from types import CodeType, FrameType
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxde.tracing.purity import bytecode, libraries, lookup
-from jaxde.tracing.purity.bytecode import Path, Use
+from jaxde._jax_internals import Tracer
+from jaxde.tracing.purity import bytecode, libraries
+from jaxde.tracing.purity.bytecode import Action, Path, Use
 
-_IMMUTABLE = (numbers.Number, np.generic, np.dtype, str, bytes, tuple, frozenset, range, jax.Array)
-_CONTAINERS = (list, dict, set, collections.deque, bytearray, array.array, np.ndarray)
+_NUMBERS = (numbers.Number, np.generic, jax.Array)
+_IMMUTABLE = (*_NUMBERS, np.dtype, str, bytes, tuple, frozenset, range, slice)
+_KINDS_OF_NUMBER = (float, np.float32, np.float64, np.ndarray, jax.Array, Tracer)
+_RANDOM_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _C_FUNCTIONS = (types.BuiltinFunctionType, types.MethodWrapperType)
-_JUDGED_WHEN_RUN = (type, types.FunctionType, *lookup.C_METHODS)
-_GENERATORS = (np.random.Generator, np.random.RandomState)
-_KINDS_OF_NUMBER = (float, np.float32, np.float64, np.ndarray, jax.Array, jax.core.Tracer)
+_UNBOUND_C_METHODS = (
+    types.MethodDescriptorType,
+    types.WrapperDescriptorType,
+    types.ClassMethodDescriptorType,
+)
+_IS_WRITTEN_IN_C = 1 << 8  # Py_TPFLAGS_IMMUTABLETYPE, which no `class` statement sets
 _CONSTRUCTORS = ("__init__", "__new__", "__post_init__")
-_PANDAS_ADD = ("pandas", "add")
-_MOST_BYTES = 2**24  # of an array whose content is compared before and after the call
+_MAX_BYTES = 2**24  # of an array whose content is compared before and after the call
 
-_RANDOM = "draws from a random generator, and so gives different values for one point"
+_DRAWS = "draws from a random generator, and so gives different values for one point"
+_MAY_OUTLIVE = "changes an object that may outlive the call"
 
 
-class Place(NamedTuple):
-    """A line of the user's code."""
+class Location(NamedTuple):
+    """Names a line of the user's code."""
 
     file: str
     line: int
 
 
 class SideEffect(NamedTuple):
-    """Something that a function does, and where."""
+    """Says what a function does, and where."""
 
-    deed: str
-    place: Place | None
+    action: str
+    location: Location | None
 
     def __str__(self) -> str:
-        if self.place is None:
-            return f"it {self.deed}"
-        where = f"line {self.place.line} of {PurePath(self.place.file).name}"
-        source = linecache.getline(*self.place).strip()
+        if self.location is None:
+            return f"it {self.action}"
+        where = f"line {self.location.line} of {PurePath(self.location.file).name}"
+        source = linecache.getline(*self.location).strip()
         if source:
             where += f", `{source[:100]}`,"
-        return f"{where} {self.deed}"
+        return f"{where} {self.action}"
 
 
 class _Named(NamedTuple):
-    """An object that the code names."""
+    """Holds an object that the code names."""
 
-    thing: object
+    value: object
     path: Path
-    place: Place
+    location: Location
 
 
-class _Content(NamedTuple):
-    """An array's content as it was first seen. The reference does not keep a local array alive."""
+class _Snapshot(NamedTuple):
+    """Holds an array's first checksum. The reference does not keep a local array alive."""
 
     array: "weakref.ref[np.ndarray]"
     checksum: int
-    finding: SideEffect
-
-    def has_changed(self) -> bool:
-        array = self.array()
-        return array is not None and zlib.crc32(array.tobytes()) != self.checksum
+    effect: SideEffect
 
 
-def _named(uses: list[Use], frame: FrameType) -> list[_Named]:
-    file = frame.f_code.co_filename
+def _objects(uses: list[Use], action: Action, frame: FrameType) -> list[_Named]:
+    """List the objects on which a frame's code takes one kind of action."""
     return [
-        _Named(thing, use.path, Place(file, use.line))
+        _Named(value, use.path, Location(frame.f_code.co_filename, use.line))
         for use in uses
-        if use.path is not None
-        for thing in lookup.resolve(use.path, frame)
+        if use.action is action and use.path is not None
+        for value in bytecode.resolve(use.path, frame)
     ]
 
 
-def _is_unknown_code(thing: object) -> bool:
-    """Whether it is written in Python, and not by a library that only computes."""
-    if isinstance(thing, functools.partial):
-        return _is_unknown_code(thing.func)
-    if isinstance(thing, type) or not callable(thing):
+def _python_function(value: object) -> types.FunctionType | None:
+    """Return the Python function that calling an object runs, unless the object is a class."""
+    if isinstance(value, functools.partial):
+        return _python_function(value.func)
+    if isinstance(value, types.MethodType):
+        value = value.__func__
+    elif callable(value) and not isinstance(value, type | types.FunctionType):
+        value = type(value).__call__
+    return value if isinstance(value, types.FunctionType) else None
+
+
+def _defining_class(kind: type, method: str) -> type | None:
+    """Return the base class that has a C method, past any that override the method in Python."""
+    for base in kind.__mro__:
+        if method in vars(base) and not inspect.isfunction(vars(base)[method]):
+            return base
+    return None
+
+
+def _may_have_effects(value: object) -> bool:
+    """Return True for Python code that is not known to be pure, and so would have to be run."""
+    function = _python_function(value)
+    if function is None:
         return False
-    if not isinstance(thing, types.FunctionType | types.MethodType):
-        thing = type(thing).__call__
-    is_python = isinstance(thing, types.FunctionType | types.MethodType)
-    return is_python and not libraries.is_harmless(thing.__module__)
+    owner = libraries.owner_of(function)
+    if owner is libraries.Owner.STANDARD:
+        return not libraries.is_pure(function.__globals__["__name__"], function.__name__)
+    return owner in libraries.UNKNOWN_OWNERS
 
 
-def _tells_numbers_apart(thing: object) -> bool:
-    """Whether `isinstance(value, thing)` may answer otherwise for a tracer."""
-    if isinstance(thing, tuple):
-        return any(map(_tells_numbers_apart, thing[: lookup.MOST_ITEMS]))
-    if not isinstance(thing, type | types.UnionType):
+def _tells_numbers_apart(kind: object) -> bool:
+    """Return True if `isinstance(value, kind)` may answer otherwise for a tracer."""
+    if isinstance(kind, tuple):
+        return any(map(_tells_numbers_apart, kind[: bytecode.MAX_ITEMS]))
+    if not isinstance(kind, type | types.UnionType):
         return False
     try:
-        return any(issubclass(kind, thing) for kind in _KINDS_OF_NUMBER)
+        return any(issubclass(number, kind) for number in _KINDS_OF_NUMBER)
     except TypeError:  # a protocol that only instances can be checked against
         return True
 
 
-def _type_questions(named: list[_Named], patterns: list[Place]) -> list[Place]:
-    """Where the code asks for a type, and may get another answer for a tracer."""
-    tests = [one.place for one in named if one.thing is isinstance] + patterns
-    if tests and not any(_tells_numbers_apart(one.thing) for one in named):
+def _type_questions(named: list[_Named], patterns: list[Location]) -> list[Location]:
+    """List the lines that ask for a type, and may get another answer for a tracer."""
+    tests = [one.location for one in named if one.value is isinstance] + patterns
+    if tests and not any(_tells_numbers_apart(one.value) for one in named):
         tests = []
     for one in named:
-        dispatches = inspect.isfunction(one.thing) and hasattr(one.thing, "dispatch")
-        if one.thing is type or "__class__" in one.path.steps or dispatches:
-            tests.append(one.place)
+        dispatches = inspect.isfunction(one.value) and hasattr(one.value, "dispatch")
+        if one.value is type or "__class__" in one.path.steps or dispatches:
+            tests.append(one.location)
     return tests
 
 
-def _is_under_construction(use: Use, frame: FrameType) -> bool:
-    """Whether the use sets an attribute of the object that this frame is making."""
-    if use.path != Path("self"):
-        return False
+def _is_constructor(frame: FrameType) -> bool:
+    """Return True if the frame is making its `self`, whose attributes it may therefore set."""
     if frame.f_code.co_name == "setup":  # Flax runs it on a fresh copy of the module
         setter = type(frame.f_locals.get("self")).__setattr__
         return libraries.package_of(getattr(setter, "__module__", None)) == "flax"
     return frame.f_code.co_name in _CONSTRUCTORS
 
 
-class Evidence:
-    """Findings about one call.
+def _reference_count(entry: tuple[object, SideEffect | None]) -> int:
+    return sys.getrefcount(entry[0])
+
+
+class EffectLog:
+    """Collects the side effects of one call.
 
     Attributes:
         effect: The first thing that rules tracing out for any function.
-        irregularity: The first that rules it out unless the function is written for JAX.
+        not_arithmetic: The first that rules it out unless the function is written for JAX.
+        named_code: The Python functions that the code names, and may hand to a library to call.
     """
 
     def __init__(self) -> None:
         self.effect: SideEffect | None = None
-        self.irregularity: SideEffect | None = None
+        self.not_arithmetic: SideEffect | None = None
+        self.named_code: set[CodeType] = set()
         self._changed: dict[int, tuple[object, SideEffect]] = {}
-        self._contents: dict[int, _Content] = {}
+        self._snapshots: dict[int, _Snapshot] = {}
         self._own_cells: set[tuple[str, str]] = set()
 
-    def note_effect(self, deed: str, place: Place | None) -> None:
+    def add_effect(self, action: str, where: Location | None) -> None:
         """Rule tracing out."""
-        self.effect = self.effect or SideEffect(deed, place)
+        self.effect = self.effect or SideEffect(action, where)
 
-    def note_irregularity(self, deed: str, place: Place | None) -> None:
-        """Rule tracing out, unless the function is written for JAX."""
-        self.irregularity = self.irregularity or SideEffect(deed, place)
+    def _add_not_arithmetic(self, action: str, where: Location | None) -> None:
+        self.not_arithmetic = self.not_arithmetic or SideEffect(action, where)
 
-    def _note_changed(self, thing: object, deed: str, place: Place | None) -> None:
-        """Hold on to an object. Whether its change is an effect is known after the call."""
-        if thing is not None and not isinstance(thing, _IMMUTABLE):
-            self._changed.setdefault(id(thing), (thing, SideEffect(deed, place)))
+    def _add_change(self, value: object, action: str, where: Location | None) -> None:
+        """Hold on to a changed object. The change is an effect if it outlives the call."""
+        if value is not None and not isinstance(value, _IMMUTABLE):
+            self._changed.setdefault(id(value), (value, SideEffect(action, where)))
 
-    def judge_numpy_errors(self, place: Place | None) -> None:
-        """Take in what NumPy is now set to do on a floating-point error."""
+    # Calls of libraries, which are judged by their names
+
+    def judge_numpy_errors(self, where: Location | None) -> None:
+        """Judge what NumPy is now set to do on a floating-point error."""
         if "raise" in np.geterr().values():
-            deed = "has NumPy raise its floating-point errors, which compiled code cannot"
-            self.note_irregularity(deed, place)
+            action = "has NumPy raise its floating-point errors, which compiled code cannot"
+            self._add_not_arithmetic(action, where)
 
-    def judge_function(self, module: str | None, name: str, place: Place | None) -> None:
-        """Take in the call of a library's function, whose code is not watched."""
+    def _judge_function(self, module: str | None, name: str, where: Location | None) -> None:
         package = libraries.package_of(module)
         called = name if package == "builtins" else f"{name} of {package}"
-        if name in libraries.EFFECTFUL:
-            self.note_effect(f"calls {called}", place)
+        if not libraries.is_pure(module, name):
+            self.add_effect(f"calls {called}, which may do more than compute", where)
         elif name in libraries.TYPE_QUESTIONS:
-            self.note_effect(f"calls {called}, which answers otherwise for a tracer", place)
+            self.add_effect(f"calls {called}, which answers otherwise for a tracer", where)
         elif package == "scipy" or name == "hasattr":
-            self.note_irregularity(f"calls {called}, which is not plain arithmetic", place)
-        elif name in libraries.HARMLESS_ELSEWHERE:
-            return
-        elif package != "builtins" and not libraries.is_harmless(module):
-            self.note_effect(f"calls {called}, which may do more than compute", place)
+            self._add_not_arithmetic(f"calls {called}, which is not plain arithmetic", where)
 
-    def judge_library_frame(self, frame: FrameType, place: Place | None) -> None:
-        """Take in the call of a library's Python function, which may be a container's method."""
-        module = frame.f_globals.get("__name__")
-        name = frame.f_code.co_name
-        self.judge_function(module, name, place)
-        # Only pandas's `add` is arithmetic.
-        mutates = name in libraries.MUTATORS and (libraries.package_of(module), name) != _PANDAS_ADD
-        if mutates or frame.f_locals.get("inplace") is True:
-            holder = frame.f_locals.get("self")
-            deed = f"changes a {type(holder).__name__} that outlives the call"
-            self._note_changed(holder, deed, place)
-
-    def _judge_method(self, holder: object, name: str, place: Place | None) -> None:
-        kind = holder if isinstance(holder, type) else type(holder)
-        if isinstance(holder, _GENERATORS) or kind.__name__ == "Random":
-            self._note_changed(holder, _RANDOM, place)
-        elif isinstance(holder, _CONTAINERS) and name in libraries.MUTATORS:
-            self._note_changed(holder, f"changes a {kind.__name__} that outlives the call", place)
-        elif isinstance(holder, Iterator) and not hasattr(holder, "write"):
-            self._note_changed(holder, "advances an iterator that outlives the call", place)
-        elif isinstance(holder, _CONTAINERS + _IMMUTABLE) or name in ("__new__", "__init__"):
-            self.judge_function("builtins", name, place)
-        elif name == "__setattr__":
-            self._note_changed(holder, "changes an object that outlives the call", place)
+    def _judge_method(self, holder: object, module: str, name: str, where: Location | None) -> None:
+        if isinstance(holder, _RANDOM_GENERATORS):
+            self._add_change(holder, _DRAWS, where)
+        elif libraries.changes_only_self(module, name):
+            action = f"changes a {type(holder).__name__} that outlives the call"
+            self._add_change(holder, action, where)
         else:
-            self.judge_function(kind.__module__, name, place)
+            self._judge_function(module, name, where)
 
-    def judge_object(self, thing: object, place: Place | None) -> None:
-        """Take in something that the code names or calls. Python's functions are seen to run."""
-        if isinstance(thing, functools.partial):
-            for part in (thing.func, *thing.args, *thing.keywords.values()):
-                self.judge_object(part, place)
-            self._note_changed(thing.keywords.get("out"), "writes into an array", place)
-        elif isinstance(thing, _GENERATORS):
-            self._note_changed(thing, _RANDOM, place)
-        elif isinstance(thing, collections.defaultdict):
-            self._note_changed(thing, "uses a defaultdict, which a lookup changes", place)
-        elif isinstance(thing, Iterator) and not hasattr(thing, "write"):
-            self._note_changed(thing, "advances an iterator that outlives the call", place)
-        elif isinstance(thing, types.MethodType):
-            if not inspect.isfunction(thing.__func__):  # compiled by Cython
-                self._judge_method(thing.__self__, thing.__name__, place)
-        elif isinstance(thing, _C_FUNCTIONS):
-            holder = thing.__self__
-            if holder is None or isinstance(holder, types.ModuleType):
-                self.judge_function(thing.__module__ or "builtins", thing.__name__, place)
-            else:
-                self._judge_method(holder, thing.__name__, place)
-        elif callable(thing) and not isinstance(thing, _JUDGED_WHEN_RUN):
-            self._judge_callable(thing, place)
+    def judge_library_frame(self, frame: FrameType, where: Location | None) -> None:
+        """Judge the call of a library's Python function or method."""
+        module = frame.f_globals["__name__"]
+        holder = frame.f_locals.get("self")
+        if holder is None:
+            self._judge_function(module, frame.f_code.co_name, where)
+        elif frame.f_locals.get("inplace") is True:  # as pandas has it
+            self._judge_method(holder, module, "update", where)
+        else:
+            self._judge_method(holder, module, frame.f_code.co_name, where)
 
-    def _judge_callable(self, thing: object, place: Place | None) -> None:
-        """A callable object. If it is compiled code, such as ctypes's, no event tells of it."""
-        kind = type(thing)
-        if inspect.isfunction(kind.__call__) or isinstance(thing, staticmethod):
-            return
-        name = getattr(thing, "__name__", kind.__name__)
+    def _judge_c_function(self, function: Any, where: Location | None) -> None:
+        holder = function.__self__
+        name = function.__name__
+        home = _defining_class(holder if isinstance(holder, type) else type(holder), name)
+        if inspect.ismodule(holder):
+            self._judge_function(function.__module__ or holder.__name__, name, where)
+        elif home is None:
+            self._judge_function(getattr(function, "__module__", "") or "C code", name, where)
+        elif isinstance(holder, type):
+            self._judge_unbound_method(home, name, where)
+        else:
+            self._judge_method(holder, home.__module__, name, where)
+
+    def _judge_unbound_method(self, home: type, name: str, where: Location | None) -> None:
+        """Judge a method such as `list.append`, whose object is not seen if `map` calls it."""
+        if not libraries.changes_only_self(home.__module__, name):
+            self._judge_function(home.__module__, name, where)
+        elif not issubclass(home, _IMMUTABLE):
+            self.add_effect(_MAY_OUTLIVE, where)
+
+    def _judge_class(self, kind: type, where: Location | None) -> None:
+        """Judge a C class of the standard library, such as `io.FileIO`. No event shows its call."""
+        package = libraries.package_of(kind.__module__)
+        is_standard = package in sys.stdlib_module_names and package != "builtins"
+        if is_standard and kind.__flags__ & _IS_WRITTEN_IN_C and not issubclass(kind, Exception):
+            self._judge_function(kind.__module__, kind.__name__, where)
+
+    def _judge_c_callable(self, value: object, where: Location | None) -> None:
+        """Judge an object such as a ufunc or a function of ctypes. No event shows its call."""
+        kind = type(value)
+        name = getattr(value, "__name__", kind.__name__)
         if libraries.package_of(kind.__module__) == "numpy":
-            self.judge_function("numpy", name, place)
-        elif not libraries.is_harmless(kind.__module__):
-            module = getattr(thing, "__module__", None) or "compiled code"
-            self.judge_function(module, name, place)
+            self._judge_function("numpy", name, where)
+        elif not libraries.is_pure(kind.__module__, kind.__name__):
+            self._judge_function(getattr(value, "__module__", None) or "C code", name, where)
+
+    def judge_object(self, value: object, where: Location | None) -> None:
+        """Judge something that the code names or calls. Python functions are judged as they run."""
+        if isinstance(value, functools.partial):
+            for part in (value.func, *value.args, *value.keywords.values()):
+                self.judge_object(part, where)
+            self._add_change(value.keywords.get("out"), "writes into an array", where)
+        elif isinstance(value, staticmethod):
+            self.judge_object(value.__func__, where)
+        elif isinstance(value, _RANDOM_GENERATORS):
+            self._add_change(value, _DRAWS, where)
+        elif isinstance(value, collections.defaultdict):
+            self._add_change(value, "uses a defaultdict, which a lookup changes", where)
+        elif isinstance(value, Iterator) and not hasattr(value, "write"):
+            self._add_change(value, "advances an iterator that outlives the call", where)
+        elif isinstance(value, type):
+            self._judge_class(value, where)
+        elif not callable(value) or _python_function(value) is not None:
+            return
+        elif isinstance(value, (*_C_FUNCTIONS, types.MethodType)):  # such a method is Cython's
+            self._judge_c_function(value, where)
+        elif isinstance(value, _UNBOUND_C_METHODS):
+            self._judge_unbound_method(value.__objclass__, value.__name__, where)
+        else:
+            self._judge_c_callable(value, where)
+
+    # Frames of unknown code, which are judged by their bytecode
 
     def enter(self, frame: FrameType) -> None:
-        """Take in a frame of the user's that begins."""
+        """Note what a frame names as it begins."""
         code = frame.f_code
         self._own_cells.update((code.co_filename, name) for name in code.co_cellvars)
-        reading = bytecode.read(code)
-        for line in reading.try_lines:
-            self.note_irregularity("catches exceptions", Place(code.co_filename, line))
-        for one in _named(reading.named, frame):
-            self._remember_content(one)
+        for one in _objects(bytecode.all_uses(code), Action.NAME, frame):
+            function = _python_function(one.value)
+            if function is not None:
+                self.named_code.add(function.__code__)
+            elif type(one.value) is np.ndarray and one.value.nbytes <= _MAX_BYTES:
+                self._take_snapshot(one.value, one)
 
-    def _remember_content(self, one: _Named) -> None:
-        """NumPy has many ways to write into an array that no event tells of."""
-        array = one.thing
-        if type(array) is not np.ndarray or array.nbytes > _MOST_BYTES:
-            return
-        known = self._contents.get(id(array))
+    def _take_snapshot(self, array: np.ndarray, named: _Named) -> None:
+        """Note an array's checksum, since NumPy has many ways to write that no event shows."""
+        known = self._snapshots.get(id(array))
         if known is None or known.array() is not array:
-            finding = SideEffect(f"changes {one.path}, which outlives the call", one.place)
+            effect = SideEffect(f"changes {named.path}, which outlives the call", named.location)
             checksum = zlib.crc32(array.tobytes())
-            self._contents[id(array)] = _Content(weakref.ref(array), checksum, finding)
+            self._snapshots[id(array)] = _Snapshot(weakref.ref(array), checksum, effect)
 
     def leave(self, frame: FrameType, is_library: bool) -> None:
-        """Take in a frame that ends. Its variables now tell what its code has acted on."""
+        """Judge a frame as it ends, when its variables tell what its code has acted on."""
         file = frame.f_code.co_filename
-        reading = bytecode.read(frame.f_code)
+        uses = bytecode.live_uses(frame)
+        is_constructor = _is_constructor(frame)
+        patterns = []
+        for use in uses:
+            where = Location(file, use.line)
+            if use.action is Action.ASSIGN_GLOBAL:
+                self.add_effect(f"assigns to the global {use.path}", where)
+            elif use.action is Action.ASSIGN_NONLOCAL:
+                if (file, str(use.path)) not in self._own_cells:
+                    self.add_effect(f"assigns to the outer variable {use.path}", where)
+            elif use.action is Action.CHANGE and use.path is None:
+                self.add_effect(_MAY_OUTLIVE, where)
+            elif use.action is Action.TRY:
+                self._add_not_arithmetic("catches exceptions", where)
+            elif use.action is Action.MATCH_CLASS:
+                patterns.append(where)
 
-        def live(uses: list[Use]) -> list[Use]:
-            return [use for use in uses if not lookup.is_switched_off(use, frame)]
+        for one in _objects(uses, Action.CHANGE, frame):
+            if not (is_constructor and one.path == Path("self")):
+                action = f"changes {one.path}, which outlives the call"
+                self._add_change(one.value, action, one.location)
 
-        for use in live(reading.assigned_globals):
-            self.note_effect(f"assigns to the global {use.path}", Place(file, use.line))
-        for use in live(reading.assigned_nonlocals):
-            if (file, str(use.path)) not in self._own_cells:
-                self.note_effect(f"assigns to the outer variable {use.path}", Place(file, use.line))
-        for use in live(reading.changed):
-            self._judge_change(use, frame)
-
-        named = _named(live(reading.named), frame)
+        named = _objects(uses, Action.NAME, frame)
+        passes_out = any(
+            type(names) is tuple and "out" in names for names in frame.f_code.co_consts
+        )
         for one in named:
-            self.judge_object(one.thing, one.place)
-        self._judge_hidden_stores(named, frame.f_code)
-        # An error in a trace would hand these a tracer, and the watched call may not run them.
-        for one in _named(live(reading.named_in_handlers), frame):
-            if not is_library and _is_unknown_code(one.thing):
-                self.note_effect(f"may call {one.path} after an error", one.place)
-        patterns = [Place(file, use.line) for use in live(reading.class_patterns)]
-        for place in _type_questions(named, patterns):
-            # A library that is written for JAX knows of tracers.
-            note = self.note_irregularity if is_library else self.note_effect
-            note("asks for a value's type, which is another for a tracer", place)
+            if one.value is np and passes_out:
+                self.add_effect("may have NumPy write into an array, with out=", one.location)
+            elif not (is_constructor and one.value is object.__setattr__):
+                self.judge_object(one.value, one.location)
 
-    def _judge_change(self, use: Use, frame: FrameType) -> None:
-        place = Place(frame.f_code.co_filename, use.line)
-        if use.path is None:
-            self.note_effect("changes an object that may outlive the call", place)
-        elif not _is_under_construction(use, frame):
-            for thing in lookup.resolve(use.path, frame):
-                self._note_changed(thing, f"changes {use.path}, which outlives the call", place)
+        # An error in a trace would hand these a tracer, and the checked call may not run them.
+        for one in _objects(uses, Action.NAME_IN_HANDLER, frame):
+            if not is_library and _may_have_effects(one.value):
+                self.add_effect(f"may call {one.path} after an error", one.location)
 
-    def _judge_hidden_stores(self, named: list[_Named], code: types.CodeType) -> None:
-        """Stores that are calls, whose targets the bytecode does not show."""
-        for one in named:
-            if one.thing is object.__setattr__ and code.co_name not in _CONSTRUCTORS:
-                self.note_effect("changes an object that may outlive the call", one.place)
-        keywords = [names for names in code.co_consts if isinstance(names, tuple)]
-        if any("out" in names for names in keywords):
-            for one in named:
-                if one.thing is np:
-                    self.note_effect("may have NumPy write into an array, with out=", one.place)
+        # A library that is written for JAX knows of tracers.
+        add = self._add_not_arithmetic if is_library else self.add_effect
+        for where in _type_questions(named, patterns):
+            add("asks for a value's type, which is another for a tracer", where)
+
+    # After the call
 
     def close(self) -> None:
-        """After the call: an object that it changed, and that is still in use, is an effect."""
+        """Count as an effect each changed object that something else still holds."""
         # One local list may hold another, so letting go of some can free more.
         while self._release_unused():
             pass
-        for _, finding in self._changed.values():
-            self.effect = self.effect or finding
+        for _, effect in self._changed.values():
+            self.add_effect(*effect)
         self._changed.clear()
-        for content in self._contents.values():
-            if content.has_changed():
-                self.note_effect(*content.finding)
-        self._contents.clear()
+        for snapshot in self._snapshots.values():
+            array = snapshot.array()
+            if array is not None and zlib.crc32(array.tobytes()) != snapshot.checksum:
+                self.add_effect(*snapshot.effect)
+        self._snapshots.clear()
 
     def _release_unused(self) -> bool:
-        """Let go of the objects that nothing else holds. Returns whether there were any."""
-        held_once = _references((object(), None))  # the count differs between versions of Python
-        unused = [key for key, entry in self._changed.items() if _references(entry) <= held_once]
+        """Let go of the objects that nothing else holds, and return whether there were any."""
+        once = _reference_count((object(), None))  # the count differs between versions of Python
+        unused = [key for key, entry in self._changed.items() if _reference_count(entry) <= once]
         for key in unused:
-            thing, finding = self._changed.pop(key)
-            if isinstance(thing, np.ndarray):  # to change a view is to change its base
-                self._note_changed(thing.base, *finding)
+            value, effect = self._changed.pop(key)
+            if isinstance(value, np.ndarray):  # to change a view is to change its base
+                self._add_change(value.base, *effect)
         return bool(unused)
-
-
-def _references(entry: tuple[object, SideEffect | None]) -> int:
-    return sys.getrefcount(entry[0])

@@ -2,6 +2,7 @@
 
 import cProfile
 import gc
+import subprocess
 import sys
 import warnings
 
@@ -35,7 +36,7 @@ def assert_has_every_effect(fun, logs):
     with pytest.warns(FallbackWarning, match=r"called from Python.*line \d+ of ingredients.py"):
         result = minimize(fun, BOX, SMALL, max_evals=36)
     for seen in logs:
-        assert len(seen) == result.nfev + 1  # and the watched call
+        assert len(seen) == result.nfev + 1  # and the checked call
         assert all(isinstance(entry, float) for entry in seen)
 
 
@@ -73,7 +74,7 @@ def test_the_warning_says_what_ruled_compiling_out(name):
     assert result.fun < 1
 
 
-def test_a_constraint_is_watched_too():
+def test_a_constraint_is_checked_too():
     seen = []
     constraint = NonlinearConstraint(lambda x: seen.append(x[0]) or x[0], 0, 3)
     with pytest.warns(FallbackWarning, match="changes a list"):
@@ -82,7 +83,7 @@ def test_a_constraint_is_watched_too():
     assert all(isinstance(entry, float) for entry in seen)
 
 
-def test_a_problem_that_the_function_calls_is_watched_too():
+def test_a_problem_that_the_function_calls_is_checked_too():
     seen = []
     inner = Problem(lambda x: seen.append(x[0]) or square(x[0]), BOX)
     with pytest.warns(FallbackWarning, match="changes a list"):
@@ -111,7 +112,7 @@ def test_a_jax_function_may_have_a_handler_that_tracing_does_not_reach():
     assert_compiles(guarded)
 
 
-def test_the_watch_leaves_a_debugger_and_a_profiler_in_place():
+def test_the_check_leaves_a_debugger_and_a_profiler_in_place():
     lines = []
 
     def debugger(frame, event, _):
@@ -193,6 +194,81 @@ def test_a_log_that_a_callback_turns_on_is_kept():
 def test_a_complex_value_is_not_told_to_be_summed():
     with pytest.raises(ValueError, match="real part or its modulus"):
         minimize(lambda x: x[0] + 1j, BOX, SMALL)
+
+
+def relax(u, steps):
+    level = 0.0
+    for _ in range(steps):
+        level = level + 1e-4 * (u - level)
+    return level
+
+
+def relax_and_go_on(u):
+    for _ in range(60):
+        try:
+            u = 1 + u * 0.5
+        except BaseException:
+            continue
+    return jnp.asarray(u)
+
+
+def test_a_long_trace_is_given_up_before_its_end():
+    def fun(x):
+        level = relax(x[0], 4000)
+        assert "Trace" not in f"{level!r}"
+        return level
+
+    with pytest.warns(FallbackWarning, match="more than 10,000 operations.*lax.scan"):
+        minimize(fun, BOX, SMALL, max_evals=12)
+
+
+def test_a_long_loop_of_jax_calls_is_not_traced_at_all():
+    with pytest.warns(FallbackWarning, match="too many to unroll"):
+        minimize(lambda x: sum([jnp.ndim(x) for _ in range(20_001)]), BOX, SMALL, max_evals=12)
+
+
+@pytest.fixture
+def low_limit(monkeypatch):
+    monkeypatch.setattr("jaxde.objective.checking._MAX_OPERATIONS", 100)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"fun": lambda x: sum(np.ones(40) * x[0])},
+        {"fun": lambda x: jax.vmap(lambda u: relax(u, 40))(x).sum()},
+        {"fun": lambda x: relax_and_go_on(x[0])},
+        {"fun": sum, "constraints": NonlinearConstraint(lambda x: relax(x[0], 40), -9, 9)},
+    ],
+)
+def test_any_loop_that_unrolls_too_far_is_called_from_python(options, low_limit):
+    with pytest.warns(FallbackWarning, match="more than 100 operations"):
+        result = minimize(bounds=BOX, algorithm=SMALL, max_evals=12, **options)
+    assert result.fun == options["fun"](result.x)
+
+
+def test_there_is_no_limit_where_the_function_must_be_compiled(low_limit):
+    def fun(x):
+        return relax(x[0], 40)
+
+    assert minimize(fun, BOX, SMALL, max_evals=12, host=False).evaluations is None
+    assert jax.eval_shape(lambda: minimize(fun, BOX, SMALL, max_evals=12).x).shape == (2,)
+
+
+LINKED_PYTHON = """
+import os, sys
+os.symlink(sys.base_prefix, sys.argv[1])
+sys.base_prefix = sys.base_exec_prefix = sys.argv[1]
+sys.modules.pop("sysconfig", None)
+import jax, jaxde
+total = lambda x: jax.lax.scan(lambda total, u: (total + u * u, None), 0.0, x)[0]
+assert jaxde.minimize(total, [(-5, 5)] * 2, jaxde.DE(12), max_evals=12).evaluations is None
+"""
+
+
+@pytest.mark.slow
+def test_the_standard_library_is_known_behind_a_link_as_homebrew_makes(tmp_path):
+    subprocess.run([sys.executable, "-c", LINKED_PYTHON, tmp_path / "link"], check=True)
 
 
 def test_a_sweep_decides_for_each_function():
