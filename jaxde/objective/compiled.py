@@ -21,7 +21,7 @@ from jaxde.spec.space import Space
 from jaxde.spec.values import Values, many_values, one_value
 from jaxde.tracing import arguments, batching
 from jaxde.tracing.arguments import Arguments
-from jaxde.tracing.traced import Traced, is_open_ended, lift_literals, trace
+from jaxde.tracing.traced import Traced, is_open_ended, lift_and_hash, trace
 
 _STATIC = {"static": True}
 
@@ -245,9 +245,9 @@ def _trace_constraints(
 
 def sharing_its_program(objective: CompiledObjective, problem: ProblemSpec) -> CompiledObjective:
     """The objective in a form whose program also serves those that differ in a Python number."""
-    inputs = _abstract_inputs(problem)
-    value = objective.value if problem._built_in else lift_literals(objective.value, inputs)
-    rows = objective.rows and lift_literals(objective.rows, inputs[:1])
+    inputs = 2 if problem.noisy else 1  # a point, and a key
+    value = objective.value if problem._built_in else lift_and_hash(objective.value, inputs)
+    rows = objective.rows and lift_and_hash(objective.rows, 1)
     return dataclasses.replace(objective, value=value, rows=rows)
 
 

@@ -249,29 +249,18 @@ def trace(
     closed = _copy_constants(_make_jaxpr(function, [*inputs, *data], max_operations))
     # In newer releases a jaxpr keeps its constants, which would then be taken for its code.
     jaxpr = internals.ClosedJaxpr(closed.jaxpr, [None] * len(closed.consts)).jaxpr
-    return _with_hash(jaxpr, (*closed.consts, *data), inputs)
+    unhashed = Traced(Code(object(), jaxpr), (*closed.consts, *data))
+    digest = hashing.jaxpr_hash(jaxpr, lambda: unhashed.gradient(*inputs))
+    return Traced(Code(digest or object(), jaxpr), unhashed.data)
 
 
-def _with_hash(jaxpr: Jaxpr, data: tuple[Numbers, ...], inputs: tuple[PyTree, ...]) -> Traced:
-    traced = Traced(Code(object(), jaxpr), data)
-    encodings = [hashing.spell_jaxpr(jaxpr)]
-    if any(one.primitive.name in hashing.CUSTOM_DERIVATIVES for one in traced.code.equations):
-        encodings.append(hashing.spell(traced.gradient(*inputs)))
-    digest = hashing.digest(*encodings)
-    if digest is None:
-        return traced
-    return Traced(Code(digest, jaxpr), traced.data)
-
-
-def lift_literals(traced: Traced, inputs: tuple[PyTree, ...]) -> Traced:
-    """Return the same function with its Python numbers as data."""
-    if traced.code.digest is None:  # it shares no executable anyway
-        return traced
+def lift_and_hash(traced: Traced, inputs: int) -> Traced:
+    """Make a user's Python numbers into data, and know the function by its lowered text."""
     jaxpr, numbers = literals.lift(traced.code.jaxpr)
-    if not numbers:
-        return traced
-    general = _with_hash(jaxpr, (*traced.data, *numbers), inputs)
-    return Traced(dataclasses.replace(general.code, written=traced.written), general.data)
+    digest = hashing.lowered_hash(jaxpr, varying=inputs, differentiated=True)
+    if digest is None:  # it shares no executable anyway
+        return Traced(Code(object(), traced.code.jaxpr, traced.written), traced.data)
+    return Traced(Code(digest, jaxpr, traced.written), (*traced.data, *numbers))
 
 
 def same_trace(one: Traced, other: Traced) -> bool:
