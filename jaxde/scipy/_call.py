@@ -8,7 +8,7 @@ import functools
 import inspect
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from typing import ParamSpec
+from typing import ParamSpec, TypeAlias
 
 import numpy as np
 import scipy.optimize
@@ -29,8 +29,8 @@ from jaxde.spec.values import real_numbers
 from jaxde.tracing.purity import libraries
 
 Parameters = ParamSpec("Parameters")
-Seed = int | np.random.Generator | np.random.RandomState | np.random.SeedSequence | None
-Constraint = Bounds | LinearConstraint | NonlinearConstraint
+Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | np.random.SeedSequence | None
+Constraint: TypeAlias = Bounds | LinearConstraint | NonlinearConstraint
 
 # The choice rests on counts alone, so that a seed always repeats its run. A step is one piece of
 # work in Python: SciPy making a trial, or JAX dispatching an operation.

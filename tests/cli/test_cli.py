@@ -10,6 +10,7 @@ from jaxde.cli import parsing
 SMALL = "--pop-size 10 --seeds 2 --max-evals 2e2"
 
 
+@pytest.mark.optimised
 def test_a_sweep_prints_writes_reports_and_keeps_its_output(run, tmp_path):
     line = f"sweep --problem Sphere --dim 3 --crossover BIN,exp --cr 0.2:0.6:0.4 {SMALL} --out out"
     code, out, _ = run(line)

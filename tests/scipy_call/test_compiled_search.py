@@ -79,6 +79,7 @@ def test_the_first_population_is_scipys():
     assert ours.population.shape == theirs.population.shape
 
 
+@pytest.mark.optimised
 def test_the_callback_sees_each_generation_once_and_can_stop_the_search(capsys):
     class Log(list):  # it is false while it is empty
         def __call__(self, intermediate_result):
@@ -182,6 +183,7 @@ def test_a_polisher_gets_the_users_own_function():
     assert result.x == pytest.approx([1, 1], abs=1e-8)
 
 
+@pytest.mark.optimised
 def test_a_vectorized_function_counts_its_calls_and_makes_the_same_search():
     options = {"updating": "deferred", "polish": False, "rng": 1}
     one_by_one = compiled(bowl, BOX, (1.0, 1.0), **options)
