@@ -1,4 +1,4 @@
-"""Differential Evolution in JAX, batched over seeds and settings.
+"""Run Differential Evolution in JAX, batched over seeds and settings.
 
 The public interface is this module's `__all__`, and that of the modules named in it.
 """

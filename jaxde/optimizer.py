@@ -1,12 +1,13 @@
-"""`Optimizer`: ask and tell, for a loop of the user's own."""
+"""Offer ask and tell, for a loop of the user's own."""
 
 import dataclasses
 import json
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from jaxde import pure
 from jaxde._precision import current_float, wants_x64
@@ -16,11 +17,11 @@ from jaxde.algorithms import Auto
 from jaxde.core import guard, snapshots
 from jaxde.core.identity import identified
 from jaxde.core.stopping import Stops
-from jaxde.core.task import Task, bind, check_algorithm
+from jaxde.core.task import bind, check_algorithm
 from jaxde.evaluation.direct_call import as_keys
 from jaxde.files import description, storage
-from jaxde.files.fingerprint import code_fingerprint
-from jaxde.files.recognition import UNTRACED, Match, compare_algorithms
+from jaxde.files.fingerprint import UNTRACED, code_fingerprint, compare_algorithms
+from jaxde.files.sample_points import Match
 from jaxde.machine.jax_config import JaxConfig
 from jaxde.parts import Algorithm
 from jaxde.problems.problem import Problem
@@ -40,8 +41,8 @@ def _saved_parts(state: pure.State) -> dict[str, PyTree]:
     return {"key": state._task.key, "run": state._run, "asked": state._proposal}
 
 
-def _arguments(problem: Problem, stops: Stops, x0: Given) -> Json:
-    """The constructor's arguments as a file holds them. One that it lacks has its default."""
+def _arguments(problem: Problem, stops: Stops, x0: PyTree) -> Json:
+    """Return the constructor's arguments as a file holds them, without those at their defaults."""
     given = {"bounds": problem.bounds, "dtype": current_float().name, **stops.described()}
     if x0 is not None:
         given["x0"] = problem._layout.flatten("x0", x0, problem.dim)
@@ -50,7 +51,7 @@ def _arguments(problem: Problem, stops: Stops, x0: Given) -> Json:
     return {name: np.asarray(value).tolist() for name, value in given.items() if value is not None}
 
 
-def _saved_bounds(variables: Json | None, box: np.ndarray, given: Given, path: PathLike) -> Given:
+def _saved_bounds(variables: Json | None, box: np.ndarray, given: PyTree, path: PathLike) -> PyTree:
     if given is None:
         return structured_bounds(variables, box)
     layout = Layout(given)
@@ -60,12 +61,8 @@ def _saved_bounds(variables: Json | None, box: np.ndarray, given: Given, path: P
     return given
 
 
-def _saved_point(flat: list[float] | None, bounds: Given) -> Given:
+def _saved_point(flat: list[float] | None, bounds: PyTree) -> PyTree:
     return None if flat is None else Layout(bounds).unflatten(np.array(flat))
-
-
-def _digest(task: Task) -> str | None:
-    return None if task.code is None else task.code.digest
 
 
 class _PickledKeys(NamedTuple):
@@ -73,7 +70,7 @@ class _PickledKeys(NamedTuple):
 
 
 def _for_pickle(leaf: Numbers) -> np.ndarray | _PickledKeys:
-    """JAX would read its own arrays back in the reader's precision, which may be lower."""
+    """Convert a leaf to NumPy. JAX would unpickle its own arrays in the reader's precision."""
     if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
         return _PickledKeys(np.asarray(jax.random.key_data(leaf)))
     return np.asarray(leaf)
@@ -90,33 +87,40 @@ def _from_pickle(state: pure.State) -> pure.State:
 
 
 class Optimizer:
-    """A run whose points the caller evaluates. It makes the same draws as `minimize`.
+    """Runs a search whose points the caller evaluates. It makes the same draws as `minimize`.
 
-    The arguments are those of `pure.init`, and `dtype`. None means `minimize`'s default algorithm.
+    Args:
+        algorithm: The algorithm, or None for the default of `minimize`.
+        bounds: As in `minimize`: (low, high) pairs, or a dict of them, of `Integer` and `Choice`.
+        max_evals: The budget of evaluations.
+        seed: A whole number, a JAX key or one of NumPy's generators.
+        target: Stop once a value is at most this.
+        tol: As in `minimize`, and so are the remaining arguments.
 
-    >>> import jaxde
-    >>> optimizer = Optimizer(jaxde.DE(20), [(-5, 5)] * 2, max_evals=1000)
-    >>> while not optimizer.done:
-    ...     optimizer.tell((optimizer.ask() ** 2).sum(axis=1))
-    >>> optimizer.result.nfev
-    1000
+    Examples:
+        >>> import jaxde
+        >>> optimizer = Optimizer(jaxde.DE(20), [(-5, 5)] * 2, max_evals=1000)
+        >>> while not optimizer.done:
+        ...     optimizer.tell((optimizer.ask() ** 2).sum(axis=1))
+        >>> optimizer.result.nfev
+        1000
     """
 
     def __init__(
         self,
         algorithm: Algorithm | None,
-        bounds: Given,
+        bounds: PyTree,
         max_evals: int | None = None,
         seed: Given = 0,
         *,
         target: float | None = None,
         tol: float | None = None,
         patience: int | None = None,
-        x0: Given = None,
-        start_bounds: Given = None,
-        integrality: Given = None,
-        log_scale: Given = None,
-        dtype: Given = None,
+        x0: PyTree = None,
+        start_bounds: PyTree = None,
+        integrality: PyTree = None,
+        log_scale: PyTree = None,
+        dtype: DTypeLike | None = None,
     ) -> None:
         problem = pure._problem(
             bounds, x0, start_bounds, integrality=integrality, log_scale=log_scale
@@ -132,33 +136,42 @@ class Optimizer:
 
     def __getstate__(self) -> dict[str, object]:
         state = jax.tree.map(_for_pickle, self._state)
-        return vars(self) | {"_state": state, "_pickled_with": jax.__version__}
+        setting = None if self._state._task.code is None else self._setting()
+        return vars(self) | {"_state": state, "_pickled_setting": setting}
 
-    def __setstate__(self, attributes: dict[str, Given]) -> None:
-        pickled_with = attributes.pop("_pickled_with", None)
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        pickled = attributes.pop("_pickled_setting", None)
         state = _from_pickle(attributes["_state"])
         with attributes["_config"].applied():
             task = identified(state._task)  # a function is pickled by name, and may have changed
-        if pickled_with == jax.__version__ and _digest(task) != _digest(state._task):
-            raise ValueError("algorithm differs from the pickled one, in what it computes.")
         vars(self).update(attributes, _state=dataclasses.replace(state, _task=task))
+        if pickled is None:
+            return
+        match = compare_algorithms(pickled, self._setting())
+        if match is Match.DIFFERENT:
+            raise ValueError("algorithm differs from the pickled one, in what it computes.")
+        if match is Match.UNKNOWN and pickled["code"]["lowered"]["code"]:
+            warn(f"the pickle has this algorithm's source, {UNTRACED}.", CheckpointWarning)
 
     @property
     def done(self) -> bool:
-        """Whether the run has ended."""
+        """Return True if the run has ended."""
         return bool(np.asarray(self._state._run.outcome.status))
 
     @property
     def result(self) -> Result:
-        """The best so far."""
+        """Return the best point so far, with the run's counts and status."""
         with self._config.applied():
             return self._state.result
 
     def ask(self) -> PyTree:
-        """The points to evaluate, a row each; until `tell`, the same ones again.
+        """Return the points to evaluate. Until `tell`, it returns the same ones again.
 
-        With a dict of bounds they are a dict of columns.
         There are fewer as a population shrinks, and when the budget ends within a generation.
+
+        Returns:
+            An array with a row for each point or, with a dict of bounds, a dict of columns.
+            An `Integer` has whole numbers there, and a `Choice` its items.
         """
         if self.done:
             raise RuntimeError("the run has ended: check `done` before asking, and read `result`.")
@@ -167,7 +180,7 @@ class Optimizer:
         self._awaited = int(count)
         return self._state._layout.unflatten(points[: self._awaited].copy())
 
-    def _padded(self, name: str, given: Given, most_axes: int) -> np.ndarray:
+    def _padded(self, name: str, given: object, most_axes: int) -> np.ndarray:
         told = real_numbers(list(given) if isinstance(given, Iterator) else given)
         if told is None or told.shape[:1] != (self._awaited,) or told.ndim > most_axes:
             found = "not all numbers: tell NaN for an evaluation that failed"
@@ -181,8 +194,8 @@ class Optimizer:
         padded[: len(told)] = told
         return padded
 
-    def _with_points(self, given: Given) -> pure.State:
-        """The state as if these points had been asked."""
+    def _with_points(self, given: PyTree) -> pure.State:
+        """Return the state as if these points had been asked."""
         state = self._state
         box = np.array(self._arguments["bounds"])
         points = state._layout.flatten_rows("x", given, len(box))
@@ -209,29 +222,39 @@ class Optimizer:
         proposal = state._proposal._replace(trials=state._proposal.trials._replace(x=x))
         return dataclasses.replace(state, _proposal=proposal)
 
-    def tell(self, values: Given, violations: Given = None, *, x: Given = None) -> None:
-        """Give the value of each asked point, in order. NaN stands for a failed evaluation.
+    def tell(
+        self,
+        values: ArrayLike | Iterable[float],
+        violations: ArrayLike | Iterable[ArrayLike] | None = None,
+        *,
+        x: PyTree = None,
+    ) -> None:
+        """Give the results of the asked points, in their order.
 
-        `violations` has a number for each point, or a row with one for each constraint; a
-        constraint is met where its number is at most 0. `x` gives the points that were really
-        evaluated, if they differ from those that were asked: in the form of `ask`, or as a list.
+        A tell of the wrong size, or without an ask, is refused and changes nothing.
+
+        Args:
+            values: A number for each point. NaN stands for a failed evaluation.
+            violations: A number for each point, or a row with one for each constraint. A
+                constraint is met where its number is at most 0.
+            x: The points that were really evaluated, if they differ from the asked ones: one for
+                each of those, inside the bounds, in the form of `ask` or as a list.
         """
         if self._awaited is None:
             raise RuntimeError(
                 "tell needs an ask before it: call ask, and tell its points' values."
             )
-        values = self._padded("values", values, 1)
-        if violations is not None:
-            violations = self._padded("violations", violations, 2)
+        fun = self._padded("values", values, 1)
+        violated = None if violations is None else self._padded("violations", violations, 2)
         with self._config.applied(), np.errstate(over="ignore"):
             state = self._state if x is None else self._with_points(x)
-            self._state = pure.tell(state, values, violations)
+            self._state = pure.tell(state, fun, violated)
         self._awaited = None
         if self._state._task.code is not None:
             guard.refuse_faults(self._algorithm, self._state._run.outcome.status)
 
     def _setting(self) -> Json:
-        """The algorithm and its code, as a file knows them."""
+        """Describe the algorithm and its code, as a file holds them."""
         described = description.describe(self._algorithm)
         return {"algorithm": described, "code": code_fingerprint(self._state._task.code, described)}
 
@@ -271,12 +294,15 @@ class Optimizer:
 
     @classmethod
     def load(
-        cls, path: PathLike, algorithm: Algorithm | None = None, *, bounds: Given = None
+        cls, path: PathLike, algorithm: Algorithm | None = None, *, bounds: PyTree = None
     ) -> "Optimizer":
-        """Carry on from a saved state.
+        """Load a saved optimizer, to carry on with its run.
 
         An `algorithm` that holds functions must be given again, and so must `bounds` with a
         `Choice` among anything but numbers, texts, None, and tuples, lists and dicts of those.
+
+        Returns:
+            The optimizer as it was saved, with any ask still waiting for its tell.
         """
         header, arrays = storage.read(path, "optimizer")
         with storage.expecting_contents(path):

@@ -1,4 +1,4 @@
-"""The pieces of a checkpoint: finished runs, and the states of unfinished ones."""
+"""Read and write the pieces of a checkpoint: finished runs, and the states of unfinished ones."""
 
 import contextlib
 import hashlib
@@ -15,7 +15,8 @@ from jaxde._warnings import CheckpointWarning, warn
 from jaxde.evaluation.evaluator import SamplePoint
 from jaxde.files import journal, storage
 from jaxde.files.description import Defaults, settings_key
-from jaxde.files.recognition import UNTRACED, Match, compare_algorithms
+from jaxde.files.fingerprint import UNTRACED, compare_algorithms
+from jaxde.files.sample_points import Match
 
 Arrays = dict[str, np.ndarray]
 
@@ -31,7 +32,7 @@ class _Piece(NamedTuple):
 
 
 class SavedState(NamedTuple):
-    """A file of unfinished runs, with each one's row in this request's study, or -1."""
+    """Names a file of unfinished runs, with each one's row in this request's study, or -1."""
 
     path: Path
     run_ids: np.ndarray
@@ -50,12 +51,12 @@ def report_damage(path: Path, fault: object) -> None:
 
 
 def pieces_in(folder: Path) -> list[Path]:
-    """Every piece, of any kind."""
+    """List every piece in a folder, of any kind."""
     return [*folder.glob("runs-*.npz"), *folder.glob("state-*.npz"), *folder.glob(journal.NAME)]
 
 
 def saved_answers(folder: Path, label: str) -> Iterator[SamplePoint]:
-    """The best points that the folder holds for a problem, with their values."""
+    """Yield the best points that the folder holds for a problem, with their values."""
     kinds = (
         ("runs-*.npz", _RUNS, "x", "fun"),
         ("state-*.npz", _STATE, "state/outcome/x", "state/outcome/values/fun"),
@@ -71,7 +72,7 @@ def saved_answers(folder: Path, label: str) -> Iterator[SamplePoint]:
 
 
 class Checkpoint:
-    """Pieces name their runs by setting and seed, so any later grid can find them.
+    """Saves runs in pieces, by their settings and seeds, so that any later grid can find them.
 
     A piece is written whole under a temporary name and then renamed.
     """
@@ -90,7 +91,7 @@ class Checkpoint:
         self._has_warned_of_code = False
 
     def _key(self, setting: Json) -> str:
-        """What names a setting. Its code is no part of that, so that a change can be refused."""
+        """Return a setting's key. Its code is no part of that, so that a change can be refused."""
         named = {name: value for name, value in setting.items() if name != "code"}
         return settings_key(named, self._defaults)
 
@@ -107,7 +108,7 @@ class Checkpoint:
             warn(f"{self._folder} has this algorithm's source, {UNTRACED}.", CheckpointWarning)
 
     def _read(self, path: Path, kind: str, only: tuple[str, ...] | None = None) -> _Piece | None:
-        """A piece, with those of its runs that are wanted; None if it is gone or damaged."""
+        """Read a piece and find its wanted runs. Return None if it is gone or damaged."""
         try:
             header, arrays = storage.read(path, kind, only)
             with storage.expecting_contents(path):
@@ -136,15 +137,15 @@ class Checkpoint:
         places, run_ids = np.array(matches, int).reshape(-1, 2).T
         return _Piece(header, arrays, places, run_ids)
 
-    def _naming(self, run_ids: np.ndarray) -> tuple[Json, Arrays]:
-        """The header and the arrays by which a piece names these runs."""
+    def _names_of(self, run_ids: np.ndarray) -> tuple[Json, Arrays]:
+        """Return the header and the arrays by which a piece names these runs."""
         settings, seeds = np.divmod(run_ids, len(self._seeds))
         used, index = np.unique(settings, return_inverse=True)
         header = {"settings": [self._settings[place] for place in used]}
         return header, {"setting": index, "seed": self._seeds[seeds]}
 
     def finished(self) -> Iterator[tuple[np.ndarray, Arrays]]:
-        """Runs of this request that are done, with their columns."""
+        """Yield the finished runs of this request, with their columns."""
         for path in sorted(self._folder.glob("runs-*.npz")):
             piece = self._read(path, _RUNS)
             if piece is not None:
@@ -152,13 +153,13 @@ class Checkpoint:
                 yield piece.run_ids, columns
 
     def save_finished(self, run_ids: np.ndarray, columns: Arrays) -> None:
-        """Add a piece."""
-        header, names = self._naming(run_ids)
+        """Save finished runs as a new piece."""
+        header, names = self._names_of(run_ids)
         path = self._folder / f"runs-{uuid.uuid4().hex}.npz"
         storage.write(path, _RUNS, header, names | columns, overwrite=False)
 
     def states(self) -> Iterator[SavedState]:
-        """The unfinished batches. No state is read yet."""
+        """Yield the files of the unfinished batches, without reading their states."""
         for path in sorted(self._folder.glob("state-*.npz")):
             piece = self._read(path, _STATE, only=("setting", "seed"))
             if piece is not None:
@@ -167,20 +168,20 @@ class Checkpoint:
                 yield SavedState(path, run_ids)
 
     def load_state(self, path: Path) -> tuple[int, Arrays]:
-        """A batch's capacity and arrays."""
+        """Read a batch's capacity and arrays."""
         header, arrays = storage.read(path, _STATE)
         return header["capacity"], arrays
 
     def state_path(self, run_ids: np.ndarray) -> Path:
-        """The file for a batch's state."""
-        header, names = self._naming(run_ids)
+        """Return the file for a batch's state."""
+        header, names = self._names_of(run_ids)
         keys = [self._key(setting) for setting in header["settings"]]
         text = json.dumps([keys, names["setting"].tolist(), names["seed"].tolist()])
         return self._folder / f"state-{hashlib.sha256(text.encode()).hexdigest()[:32]}.npz"
 
     def save_state(self, run_ids: np.ndarray, capacity: int, arrays: Arrays) -> None:
         """Save or replace a batch's state."""
-        header, names = self._naming(run_ids)
+        header, names = self._names_of(run_ids)
         header |= {"runs": len(run_ids), "capacity": capacity}
         storage.write(self.state_path(run_ids), _STATE, header, names | arrays, overwrite=True)
 

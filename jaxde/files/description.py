@@ -1,4 +1,4 @@
-"""Algorithms as JSON values, and back."""
+"""Describe algorithms as JSON values, and restore them."""
 
 import dataclasses
 import functools
@@ -7,14 +7,15 @@ import inspect
 import json
 import types
 from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxde._checks import match_name
-from jaxde._types import Given, Json
+from jaxde._types import Json
 from jaxde.algorithms import ALGORITHMS
-from jaxde.core.identity import is_built_in
+from jaxde.compilation.own_code import is_built_in
 from jaxde.parts import Algorithm
 
 # For each class by its name, the description of each setting's default.
@@ -25,19 +26,19 @@ _SCALARS = (bool, int, float, complex, str, bytes, np.generic)
 
 
 def short_hash(content: bytes) -> str:
-    """Sixteen digits that stand for the content."""
+    """Return sixteen hexadecimal digits of the content's hash."""
     return hashlib.sha256(content).hexdigest()[:16]
 
 
-def function_name(function: Callable[..., Given]) -> str:
-    """A name for a function that is the same in every process."""
+def function_name(function: Callable[..., Any]) -> str:
+    """Return a name for a function that is the same in every process."""
     if isinstance(function, functools.partial):
         options = [f"{name}={_option_text(value)}" for name, value in function.keywords.items()]
         return f"{function_name(function.func)}({', '.join(options)})"
     return getattr(function, "__name__", type(function).__name__)
 
 
-def _option_text(value: Given) -> str:
+def _option_text(value: object) -> str:
     # A function's repr holds its address.
     return function_name(value) if inspect.isfunction(value) else repr(value)
 
@@ -46,27 +47,34 @@ def _option_text(value: Given) -> str:
 # cannot be compared, and they must stay as they are.
 
 
-def _source_of_function(function: Callable[..., Given]) -> str:
+def _source_text(code: Any) -> str:
+    """Return the source. `inspect` would follow `functools.wraps` to jaxde's own function."""
+    if inspect.isfunction(code) and is_built_in(inspect.unwrap(code)):
+        return inspect.getsource(code.__code__)
+    return inspect.getsource(code)
+
+
+def _source_of_function(function: Callable[..., Any]) -> str:
     while isinstance(function, functools.partial):
         function = function.func
     try:
-        text = inspect.getsource(function if inspect.isroutine(function) else type(function))
+        text = _source_text(function if inspect.isroutine(function) else type(function))
     except (OSError, TypeError):
         text = function_name(function)
     return short_hash(text.encode())
 
 
 def nested_code(code: types.CodeType) -> Iterator[types.CodeType]:
-    """The code, and that of the functions which it defines."""
+    """Yield a code object, and those of the functions which it defines."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
             yield from nested_code(constant)
 
 
-def _source_of_method(method: Given) -> str:
+def _source_of_method(method: Any) -> str:
     try:
-        return short_hash(inspect.getsource(method).encode())
+        return short_hash(_source_text(method).encode())
     except (OSError, TypeError):
         codes = list(nested_code(method.__code__)) if inspect.isfunction(method) else []
         numbers = [one for code in codes for one in code.co_consts if isinstance(one, _SCALARS)]
@@ -86,18 +94,18 @@ def _source_of_class(kind: type) -> str:
     return short_hash("".join(numbered).encode())
 
 
-def _describe_function(name: str, function: Callable[..., Given]) -> Json:
+def _describe_function(name: str, function: Callable[..., Any]) -> Json:
     described: Json = {"function": function_name(function)}
     if name in ("F", "CR"):
         # Schedules share their names, so their values tell them apart.
         samples = (function(jnp.asarray(step, np.int32)) for step in _SAMPLED_GENERATIONS)
         described["samples"] = [float(f"{float(sample):.6g}") for sample in samples]
-    elif not is_built_in(getattr(function, "func", function)):
+    elif not is_built_in(function.func if type(function) is functools.partial else function):
         described["source"] = _source_of_function(function)
     return described
 
 
-def _describe_value(name: str, value: Given) -> Given:
+def _describe_value(name: str, value: Any) -> Any:
     if isinstance(value, Algorithm):
         return describe(value)
     if isinstance(value, np.ndarray | tuple):
@@ -108,7 +116,7 @@ def _describe_value(name: str, value: Given) -> Given:
 
 
 def describe(algorithm: Algorithm) -> Json:
-    """The class and every setting. A function is recorded by name only."""
+    """Describe an algorithm's class and every setting. A function is recorded by name only."""
     described = {"class": type(algorithm).__name__}
     for name, value in algorithm._settings().items():
         described[name] = _describe_value(name, value)
@@ -118,7 +126,7 @@ def describe(algorithm: Algorithm) -> Json:
 
 
 def restore(description: Json) -> Algorithm:
-    """The algorithm that `describe` recorded."""
+    """Rebuild the algorithm that `describe` recorded."""
     settings = dict(description)
     if "source" in settings:
         raise ValueError(
@@ -138,7 +146,7 @@ def restore(description: Json) -> Algorithm:
 
 
 def defaults_of(algorithms: Iterable[Algorithm]) -> Defaults:
-    """The plain defaults of these algorithms' classes, and of any algorithms inside them."""
+    """Return the plain defaults of these algorithms' classes, and of any algorithms inside them."""
     defaults: Defaults = {}
     for algorithm in algorithms:
         inner = [one for one in algorithm._settings().values() if isinstance(one, Algorithm)]
@@ -152,7 +160,7 @@ def defaults_of(algorithms: Iterable[Algorithm]) -> Defaults:
 
 
 def settings_of(description: Json, defaults: Defaults) -> Json:
-    """A description without its hashes of source, and with any newer setting at its default."""
+    """Return a description without its hashes of source, and with any missing defaults."""
     settings = dict(defaults.get(description.get("class", ""), {}))
     for name, value in description.items():
         if name != "source":
@@ -161,12 +169,12 @@ def settings_of(description: Json, defaults: Defaults) -> Json:
 
 
 def settings_key(description: Json, defaults: Defaults) -> str:
-    """Text that is equal for two descriptions of the same settings."""
+    """Return text that is equal for two descriptions of the same settings."""
     return json.dumps(settings_of(description, defaults), sort_keys=True)
 
 
 def sources_in(description: Json) -> list[str]:
-    """The hashes of source that a description holds."""
+    """List the hashes of source that a description holds."""
     sources = []
     for name, value in sorted(description.items()):
         if name == "source":

@@ -1,6 +1,6 @@
-"""What tells a problem or a user's algorithm from another, in a file that holds no code.
+"""Make and compare fingerprints, which tell one problem or algorithm from another in a file.
 
-Files of older formats hold the same hashes, so what goes into each must stay as it is.
+Older files hold the same hashes under the same keys, so what goes into each must not change.
 """
 
 import functools
@@ -8,17 +8,20 @@ import hashlib
 import inspect
 import sys
 from collections.abc import Callable
-from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxde._precision import current_float
-from jaxde._types import Given, Json
+from jaxde._types import Json, Numbers, PyTree
+from jaxde.compilation import own_code
+from jaxde.core.identity import LoweredCode
 from jaxde.core.task import AlgorithmCode
-from jaxde.evaluation.evaluator import SamplePoint
 from jaxde.evaluation.table import Known
+from jaxde.files import built_in_problems, sample_points
 from jaxde.files.description import nested_code, short_hash, sources_in
+from jaxde.files.sample_points import Match
 from jaxde.objective.agreement import spread_points
 from jaxde.objective.checking import CheckedFunction
 from jaxde.objective.compiled import CompiledObjective
@@ -27,15 +30,25 @@ from jaxde.spec.constraints import Constraint
 from jaxde.spec.problem import ProblemSpec, given_options
 from jaxde.spec.variables import labels_of
 
+# The entries of a fingerprint that `compare` judges.
+COMPARED = """
+    options data plain_data built_in lowered program function witnesses bytecode captured
+""".split()
+# What a warning says when `compare_algorithms` cannot tell.
+UNTRACED = (
+    "but the two cannot be compared by what they compute, as happens between releases of JAX or "
+    "jaxde. So a changed global or helper would go unnoticed"
+)
+
 _SAMPLES = 8
 
 
-def _has_mixed_keys(node: Given) -> bool:
-    """JAX cannot sort such a dict, and so cannot look into it."""
+def _has_mixed_keys(node: object) -> bool:
+    """Return True for a dict that JAX cannot sort, and so cannot look into."""
     return isinstance(node, dict) and len({isinstance(key, str) for key in node}) > 1
 
 
-def _as_array(leaf: Given) -> np.ndarray | None:
+def _as_array(leaf: Numbers) -> np.ndarray | None:
     if not (hasattr(leaf, "__array__") or np.isscalar(leaf)):
         return None
     try:
@@ -46,8 +59,8 @@ def _as_array(leaf: Given) -> np.ndarray | None:
         return None
 
 
-def _digest(tree: Given) -> str:
-    """A hash of the arrays in a tree, and of the types of its other leaves."""
+def _digest(tree: PyTree) -> str:
+    """Hash the arrays in a tree, and the types of its other leaves."""
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(tree, is_leaf=_has_mixed_keys):
         array = _as_array(leaf)
@@ -62,8 +75,8 @@ def _digest(tree: Given) -> str:
 
 
 def _options(problem: ProblemSpec, constraints: list[Constraint]) -> str | None:
-    """Whatever besides its bounds shapes a problem's search."""
-    given: list[Given] = []
+    """Hash whatever shapes a problem's search besides its bounds."""
+    given: list[object] = []
     for option in given_options(problem):
         if option.saved_as is not None:
             given.append([option.saved_as, option.value])
@@ -74,24 +87,44 @@ def _options(problem: ProblemSpec, constraints: list[Constraint]) -> str | None:
     return _digest(given) if given else None
 
 
-def _is_plain(argument: Given) -> bool:
-    """Whether it is a number, text, or an array that is in memory."""
+def _is_plain(argument: object) -> bool:
+    """Return True for a number, text, or an array that is in memory."""
     if type(argument) is np.ndarray:
         return not isinstance(argument.base, np.memmap) and not argument.dtype.hasobject
     return bool(np.isscalar(argument))
 
 
-def _program(objective: CompiledObjective) -> Json:
-    codes = [part.written.digest for part in objective.parts]
+def _toolchain() -> str:
+    """Name all that goes into a trace besides the user's own code."""
+    return f"jax {jax.__version__}, jaxde {own_code.source_hash()[:16]}"
+
+
+def _lowered(code: str | None, data: str | None = None) -> Json:
+    return {"toolchain": f"{_toolchain()}, {jax.default_backend()}", "code": code, "data": data}
+
+
+def _combined(hashes: list[str | None]) -> str | None:
+    return _digest(hashes) if all(hashes) else None
+
+
+def _programs(objective: CompiledObjective, is_built_in: bool) -> Json:
+    """Hash the lowered text of the user's parts and, for older files, the jaxprs of all parts."""
+    parts = objective.parts
+    users = parts[1:] if is_built_in else parts
     return {
-        "jax": jax.__version__,
-        "code": _digest(codes) if all(codes) else None,
-        "data": _digest([part.data[: part.written.data] for part in objective.parts]),
+        "lowered": _lowered(
+            _combined([part.code.digest for part in users]), _digest([part.data for part in users])
+        ),
+        "program": {
+            "jax": jax.__version__,
+            "code": _combined([part.written.digest for part in parts]),
+            "data": _digest([part.data[: part.written.data] for part in parts]),
+        },
     }
 
 
-def _bytecode(function: Callable[..., Given]) -> Json | None:
-    """The function's own instructions, in which comments and blank lines play no part."""
+def _bytecode(function: Callable[..., object]) -> Json | None:
+    """Hash the function's own instructions, in which comments and blank lines play no part."""
     while isinstance(function, functools.partial):
         function = function.func
     if not inspect.isroutine(function):
@@ -105,52 +138,61 @@ def _bytecode(function: Callable[..., Given]) -> Json | None:
     return {"python": sys.implementation.cache_tag, "code": short_hash(repr(parts).encode())}
 
 
-def describe_witnesses(sample_points: list[SamplePoint]) -> list[Json]:
-    """Witnesses as JSON values."""
-    return [
-        {name: np.asarray(value).tolist() for name, value in sample_point._asdict().items()}
-        for sample_point in sample_points
-    ]
-
-
-def restore_witnesses(described: list[Json]) -> list[SamplePoint]:
-    """The witnesses that `describe_witnesses` recorded."""
-    sample_points = []
-    for one in described:
-        key_data = None if one["key_data"] is None else np.array(one["key_data"], np.uint32)
-        sample_points.append(SamplePoint(np.array(one["x"]), np.array(one["measured"]), key_data))
-    return sample_points
+def built_in_fingerprint(problem: ProblemSpec) -> Json:
+    """Return the entries of a fingerprint that identify a built-in function and its arrays."""
+    return {"data": _digest(problem.args), "built_in": built_in_problems.describe(problem)}
 
 
 def function_fingerprint(function: CheckedFunction, objective: Objective) -> Json:
-    """A compiled function is known by its program, and any function by the values that it gave."""
+    """Return a function's fingerprint: its data, its first values, and any program's hashes."""
     problem = function.problem
     known: Json = {"options": _options(problem, function.python.constraints)}
-    if objective.is_compiled or problem._built_in:
+    if problem._built_in:
+        known |= built_in_fingerprint(problem)
+    elif objective.is_compiled:
         known["data"] = _digest(problem.args)
     else:
         known["plain_data"] = _digest(list(filter(_is_plain, problem.args)))
     if function.trusted:
         return known
 
-    known["witnesses"] = describe_witnesses(function.python.sample_points)
+    known["witnesses"] = sample_points.to_json(function.python.sample_points)
     if isinstance(objective, CompiledObjective):
-        known["program"] = _program(objective)
-    else:
-        known["bytecode"] = _bytecode(problem.fun)
-    return known
+        return known | _programs(objective, problem._built_in)
+    return known | {"bytecode": _bytecode(problem.fun)}
+
+
+def _compiled_values(
+    function: CheckedFunction, objective: CompiledObjective, points: np.ndarray
+) -> np.ndarray:
+    key_data = np.zeros(2, np.uint32) if objective.noisy else None
+    return function.measure(objective, points.astype(current_float()), key_data)[:, 0]
 
 
 def sampled_values(function: CheckedFunction, objective: CompiledObjective) -> list[float]:
-    """The values at fixed points, which can be compared between releases of JAX and of jaxde."""
-    low, high = function.problem.start_bounds.T
-    points = spread_points(low, high, _SAMPLES).astype(current_float())
-    key_data = np.zeros(2, np.uint32) if objective.noisy else None
-    return function.measure(objective, points, key_data)[:, 0].tolist()
+    """Return the values at fixed points, which can be compared between releases and machines."""
+    points = spread_points(*function.problem.start_bounds.T, _SAMPLES)
+    return _compiled_values(function, objective, points).tolist()
+
+
+def are_same_samples(
+    old: list[float], new: list[float], function: CheckedFunction, objective: CompiledObjective
+) -> bool:
+    """Return True if rounding explains the differences between two lists of `sampled_values`."""
+    tolerance = sample_points.relative_tolerance(current_float())
+    if np.allclose(old, new, tolerance, 0, equal_nan=True):
+        return True
+    problem = function.problem
+    if not problem._built_in:
+        return False
+    values_at = functools.partial(_compiled_values, function, objective)
+    points = spread_points(*problem.start_bounds.T, _SAMPLES)
+    allowance = sample_points.rounding_error(values_at, points, problem, current_float())
+    return bool(np.isclose(old, new, tolerance, allowance, equal_nan=True).all())
 
 
 def problem_fingerprint(function: CheckedFunction, objective: Objective) -> Json:
-    """What a checkpoint knows a problem by."""
+    """Return the fingerprint of a whole problem, as a checkpoint holds it."""
     problem = function.problem
     return {
         "name": problem.name,
@@ -161,24 +203,122 @@ def problem_fingerprint(function: CheckedFunction, objective: Objective) -> Json
 
 
 def known_fingerprint(known: Known) -> str:
-    """What a checkpoint knows the points by that its run began from."""
+    """Hash the evaluated points that a run began from."""
     values = [np.nan if call is None else call.value for call in known.calls]
     return _digest([known.points, np.array(values)])
 
 
-@functools.cache
-def _toolchain() -> str:
-    """All besides the user's own code that goes into the trace of an algorithm."""
-    package = Path(__file__).parent.parent
-    patterns = ["theory/*.py", "operators/*.py", "parts/*.py", "algorithms/**/*.py", "_loops.py"]
-    patterns += ["core/checked_calls.py", "core/evaluated.py", "core/identity.py"]
-    files = sorted(file for pattern in patterns for file in package.glob(pattern))
-    source = "".join(file.read_text(encoding="utf-8") for file in files)
-    return f"jax {jax.__version__}, jaxde {short_hash(source.encode())}"
-
-
 def code_fingerprint(code: AlgorithmCode | None, description: Json) -> Json | None:
-    """What a file knows a user's algorithm by; None for jaxde's own."""
+    """Return the fingerprint of a user's algorithm, or None for one of jaxde's own."""
     if code is None:
         return None
-    return {"trace": code.digest, "toolchain": _toolchain(), "sources": sources_in(description)}
+    return {
+        "lowered": _lowered(code.digest),
+        "trace": code.jaxpr_hash if isinstance(code, LoweredCode) else None,
+        "toolchain": _toolchain(),
+        "sources": sources_in(description),
+    }
+
+
+# Comparing
+
+
+class Verdict(NamedTuple):
+    """Says whether two functions are the same and, if they differ, in what."""
+
+    match: Match
+    cause: str  # "options", "data" or "what they compute"
+
+
+def _compare_hashes(old: Json | None, new: Json | None, made_with: str) -> Match:
+    """Compare two hashes of code. Unequal ones tell only if the same tools made both."""
+    if not (old and new and old["code"] and new["code"]):
+        return Match.UNKNOWN
+    if old["code"] == new["code"] and old.get("data") == new.get("data"):
+        return Match.SAME
+    return Match.DIFFERENT if old[made_with] == new[made_with] else Match.UNKNOWN
+
+
+def _differ_in(name: str, old: Json, new: Json) -> bool:
+    return name in old and name in new and old[name] != new[name]
+
+
+def _compare_bytecode(old: Json, new: Json) -> Match:
+    """Compare the functions' instructions, of which only a plain difference tells anything."""
+    if _compare_hashes(old.get("bytecode"), new.get("bytecode"), "python") is Match.DIFFERENT:
+        return Match.DIFFERENT
+    if "captured" in old and "captured" in new:  # version 2 hashed all that a function reached
+        before = old["captured"]
+        now = new["captured"]
+        return Match.of(not any(_differ_in(path, before, now) for path in before))
+    return Match.UNKNOWN
+
+
+def _compare_users_code(old: Json, new: Json, evaluate: Callable[[], Match] | None) -> Match:
+    by_jaxpr = _compare_hashes(old.get("program"), new.get("program"), "jax")
+    if by_jaxpr is not Match.UNKNOWN:
+        return by_jaxpr
+    by_values = sample_points.compare_saved(old, new)
+    if by_values is not Match.SAME and evaluate is not None:  # calls also allow for noise
+        by_values = evaluate()
+    if by_values is not Match.UNKNOWN:
+        return by_values
+    return _compare_bytecode(old, new)
+
+
+def compare(old: Json, new: Json, evaluate: Callable[[], Match] | None) -> Verdict:
+    """Compare the fingerprints of two functions, by the surest means that both allow.
+
+    Those are, in order: the lowered text, the jaxpr, saved values, new calls, and the bytecode.
+
+    Args:
+        old: The fingerprint in a file or a study.
+        new: The one to compare with it.
+        evaluate: Calls a function that is at hand, and compares its values with the saved ones.
+            It has the last word on a built-in problem, whose bits and code may both change.
+    """
+    if _differ_in("options", old, new):
+        return Verdict(Match.DIFFERENT, "options")
+    is_built_in = built_in_problems.is_built_in(old) or built_in_problems.is_built_in(new)
+    by_data = Match.SAME
+    if _differ_in("data", old, new) or _differ_in("plain_data", old, new):
+        by_data = built_in_problems.compare_arrays(old, new) if is_built_in else Match.DIFFERENT
+    if by_data is Match.DIFFERENT:
+        return Verdict(by_data, "data")
+
+    match = _compare_hashes(old.get("lowered"), new.get("lowered"), "toolchain")
+    if is_built_in and match is not Match.DIFFERENT:  # that text was only the constraints'
+        match = Match.UNKNOWN if evaluate is None else evaluate()
+    elif match is Match.UNKNOWN:
+        match = _compare_users_code(old, new, evaluate)
+    return Verdict(match, "what they compute" if by_data is Match.SAME else "data")
+
+
+def _code_of(setting: Json) -> Json | None:
+    """Return a saved setting's fingerprint of code. Before version 3 that was only its source."""
+    if "code" in setting:
+        return setting["code"]
+    sources = sources_in(setting["algorithm"]) if "algorithm" in setting else None
+    return {"trace": None, "sources": sources}
+
+
+def compare_algorithms(old: Json, new: Json) -> Match:
+    """Compare the code of two settings that are described alike: by text, jaxpr, then source."""
+    before = _code_of(old)
+    now = _code_of(new)
+    if before is None or now is None:  # one is known to be jaxde's own
+        other = before or now or {}
+        return Match.of(not any(other.get(name) for name in ("lowered", "trace", "sources")))
+
+    match = _compare_hashes(before.get("lowered"), now.get("lowered"), "toolchain")
+    if match is Match.UNKNOWN:
+        jaxprs = [code | {"code": code["trace"]} for code in (before, now)]
+        match = _compare_hashes(jaxprs[0], jaxprs[1], "toolchain")
+    if match is not Match.UNKNOWN:
+        return match
+    sources = [before["sources"], now["sources"]]
+    if None not in sources and sources[0] != sources[1]:
+        return Match.DIFFERENT
+    if "code" not in old and "code" not in new and not any(sources):
+        return Match.SAME  # two old files of jaxde's own algorithm
+    return Match.UNKNOWN

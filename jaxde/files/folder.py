@@ -1,4 +1,4 @@
-"""Opening a checkpoint folder: locking it, and checking that it belongs to the request."""
+"""Open a checkpoint folder: lock it, and check that it belongs to the request."""
 
 import contextlib
 import errno
@@ -13,11 +13,11 @@ import filelock
 import jax
 import numpy as np
 
-from jaxde._types import Given, Json, PathLike
+from jaxde._types import Json, PathLike
 from jaxde._warnings import CheckpointWarning, warn
 from jaxde.core.recording import Recorder
 from jaxde.evaluation.evaluator import SamplePoint
-from jaxde.files import checkpoint, fingerprint, manifest, storage
+from jaxde.files import checkpoint, manifest, sample_points, storage
 from jaxde.files.checkpoint import Checkpoint
 from jaxde.files.journal import Journal
 from jaxde.files.manifest import Request
@@ -27,7 +27,7 @@ _MANIFEST = "manifest.npz"
 _MOST_ANSWERS = 2
 
 
-def _as_folder(given: Given) -> Path:
+def _as_folder(given: object) -> Path:
     if not isinstance(given, str | os.PathLike):
         raise ValueError(f"checkpoint must be the path of a folder, not {given!r}.")
     folder = Path(given)
@@ -37,7 +37,7 @@ def _as_folder(given: Given) -> Path:
 
 
 def _read_manifest(folder: Path) -> Json | None:
-    """The manifest, unless it is missing or damaged."""
+    """Return the manifest, or None if it is missing or damaged."""
     try:
         header, _ = storage.read(folder / _MANIFEST, "checkpoint")
         saved = header["request"]
@@ -50,11 +50,10 @@ def _read_manifest(folder: Path) -> Json | None:
 
 
 def recorder_for(folder: PathLike | None, wanted: Recorder | None) -> Recorder | None:
-    """What to record, if this folder is to be carried on."""
+    """Return what to record when resuming from this folder."""
     if folder is None or wanted is None:
         return wanted
     recorder = manifest.saved_recorder(_read_manifest(_as_folder(folder)) or {}, wanted)
-    assert recorder is not None
     missing = [name for name in wanted.quantities if name not in recorder.quantities]
     if missing:
         warn(
@@ -66,7 +65,7 @@ def recorder_for(folder: PathLike | None, wanted: Recorder | None) -> Recorder |
 
 
 def first_call_of(folder: PathLike | None) -> Json | None:
-    """The `max_evals`, the `budget` and the `workers` with which `minimize` began this folder."""
+    """Return the `max_evals`, `budget` and `workers` with which `minimize` began this folder."""
     saved = None if folder is None else _read_manifest(_as_folder(folder))
     if saved is None or saved["run"].get("call") != "minimize":
         return None
@@ -75,7 +74,7 @@ def first_call_of(folder: PathLike | None) -> Json | None:
 
 
 def algorithm_for(folder: PathLike | None, wanted: Algorithm, label: str = "") -> Algorithm:
-    """The algorithm as it carries on from this folder, in which it has this label."""
+    """Return the version of an algorithm that resumes the runs of this label in this folder."""
     if folder is None:
         return wanted
     saved = _read_manifest(_as_folder(folder)) or {"algorithm": {}}
@@ -83,7 +82,7 @@ def algorithm_for(folder: PathLike | None, wanted: Algorithm, label: str = "") -
 
 
 def _has_locks(folder: Path) -> bool:
-    """filelock would take a file system without locks for a folder in use."""
+    """Return True if the file system has locks. filelock takes their lack for a folder in use."""
     if sys.platform == "win32":
         return True
     import fcntl
@@ -99,7 +98,7 @@ def _has_locks(folder: Path) -> bool:
 
 
 def _lock(folder: Path) -> contextlib.AbstractContextManager[object]:
-    """This process's lock on the folder. The system frees a dead process's lock."""
+    """Take this process's lock on the folder. The system frees a dead process's lock."""
     if not _has_locks(folder):
         warn(
             f"{folder} is on a file system without locks, so nothing stops a second sweep "
@@ -116,7 +115,7 @@ def _lock(folder: Path) -> contextlib.AbstractContextManager[object]:
 
 
 class Folder:
-    """A locked folder that has been found to be a request's own.
+    """Holds a locked checkpoint folder that belongs to the request.
 
     Attributes:
         pieces: Its runs and states.
@@ -124,7 +123,7 @@ class Folder:
     """
 
     def __init__(self, path: Path, request: Request, pieces: Checkpoint, writes: bool) -> None:
-        """Only a process that `writes` changes the manifest."""
+        """Check the folder. Only a process that `writes` changes the manifest."""
         self.pieces = pieces
         self.journal = Journal(path)
         self._path = path
@@ -149,7 +148,7 @@ class Folder:
         return list(itertools.islice(answers, _MOST_ANSWERS))
 
     def has_values(self, label: str) -> bool:
-        """Whether anything is saved by which a problem's function can be known again."""
+        """Return True if the folder holds a value by which to recognise a problem's function."""
         return bool(self._answers(label))
 
     def _check(self, saved: Json) -> None:
@@ -163,17 +162,18 @@ class Folder:
             )
         if comparison.unchecked:
             warn(
-                f"the noise or the failures of {comparison.unchecked[0]!r} hide whether it is "
-                f"still the function for which {self._path} was written. The saved runs are kept.",
+                f"noise, failures or too few saved values hide whether "
+                f"{comparison.unchecked[0]!r} is still the function for which {self._path} was "
+                "written. The saved runs are kept.",
                 CheckpointWarning,
             )
-        # A function that has saved no run yet is free to change, and brings its own witnesses.
+        # A function that has saved no run yet is free to change, and brings its own sample points.
         for label, problem in self._request.problems.items():
             if not problem.objective.is_compiled and not self.has_values(label):
                 saved["problem"].pop(label, None)
 
     def _set_orphans_aside(self) -> None:
-        """Without a manifest, nothing says whose the pieces are."""
+        """Set aside the pieces of a folder without a manifest, since nothing says whose they are."""
         path = self._path / _MANIFEST
         orphans = checkpoint.pieces_in(self._path)
         if not self._writes or not (orphans or path.exists()):
@@ -197,9 +197,9 @@ class Folder:
         changed = False
         for label, problem in self._request.problems.items():
             known = self._manifest["problem"][label]
-            sample_points = problem.function.python.sample_points
-            if len(sample_points) > len(known.get("witnesses", [])):
-                known["witnesses"] = fingerprint.describe_witnesses(sample_points)
+            points = problem.function.python.sample_points
+            if len(points) > len(known.get("witnesses", [])):
+                known["witnesses"] = sample_points.to_json(points)
                 changed = True
         if changed:
             self._write()

@@ -1,6 +1,7 @@
-"""What a checkpoint folder was written for, and how another request differs from that."""
+"""Record what a checkpoint folder was written for, and say how another request differs."""
 
 import dataclasses
+import functools
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
@@ -8,28 +9,30 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxde._precision import current_float
-from jaxde._types import Given, Json
+from jaxde._types import Json
 from jaxde.core.milestones import Milestones
 from jaxde.core.recording import Recorder
 from jaxde.evaluation.evaluator import SamplePoint
-from jaxde.files import description, fingerprint, recognition
-from jaxde.files.recognition import Match
+from jaxde.files import built_in_problems, description, fingerprint, sample_points
+from jaxde.files.sample_points import Match
 from jaxde.objective.agreement import finite_sizes
 from jaxde.objective.checking import CheckedFunction
 from jaxde.objective.compiled import CompiledObjective
 from jaxde.objective.protocol import Objective
 from jaxde.parts import Algorithm
+from jaxde.problems.problem import Problem
 
-# These entries of a problem are for `_compare_functions`. The others must simply be equal.
-_OF_THE_FUNCTION = ("function", "program", "witnesses", "bytecode", "captured")
 _NOT_FOR_READING = ("bounds", "x0", "seed", "record_at", "start", "known")
-_CALLED = {"options": "constraints, variables or noise differ"}
-_CALLED |= dict.fromkeys(("data", "plain_data"), "data differs")
+_MESSAGES = {
+    "options": "constraints, variables or noise differ",
+    "data": "data differs",
+    "what they compute": "function differs, in what it computes",
+}
 _RETRIES = 3  # saved points at which a function is tried
 
 
 class SavedProblem(NamedTuple):
-    """A problem of a request, with whatever else is its own, such as its budget."""
+    """Holds a problem of a request, with whatever else is its own, such as its budget."""
 
     function: CheckedFunction
     objective: Objective
@@ -38,7 +41,7 @@ class SavedProblem(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """All that decides the runs in a folder. Problems and algorithms go by their labels."""
+    """Holds all that decides the runs in a folder. Problems and algorithms go by their labels."""
 
     run: Json  # the stops, and whatever else all runs share
     recorder: Recorder | None
@@ -49,16 +52,16 @@ class Request:
 
     @property
     def is_one_run(self) -> bool:
-        """Whether it is that of `minimize`."""
+        """Return True for a request of `minimize`."""
         return self.first_call is not None
 
     @property
     def defaults(self) -> description.Defaults:
-        """What a file means that lacks one of the algorithms' settings."""
+        """Return the value that a file means by lacking a setting of an algorithm."""
         return description.defaults_of(self.algorithms.values())
 
 
-def _recorded(recorder: Recorder | None) -> Given:
+def _recorded(recorder: Recorder | None) -> str | list[object] | None:
     if recorder is None:
         return None
     if isinstance(recorder, Milestones):  # its counts stand with each problem
@@ -66,21 +69,23 @@ def _recorded(recorder: Recorder | None) -> Given:
     return [*recorder.quantities, recorder.points]
 
 
-def saved_recorder(manifest: Json, wanted: Recorder | None) -> Recorder | None:
-    """`record=True` carries on with the quantities that it stood for when the folder was begun."""
-    if wanted is None or not wanted.everything or not manifest.get("records_everything"):
+def saved_recorder(manifest: Json, wanted: Recorder) -> Recorder:
+    """Return the recorder to resume with: `record=True` keeps the folder's first quantities."""
+    if not wanted.everything or not manifest.get("records_everything"):
         return wanted
     *quantities, _ = manifest["run"]["record"]
     return dataclasses.replace(wanted, quantities=tuple(quantities))
 
 
 def make_manifest(request: Request, portable: bool = False) -> Json:
-    """The request as JSON values. If `portable`, they are the same in every process of a job."""
+    """Return the request as JSON values; if `portable`, the same on every host of a job."""
     problems = {}
     for label, (function, objective, extras) in request.problems.items():
         known = fingerprint.problem_fingerprint(function, objective) | extras
         if portable:
             known.pop("witnesses", None)
+            if "built_in" in known:
+                known = built_in_problems.rounded(known)
         elif isinstance(objective, CompiledObjective):
             known["function"] = fingerprint.sampled_values(function, objective)
         problems[label] = known
@@ -103,7 +108,7 @@ def make_manifest(request: Request, portable: bool = False) -> Json:
 
 
 def merged(old: Json, new: Json) -> Json:
-    """A manifest that covers both requests."""
+    """Return a manifest that covers both requests."""
     return old | {
         "axes": sorted({*old["axes"], *new["axes"]}),
         "problem": new["problem"] | old["problem"],
@@ -117,9 +122,7 @@ def _changes(old: Json, new: Json, names: Iterable[str]) -> Iterator[str]:
         now = new.get(name)
         if before == now:
             continue
-        if name in _CALLED:
-            yield _CALLED[name]
-        elif name in _NOT_FOR_READING or isinstance(before, dict) or isinstance(now, dict):
+        if name in _NOT_FOR_READING or isinstance(before, dict) or isinstance(now, dict):
             yield f"{name} differs"
         else:
             yield f"{name} was {before!r}, and is now {now!r}"
@@ -145,7 +148,7 @@ def _changes_of_settings(old: Json, new: Json, axes: set[str]) -> Iterator[str]:
 
 
 class Comparison:
-    """How a request differs from a manifest. Grid axes, seeds and further names are free.
+    """Finds how a request differs from a manifest. Grid axes, seeds and further names are free.
 
     Attributes:
         differences: What stops the request from carrying on.
@@ -155,7 +158,7 @@ class Comparison:
     def __init__(
         self, old: Json, new: Json, request: Request, answers: Callable[[str], list[SamplePoint]]
     ) -> None:
-        """`answers` gives some of the best points that the folder holds for a problem."""
+        """Compare. `answers` gives some of the best points that the folder holds for a problem."""
         self._old = old
         self._new = new
         self._request = request
@@ -198,49 +201,56 @@ class Comparison:
     def _changes_of_problem(self, label: str) -> list[str]:
         before = self._old["problem"][label]
         now = self._new["problem"][label]
-        names = [name for name in now if name in before and name not in _OF_THE_FUNCTION]
-        is_trusted = self._request.problems[label].function.trusted
-        if self._request.is_one_run and not is_trusted:  # a repaired function may have a new name
-            names.remove("name")
+        function = self._request.problems[label].function
+        names = [name for name in now if name in before and name not in fingerprint.COMPARED]
+        if self._request.is_one_run and not function.trusted:
+            names.remove("name")  # a repaired function may have a new one
+        if "built_in" in now and built_in_problems.is_same_optimum(before["f_opt"], now["f_opt"]):
+            names.remove("f_opt")
         changes = list(_changes(before, now, names))
-        if changes or self.differences:  # then the function need not be called
-            return changes
-        match = self._compare_functions(label)
+
+        is_refused = bool(changes or self.differences)  # then the function need not be called
+        evaluate = None if is_refused else functools.partial(self._evaluate, label)
+        # The function is at hand, so calls decide, and not its first values or its bytecode.
+        hashes = {name: one for name, one in now.items() if name not in ("witnesses", "bytecode")}
+        match, cause = fingerprint.compare(before, hashes, evaluate)
         if match is Match.UNKNOWN:
             self.unchecked.append(now["name"])
-        return ["function differs, in what it computes"] if match is Match.DIFFERENT else []
+        if match is Match.DIFFERENT:
+            changes.append(_MESSAGES[cause])
+        return changes
 
-    def _compare_functions(self, label: str) -> Match:
+    def _evaluate(self, label: str) -> Match:
+        """Compare the request's function with the values that the folder holds."""
         before = self._old["problem"][label]
         now = self._new["problem"][label]
-        by_program = recognition.compare_programs(before, now)
-        if by_program is not Match.UNKNOWN:
-            return by_program
-
-        function = self._request.problems[label].function
-        sample_points = fingerprint.restore_witnesses(before.get("witnesses", []))
+        function, objective, _ = self._request.problems[label]
+        first_points = sample_points.saved_in(before)
         samples = before["function"] if isinstance(before.get("function"), list) else []
-        if samples and "function" in now:  # compiled both times
-            tolerance = 1e-11 if current_float() == np.float64 else 1e-5
-            if not np.allclose(samples, now["function"], tolerance, 0, equal_nan=True):
+        if samples and isinstance(objective, CompiledObjective):  # compiled both times
+            if not fingerprint.are_same_samples(samples, now["function"], function, objective):
                 return Match.DIFFERENT
-            return (
-                recognition.retry(function.python, sample_points) if sample_points else Match.SAME
-            )
-        if function.trusted:
-            return Match.SAME
+            if not first_points:
+                return Match.SAME
+            return sample_points.evaluate_again(function.python, first_points)
 
         answers = self._answers(label)
         if not answers:
             return Match.SAME  # no run is saved that could be another function's
-        if function.problem.noisy:  # its best point was a lucky draw, and a state has not its key
-            answers = [] if sample_points else [one for one in answers if one.key_data is not None]
+        problem = function.problem
+        if function.trusted and isinstance(problem, Problem):
+            if built_in_problems.is_same(before, now):
+                return Match.SAME
+            points = np.array([one.x for one in answers])
+            values = np.array([one.measured[0] for one in answers])
+            return built_in_problems.compare_with_results(problem, points, values, current_float())
+
+        if problem.noisy:  # its best point was a lucky draw, and a state lacks that draw's key
+            answers = [] if first_points else [one for one in answers if one.key_data is not None]
         if self._request.is_one_run:  # it may have been repaired where it had no value
-            sample_points = [one for one in sample_points if not np.isnan(one.measured[0])]
+            first_points = [one for one in first_points if not np.isnan(one.measured[0])]
         # Early points are spread out, and an answer lies where the function matters most.
-        distinct = {one.x.tobytes(): one for one in [*sample_points[: _RETRIES - 1], *answers]}
+        distinct = {one.x.tobytes(): one for one in [*first_points[: _RETRIES - 1], *answers]}
         tried = list(distinct.values())[:_RETRIES]
-        sizes = finite_sizes(
-            samples or [sample_point.measured[0] for sample_point in sample_points] or [0]
-        )
-        return recognition.retry(function.python, tried, float(sizes.min()))
+        sizes = finite_sizes(samples or [one.measured[0] for one in first_points] or [0])
+        return sample_points.evaluate_again(function.python, tried, float(sizes.min()))

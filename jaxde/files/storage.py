@@ -1,4 +1,8 @@
-"""jaxde's files: an `.npz` of plain arrays and one JSON header. See docs/formats.md."""
+"""Read and write jaxde's files: an `.npz` of plain arrays and one JSON header.
+
+See docs/formats.md. A new stop, option or setting needs no migration: a file that lacks it means
+its default.
+"""
 
 import contextlib
 import json
@@ -9,27 +13,44 @@ import uuid
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
 from jaxde._checks import check_flag
 from jaxde._types import Json, Numbers, PathLike
 from jaxde._version import __version__
-from jaxde.files.migrations import FORMAT_VERSION, migrated
 
+FORMAT_VERSION = 3
 TEMPORARY_SUFFIX = ".jaxde-tmp"
 
 _RESERVED_ON_WINDOWS = re.compile(r"aux|con|nul|prn|(com|lpt)\d", re.IGNORECASE)
 _RENAME_PAUSES = (0.05, 0.2, 0.5, 1.0, 2.0)  # seconds
 
+# For a record with these names, what version 2 added, at the values that version 1 stood for. Names
+# tell a subclass of DE or LSRTDE too.
+_ADDED_IN_VERSION_2: dict[tuple[str, ...], Json] = {
+    ("class", "p_m", "lam", "selection"): {"updating": "deferred"},
+    ("class", "final_size", "rank_pressure"): {"turns": 1},
+    ("dimension", "function", "data"): {"options": None},  # a problem's fingerprint
+}
+# The same for version 3. `Auto` has had a second form since then.
+_ADDED_IN_VERSION_3: dict[tuple[str, ...], Json] = {
+    ("class", "descend", "de"): {"jac": None, "form": "first", "_fixed": None, "_rounded": None},
+}
+# What `record=True` stood for, which those versions saved in its place.
+_ALL_QUANTITIES_BEFORE_VERSION_3 = """
+    best mean variance spread members acceptance attempted_move accepted_move mutated F CR exp_share
+    F_first CR_first
+""".split()
+
 
 class NewerFormatError(ValueError):
-    """A file is sound, but from a later release."""
+    """Says that a file is sound, but from a later release."""
 
 
 def refuse_existing(path: Path, overwrite: bool) -> None:
-    """Keep existing output unless asked."""
+    """Raise `FileExistsError` if the path exists and may not be overwritten."""
     if not check_flag("overwrite", overwrite) and path.exists():
         raise FileExistsError(
             f"{path} exists: choose another name, or pass overwrite=True (--overwrite)."
@@ -37,7 +58,7 @@ def refuse_existing(path: Path, overwrite: bool) -> None:
 
 
 def file_names(labels: Iterable[object]) -> list[str]:
-    """For each label a name that any file system takes, and that differs from the others'."""
+    """Return a distinct name for each label, which any file system accepts."""
     names: dict[str, str] = {}
     for label in map(str, labels):
         name = re.sub(r"[^\w=+-]+", "-", label).strip("-")[:80] or "unnamed"
@@ -48,7 +69,7 @@ def file_names(labels: Iterable[object]) -> list[str]:
 
 
 def _rename(source: Path, target: Path) -> None:
-    """On Windows this fails while another program, such as a virus scanner, reads the target."""
+    """Rename, and try again: on Windows it fails while a virus scanner reads the target."""
     for pause in _RENAME_PAUSES:
         try:
             source.replace(target)
@@ -60,7 +81,7 @@ def _rename(source: Path, target: Path) -> None:
 
 @contextlib.contextmanager
 def atomic(path: PathLike, overwrite: bool) -> Iterator[IO[bytes]]:
-    """A file that appears at `path` whole or not at all."""
+    """Open a file that appears at `path` whole or not at all."""
     path = Path(path)
     refuse_existing(path, overwrite)
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -88,6 +109,46 @@ def write(
     text = np.frombuffer(json.dumps(stamp | header).encode(), np.uint8)
     with atomic(path, overwrite) as file:
         np.savez(file, header=text, **arrays)
+
+
+def _with_additions(node: Any, additions: dict[tuple[str, ...], Json]) -> Any:
+    if isinstance(node, list):
+        return [_with_additions(item, additions) for item in node]
+    if not isinstance(node, dict):
+        return node
+    record = {name: _with_additions(value, additions) for name, value in node.items()}
+    for names, added in additions.items():
+        if node.keys() >= set(names):
+            record = added | record
+    return record
+
+
+def _to_version_2(header: Json) -> Json:
+    options = header.get("options", {})  # of an optimizer
+    if options.get("integrality") is not None:  # any number but 0 stood for True
+        options["integrality"] = np.array(options["integrality"]).astype(bool).tolist()
+    return _with_additions(header, _ADDED_IN_VERSION_2)
+
+
+def _to_version_3(header: Json) -> Json:
+    if "request" in header:  # a checkpoint's manifest
+        request = header["request"]
+        recorded = request["run"]["record"]
+        quantities = recorded[:-1] if isinstance(recorded, list) else []
+        request["records_everything"] = quantities == _ALL_QUANTITIES_BEFORE_VERSION_3
+    if "info" in header:  # a study
+        for problem in header["info"]["problems"]:
+            problem["seeded"] = "(seeded instance" in problem["name"]
+    return _with_additions(header, _ADDED_IN_VERSION_3)
+
+
+def _migrated(header: Json) -> Json:
+    """Return the header as the present version would have written it. Its `version` stays."""
+    if header["version"] < 2:
+        header = _to_version_2(header)
+    if header["version"] < 3:
+        header = _to_version_3(header)
+    return header
 
 
 def _unpack(file: IO[bytes], only: tuple[str, ...] | None) -> tuple[Json, dict[str, np.ndarray]]:
@@ -125,7 +186,7 @@ def read(
             f"({header.get('written_by')}); this one reads up to {FORMAT_VERSION}: upgrade jaxde."
         )
     with expecting_contents(path):
-        return migrated(header), arrays
+        return _migrated(header), arrays
 
 
 @contextlib.contextmanager

@@ -1,24 +1,30 @@
-"""Joining studies, without mixing unlike problems or counting a run twice."""
+"""Join studies, without mixing unlike problems or counting a run twice."""
 
+import functools
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxde._types import Given, Json
+from jaxde._types import Json
 from jaxde._warnings import CheckpointWarning, warn
 from jaxde.core.stopping import BY_DIMENSION, EVALS_PER_VARIABLE, Stops
+from jaxde.evaluation.objective import PythonObjective
+from jaxde.files import built_in_problems, fingerprint, sample_points
 from jaxde.files.description import Defaults, settings_key, settings_of
-from jaxde.files.recognition import UNTRACED, Match, compare_algorithms
+from jaxde.files.fingerprint import UNTRACED, Verdict, compare_algorithms
+from jaxde.files.sample_points import Match
+from jaxde.machine.jax_config import JaxConfig
+from jaxde.problems.problem import Problem
 from jaxde.spec.problem import ProblemSpec
-from jaxde.study.sameness import KnownProblem, difference
 
 _NOT_APPLICABLE = "n/a"
+_MOST_RESULTS = 8  # of a study, at which a built-in problem is evaluated
 
 
 class Parts(NamedTuple):
-    """The fields of a study."""
+    """Holds the fields of a study."""
 
     runs: pd.DataFrame
     x: np.ndarray
@@ -28,14 +34,97 @@ class Parts(NamedTuple):
     populations: np.ndarray | None
 
 
+class _StudiedProblem(NamedTuple):
+    """Holds what one study has of a problem."""
+
+    info: Json
+    at_hand: ProblemSpec | None  # the problem itself, if this process swept it
+    points: np.ndarray  # the best points of some runs
+    values: np.ndarray  # at those points, less the bias
+    dtype: np.dtype
+
+
+def _call_again(problem: ProblemSpec, fingerprints: list[Json]) -> Match:
+    """Call the function where each study did. It may have changed since either was made."""
+    function = PythonObjective(problem._called_here(), JaxConfig.current())
+    try:
+        matches = {
+            sample_points.evaluate_again(function, sample_points.saved_in(one))
+            for one in fingerprints
+        }
+    except Exception:  # its files or its simulator may have gone
+        return Match.UNKNOWN
+    if Match.UNKNOWN in matches or Match.SAME not in matches:
+        return Match.UNKNOWN
+    return Match.of(Match.DIFFERENT not in matches)
+
+
+def _call_those_at_hand(pair: list[_StudiedProblem]) -> Match:
+    fingerprints = [one.info["identity"] for one in pair]
+    for one in pair:
+        match = Match.UNKNOWN if one.at_hand is None else _call_again(one.at_hand, fingerprints)
+        if match is not Match.UNKNOWN:
+            return match
+    return Match.UNKNOWN
+
+
+def _compare_by_results(pair: list[_StudiedProblem]) -> Match:
+    """Check that both studies' results are those of one built-in problem."""
+    candidates = [one.at_hand for one in pair if one.at_hand and one.at_hand._built_in]
+    info = pair[0].info
+    problem = candidates[0] if candidates else built_in_problems.rebuild(info["name"], info["dim"])
+    if not isinstance(problem, Problem):
+        return Match.DIFFERENT  # their fingerprints differ, and nothing shows that to be rounding
+    own = fingerprint.built_in_fingerprint(problem)
+    matches = [
+        built_in_problems.compare_with_results(problem, one.points, one.values, one.dtype)
+        for one in pair
+        if not built_in_problems.is_same(one.info["identity"], own)
+    ]
+    return Match.of_all(*matches)
+
+
+def _compare_built_in(pair: list[_StudiedProblem]) -> Match:
+    old, new = (one.info["identity"] for one in pair)
+    match = Match.SAME if built_in_problems.is_same(old, new) else _compare_by_results(pair)
+    if "witnesses" not in old or "witnesses" not in new:
+        return match
+    of_constraints = sample_points.compare_saved(old, new, first_column=1)
+    if of_constraints is Match.UNKNOWN:
+        of_constraints = _call_those_at_hand(pair)
+    return Match.of_all(match, of_constraints)
+
+
+def _compare_problems(one: _StudiedProblem, other: _StudiedProblem) -> Verdict:
+    if one is other:
+        return Verdict(Match.SAME, "")
+    fingerprints = [side.info["identity"] for side in (one, other) if "identity" in side.info]
+    is_built_in = any(map(built_in_problems.is_built_in, fingerprints))
+    names = ["name", "dim", "f_opt", "bias", "bounds", "start_bounds"]
+    if is_built_in and built_in_problems.is_same_optimum(one.info["f_opt"], other.info["f_opt"]):
+        names.remove("f_opt")
+    for name in names:
+        if one.info[name] != other.info[name]:
+            return Verdict(Match.DIFFERENT, name)
+    if len(fingerprints) < 2:  # version 1 had none
+        return Verdict(Match.SAME, "")
+
+    evaluate = None
+    if is_built_in:
+        evaluate = functools.partial(_compare_built_in, [one, other])
+    elif one.at_hand or other.at_hand:
+        evaluate = functools.partial(_call_those_at_hand, [one, other])
+    return fingerprint.compare(fingerprints[0], fingerprints[1], evaluate)
+
+
 def _class_label(description: Json) -> str:
     if description.get("algorithm"):
         return f"{description['class']}:{_class_label(description['algorithm'])}"
     return description["class"]
 
 
-def _label(axis: str, setting: Json, problem: Json, defaults: Defaults) -> Given:
-    """A setting's label on an axis that its own study may not have had."""
+def _label(axis: str, setting: Json, problem: Json, defaults: Defaults) -> Hashable:
+    """Return a setting's label on an axis that its own study may not have had."""
     if axis in setting["labels"]:
         return setting["labels"][axis]
     if axis == "problem":
@@ -68,7 +157,7 @@ def _padded(arrays: Sequence[np.ndarray], fill: float) -> np.ndarray:
 
 
 class _Runs(NamedTuple):
-    """The seeds that one study has of a setting."""
+    """Holds the seeds that one study has of a setting."""
 
     study: int
     setting: Json
@@ -76,30 +165,30 @@ class _Runs(NamedTuple):
 
 
 class _Catalogue:
-    """The problems and settings of the joined study."""
+    """Collects the problems and settings of the joined study."""
 
     def __init__(self, axes: list[str], defaults: Defaults) -> None:
         self.axes = axes
-        self.problems: dict[Hashable, KnownProblem] = {}
+        self.problems: dict[Hashable, _StudiedProblem] = {}
         self.settings: dict[tuple[Hashable, ...], Json] = {}
-        self.doubts: dict[str, None] = {}  # in their order, and each once
+        self.doubts: list[str] = []
         self._defaults = defaults
         self._algorithms: dict[Hashable, Json] = {}
         self._runs: dict[Hashable, list[_Runs]] = {}
 
-    def add_problem(self, label: Hashable, problem: KnownProblem) -> tuple[int, int]:
-        """Take in a problem. Returns its place, and that of the first that is the same problem."""
+    def add_problem(self, label: Hashable, problem: _StudiedProblem) -> tuple[int, int]:
+        """Take in a problem. Return its place, and that of the first equal problem."""
         name = problem.info["name"]
         known = self.problems.setdefault(label, problem)
-        cause, is_sure = difference(known, problem)
-        if cause:
+        match, cause = _compare_problems(known, problem)
+        if match is Match.DIFFERENT:
             raise ValueError(
                 f"the studies have unlike problems under the name {label or name!r}: "
                 f"they differ in {cause}. Give them different names in a dict."
             )
-        if not is_sure:
-            self.doubts[f"the studies hold too little to tell whether {name!r} is one function"] = (
-                None
+        if match is Match.UNKNOWN:
+            self.doubts.append(
+                f"the studies hold too little to tell whether {name!r} is one function"
             )
         budgets = [one.info["max_evals"] for one in (known, problem)]
         if budgets[0] != budgets[1]:
@@ -109,7 +198,7 @@ class _Catalogue:
             )
         place = list(self.problems).index(label)
         for earlier, other in enumerate(list(self.problems.values())[:place]):
-            if not difference(other, problem).cause:
+            if _compare_problems(other, problem).match is not Match.DIFFERENT:
                 return place, earlier
         return place, place
 
@@ -127,7 +216,7 @@ class _Catalogue:
                 "or put that in the grid."
             )
         if match is Match.UNKNOWN:
-            self.doubts[f"the studies' {first['class']} has one source, {UNTRACED}"] = None
+            self.doubts.append(f"the studies' {first['class']} has one source, {UNTRACED}")
 
     def add_setting(self, setting: Json, dim: int) -> None:
         """Take in a setting that has the joined study's labels."""
@@ -154,33 +243,42 @@ class _Catalogue:
         self._runs[key].append(runs)
 
 
-def _known_problem(part: Parts, place: int) -> KnownProblem:
-    """A study's problem, with the budget that its runs had."""
+def _studied_problem(part: Parts, place: int, rows: list[int]) -> _StudiedProblem:
+    """Return a study's problem, with its budget and the worst results among these rows."""
     info = {"max_evals": part.info["max_evals"]} | part.info["problems"][place]
     if info["max_evals"] is None and part.info["max_generations"] is None:
         info["max_evals"] = EVALS_PER_VARIABLE * info["dim"]
-    return KnownProblem(info, part.problems.get(place))
+    values = part.runs["fun"].to_numpy(float)[rows] - info["bias"]
+    worst = [one for one in np.argsort(-values) if np.isfinite(values[one])][:_MOST_RESULTS]
+    points = part.x[[rows[one] for one in worst], : info["dim"]]
+    dtype = np.dtype(part.info["dtype"])
+    return _StudiedProblem(info, part.problems.get(place), points, values[worst], dtype)
 
 
 def _relabelled(
     study: int, part: Parts, catalogue: _Catalogue, defaults: Defaults, with_instance: bool
 ) -> pd.DataFrame:
-    """A study's runs under the joined study's labels."""
+    """Return a study's runs under the joined study's labels."""
     axes = part.info["axes"]
     settings = {tuple(one["labels"][axis] for axis in axes): one for one in part.info["settings"]}
     keys: list[tuple[Hashable, ...]] = [()] * len(part.runs)
     if axes:
         keys = list(part.runs[axes].itertuples(index=False, name=None))
     seeds: dict[tuple[Hashable, ...], set[int]] = {}
-    for key, seed in zip(keys, part.runs["seed"], strict=True):
+    rows_of_problem: dict[int, list[int]] = {}
+    for row, (key, seed) in enumerate(zip(keys, part.runs["seed"], strict=True)):
         seeds.setdefault(key, set()).add(seed)
+        rows_of_problem.setdefault(settings[key]["problem"], []).append(row)
+    studied = {
+        place: _studied_problem(part, place, rows) for place, rows in rows_of_problem.items()
+    }
 
     places: dict[int, tuple[int, int]] = {}  # each problem is compared once, which may call it
     labels = {}
     names = {}
     for key, own_seeds in seeds.items():
         setting = settings[key]
-        problem = _known_problem(part, setting["problem"])
+        problem = studied[setting["problem"]]
         labels[key] = {one: _label(one, setting, problem.info, defaults) for one in catalogue.axes}
         names[key] = problem.info["name"]
         if setting["problem"] not in places:
@@ -200,7 +298,7 @@ def _relabelled(
 
 
 def _check_shared(infos: Sequence[Json]) -> None:
-    """A study that does not name a stop did not have it. Budgets are each problem's own."""
+    """Refuse unlike stops or precisions. A stop that a study does not name was off."""
     stops = [name for name in Stops.names() if name != "max_evals"]
     for name in (*stops, "dtype"):
         found = list(dict.fromkeys(info.get(name) for info in infos))
@@ -234,7 +332,7 @@ def _joined_populations(parts: Sequence[Parts], n: int) -> np.ndarray | None:
 
 
 def join(parts: Sequence[Parts]) -> Parts:
-    """Several studies as one."""
+    """Join several studies into one."""
     infos = [part.info for part in parts]
     _check_shared(infos)
     defaults: Defaults = {}
@@ -249,7 +347,8 @@ def join(parts: Sequence[Parts]) -> Parts:
         for study, part in enumerate(parts)
     ]
     if catalogue.doubts:
-        warn(f"{'; and '.join(catalogue.doubts)}. They are joined.", CheckpointWarning)
+        doubts = dict.fromkeys(catalogue.doubts)  # each once
+        warn(f"{'; and '.join(doubts)}. They are joined.", CheckpointWarning)
     runs = pd.concat(tables, ignore_index=True)
     if "feasible" in runs:
         runs = runs.fillna({"feasible": True, "maxcv": 0.0}).astype({"feasible": bool})
@@ -270,7 +369,7 @@ def join(parts: Sequence[Parts]) -> Parts:
         "joined": [{name: one[name] for name in ("device", "versions")} for one in infos],
     }
     at_hand = enumerate(known.at_hand for known in catalogue.problems.values())
-    in_python = {place: problem for place, problem in at_hand if problem is not None}
+    problems_at_hand = {place: problem for place, problem in at_hand if problem is not None}
     x = _padded([part.x for part in parts], np.nan)
     populations = _joined_populations(parts, x.shape[1])
-    return Parts(runs, x, info, _joined_records(parts), in_python, populations)
+    return Parts(runs, x, info, _joined_records(parts), problems_at_hand, populations)
