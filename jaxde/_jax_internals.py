@@ -11,6 +11,7 @@ import copyreg
 import functools
 import importlib
 import sys
+import threading
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
@@ -213,17 +214,25 @@ def count_equations(tracer: Any, listener: Callable[[int], None]) -> None:
         frame.tracing_eqns.listener = listener
 
 
-@functools.cache
-def _pickle_the_default_layout_by_name() -> None:
+_copyreg_lock = threading.Lock()
+
+
+@contextlib.contextmanager
+def _default_layout_pickled_by_name() -> Iterator[None]:
     """Have a loaded executable use JAX's own default layout, and not a copy of it.
 
     jax 0.12 compares layouts by identity, and a loop refuses a state whose layout is a copy.
-    The registration holds for the whole process.
+    JAX's pickler can be reached only through `copyreg`, so the entry lasts for this context alone.
     """
     layout = getattr(jax.typeof(np.float32(0)), "layout", None)
-    home = sys.modules[type(layout).__module__]
-    if layout is not None and getattr(home, repr(layout), None) is layout:
-        copyreg.pickle(type(layout), repr)
+    kind = type(layout)
+    home = sys.modules[kind.__module__]
+    is_named = layout is not None and getattr(home, repr(layout), None) is layout
+    with _copyreg_lock, contextlib.ExitStack() as stack:
+        if is_named and kind not in copyreg.dispatch_table:
+            copyreg.pickle(kind, repr)
+            stack.callback(copyreg.dispatch_table.pop, kind)
+        yield
 
 
 def _serializer(name: str) -> Callable[..., Any]:
@@ -240,8 +249,8 @@ def serialize_executable(compiled: Compiled) -> tuple[bytes, PyTreeDef]:
         NotImplementedError: If this release of JAX cannot do it.
     """
     serialize = _serializer("serialize")
-    _pickle_the_default_layout_by_name()
-    content, _, results = serialize(compiled)
+    with _default_layout_pickled_by_name():
+        content, _, results = serialize(compiled)
     return content, results
 
 

@@ -163,7 +163,7 @@ def compare_with_results(
     if not len(points):
         return Match.UNKNOWN
     points = points.astype(float)
-    typical = abs(values_at(agreement.spread_points(*problem.start_bounds.T, len(points)))).min()
+    typical = abs(values_at(sample_points.spread_over(problem, len(points)))).min()
     allowance = sample_points.rounding_error(values_at, points, problem, dtype)
     allowance += sample_points.relative_tolerance(dtype) * abs(saved)
     allowance += sample_points.ROUNDINGS * np.finfo(dtype).eps * min(typical, _LARGEST_CONSTANT)

@@ -22,7 +22,6 @@ from jaxde.evaluation.table import Known
 from jaxde.files import built_in_problems, sample_points
 from jaxde.files.description import nested_code, short_hash, sources_in
 from jaxde.files.sample_points import Match
-from jaxde.objective.agreement import spread_points
 from jaxde.objective.checking import CheckedFunction
 from jaxde.objective.compiled import CompiledObjective
 from jaxde.objective.protocol import Objective
@@ -171,7 +170,7 @@ def _compiled_values(
 
 def sampled_values(function: CheckedFunction, objective: CompiledObjective) -> list[float]:
     """Return the values at fixed points, which can be compared between releases and machines."""
-    points = spread_points(*function.problem.start_bounds.T, _SAMPLES)
+    points = sample_points.spread_over(function.problem, _SAMPLES)
     return _compiled_values(function, objective, points).tolist()
 
 
@@ -186,7 +185,7 @@ def are_same_samples(
     if not problem._built_in:
         return False
     values_at = functools.partial(_compiled_values, function, objective)
-    points = spread_points(*problem.start_bounds.T, _SAMPLES)
+    points = sample_points.spread_over(problem, _SAMPLES)
     allowance = sample_points.rounding_error(values_at, points, problem, current_float())
     return bool(np.isclose(old, new, tolerance, allowance, equal_nan=True).all())
 

@@ -173,7 +173,7 @@ class Folder:
                 saved["problem"].pop(label, None)
 
     def _set_orphans_aside(self) -> None:
-        """Set aside the pieces of a folder without a manifest, since nothing says whose they are."""
+        """Set aside the pieces of a folder without a manifest: nothing says whose they are."""
         path = self._path / _MANIFEST
         orphans = checkpoint.pieces_in(self._path)
         if not self._writes or not (orphans or path.exists()):

@@ -82,6 +82,12 @@ def compare_saved(old: Json, new: Json, first_column: int = 0) -> Match:
     return match
 
 
+def spread_over(problem: ProblemSpec, count: int) -> np.ndarray:
+    """Return fixed points that are spread over the box in which a search starts."""
+    low, high = problem.start_bounds.T
+    return agreement.spread_points(low, high, count)
+
+
 def relative_tolerance(dtype: np.dtype) -> float:
     """Return the share by which two compilations of a well-conditioned function may differ."""
     return 1e-11 if dtype == np.float64 else 1e-5

@@ -164,7 +164,8 @@ def _without_names(module: str) -> str:
 def _encode_constants(closed: Jaxpr) -> Iterator[bytes]:
     """Yield the arrays that a jaxpr closes over, which JAX may leave out of the text."""
     yield from _encode(tuple(getattr(closed, "consts", ())))
-    for equation in getattr(closed, "jaxpr", closed).eqns:
+    jaxpr: Jaxpr = getattr(closed, "jaxpr", closed)
+    for equation in jaxpr.eqns:
         for atom in equation.invars:
             if isinstance(atom, Literal) and np.ndim(atom.val):
                 yield from _encode(atom.val if is_traced(atom.val) else np.asarray(atom.val))
@@ -187,6 +188,15 @@ def _encode_lowered(function: Callable[..., PyTree], inputs: PyTree) -> list[byt
     if any(map(_CALLBACK.search, modules)):
         raise _Unhashable
     return [*(_without_names(one).encode() for one in modules), *_encode_constants(traced.jaxpr)]
+
+
+def _encode_if_possible(function: Callable[..., PyTree], inputs: PyTree) -> list[bytes]:
+    try:
+        return _encode_lowered(function, inputs)
+    except _Unhashable:
+        raise
+    except Exception:  # then no search can use this form either
+        return [b"none"]
 
 
 def _has_own_rules(equation: Equation, differentiated: bool) -> bool:
@@ -231,17 +241,9 @@ def _encode_forms(jaxpr: Jaxpr, varying: int, differentiated: bool) -> Iterator[
         return
 
     batch = _abstract(jaxpr.invars[:varying], 2)
-    forms: list[tuple[Callable[..., PyTree], PyTree]]
-    forms = [(jax.vmap(evaluate, (0, None, None)), (batch, *rest))]
+    yield from _encode_if_possible(jax.vmap(evaluate, (0, None, None)), (batch, *rest))
     if differentiated:
-        forms.append((jax.grad(total), (own[0], own[1:], *rest)))
-    for form, inputs in forms:
-        try:
-            yield from _encode_lowered(form, inputs)
-        except _Unhashable:
-            raise
-        except Exception:  # then no search can use this form either
-            yield b"none"
+        yield from _encode_if_possible(jax.grad(total), (own[0], own[1:], *rest))
 
 
 def lowered_hash(jaxpr: Jaxpr, varying: int, differentiated: bool) -> str | None:

@@ -1,7 +1,10 @@
 """Programs are kept on disk, and that changes no answer."""
 
+import collections
+import copyreg
 import errno
 import os
+import platform
 import stat
 import subprocess
 import sys
@@ -13,7 +16,7 @@ from jax import lax
 
 import jaxde
 from jaxde import problems
-from jaxde.compilation import disk_cache, programs, saved_programs
+from jaxde.compilation import disk_cache, own_code, programs, saved_programs
 
 BOX = [(-5, 5)] * 2
 SPHERE = problems.sphere(2)
@@ -28,10 +31,10 @@ def folder(monkeypatch, tmp_path):
 
 @pytest.fixture
 def anew(monkeypatch, folder, compilations):
-    """Runs as a new process would, and gives the answer and the number of programs compiled."""
+    """Give a function that searches as a new process would, and counts what it compiles."""
 
     def run(function=SPHERE, algorithm=None, bounds=None, **options):
-        monkeypatch.setattr(programs, "_cache", programs._Cache())
+        monkeypatch.setattr(programs._cache, "_programs", collections.OrderedDict())
         before = compilations()
         algorithm = algorithm or jaxde.DE(6)
         result = jaxde.minimize(function, bounds, algorithm, max_evals=60, **options)
@@ -42,7 +45,9 @@ def anew(monkeypatch, folder, compilations):
 
 def test_cold_warm_and_off_agree_and_a_hit_traces_no_loop(anew, folder, monkeypatch):
     settings = dict(jax.config.values)
+    picklers = dict(copyreg.dispatch_table)
     cold, compiled = anew()
+    assert copyreg.dispatch_table == picklers
     assert compiled >= 2
     assert jax.config.values == settings
     assert stat.S_IMODE(folder.stat().st_mode) == 0o700
@@ -96,9 +101,16 @@ def test_a_folder_that_others_can_write_is_not_trusted(anew, folder):
 
 
 def test_another_processor_does_not_get_the_programs(anew, monkeypatch):
-    anew()
-    monkeypatch.setattr(saved_programs, "_processor", lambda: ["one with other instructions"])
-    assert anew()[1] == 2
+    def on(machine):
+        monkeypatch.setattr(platform, "machine", lambda: machine)
+        monkeypatch.setattr(platform, "node", lambda: machine)
+        saved_programs._processor.cache_clear()
+        try:
+            return anew()[1]
+        finally:
+            saved_programs._processor.cache_clear()
+
+    assert [on("x86_64"), on("aarch64"), on("x86_64")] == [2, 2, 0]
 
 
 def test_the_entries_used_longest_ago_make_room(folder, monkeypatch):
@@ -130,6 +142,40 @@ def test_a_patched_part_of_jaxde_is_not_served_the_old_program(anew, monkeypatch
     assert anew()[0] != first
 
 
+def test_a_patch_in_any_module_poisons_neither_the_memory_nor_the_disk(anew, folder, monkeypatch):
+    def search():
+        circle = {"type": "eq", "fun": lambda x: (x**2).sum() - 1}
+        return jaxde.minimize(SPHERE, None, jaxde.DE(6), max_evals=60, constraints=circle).fun
+
+    modules = [module for name, module in sys.modules.items() if name.startswith("jaxde.")]
+    home = next(module for module in modules if hasattr(module, "NEWTON_STEPS"))
+    with monkeypatch.context() as patch:
+        patch.setattr(home, "NEWTON_STEPS", 0)
+        assert search() > 2
+    assert not list(folder.iterdir())
+    assert search() == pytest.approx(1, abs=1e-4)
+    assert list(folder.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "value"),
+    [
+        (jaxde.Problem, "__call__", print),
+        (jaxde.Problem, "__len__", print),
+        (jaxde.parts.Algorithm, "tell", print),
+        (jaxde.operators.rand_1, "__defaults__", (0.5,)),
+        (jaxde.operators.rand_1, "__code__", jaxde.operators.best_1.__code__),
+        (jaxde.operators.draws, "jnp", None),
+    ],
+)
+def test_each_kind_of_patch_is_noticed_while_it_lasts(owner, name, value, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(owner, name, value, raising=False)
+        with pytest.raises(disk_cache.Unusable, match="this process has changed jaxde"):
+            own_code.digest()
+    assert not own_code.patches()
+
+
 def test_a_setting_that_changes_random_numbers_gets_its_own_program():
     def jitter(key, population, i, F):
         return population.best + jax.random.normal(key, population.best.shape)
@@ -153,19 +199,19 @@ def in_a_loop(a):
 
 
 @pytest.mark.parametrize(
-    "family",
+    ("family", "is_shared"),
     [
-        lambda a: lambda x: ((x - a) ** 2).sum() + a,
-        lambda a: lambda x: jnp.where(x > a, x, a).sum() / a,
-        lambda a: jax.jit(lambda x: jnp.sum(a * x**2) + a),
-        in_a_loop,
+        (lambda a: lambda x: ((x - a) ** 2).sum() + a, True),
+        (lambda a: lambda x: jnp.where(x > a, x, a).sum() / a, True),
+        (lambda a: jax.jit(lambda x: jnp.sum(a * x**2) + a), False),
+        (in_a_loop, False),
     ],
 )
-def test_another_python_number_reuses_the_program_and_gets_its_own_answer(family, compilations):
+def test_another_python_number_gets_its_own_answer_and_may_share_a_program(family, is_shared):
     jaxde.minimize(family(1.5), BOX, jaxde.DE(6), max_evals=60, host=False)
-    before = len(programs._cache._programs)
+    before = set(programs._cache._programs)
     result = jaxde.minimize(family(2.25), BOX, jaxde.DE(6), max_evals=60, host=False)
-    assert len(programs._cache._programs) == before
+    assert (set(programs._cache._programs) == before) == is_shared
     with jax.enable_x64(True):
         assert result.fun == pytest.approx(float(family(2.25)(result.x)), rel=1e-12)
 

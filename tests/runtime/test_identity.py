@@ -1,19 +1,24 @@
 """Code is known by what it computes: by programs, checkpoints, optimizers and joined studies."""
 
+import functools
+import json
 import pickle
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.interpreters import batching, mlir
 from scipy import sparse
 
 import jaxde
-from jaxde import DE, CheckpointWarning, Problem, Study, operators, problems
+from jaxde import DE, CheckpointWarning, Problem, Study, operators, parts, problems
+from jaxde.tracing import hashing
 
 pytestmark = pytest.mark.filterwarnings("error::jaxde.CheckpointWarning")
 
-SPHERE = problems.sphere(3)
+SPHERE = problems.sphere(2)
 BOX = [(-5, 5)] * 2
 
 # Run as a notebook's cell would be, again and again in one namespace.
@@ -103,13 +108,127 @@ def test_minimize_and_an_optimizer_see_an_edited_helper(tmp_path):
 def test_under_another_release_of_jax_the_source_decides_with_a_warning(tmp_path, monkeypatch):
     cell = run_cell()
     swept(cell["Mine"](12), checkpoint=tmp_path)
-    monkeypatch.setattr("jaxde.files.fingerprint._toolchain", lambda: "another")
-    swept(cell["Mine"](12), checkpoint=tmp_path)  # equal traces need no more
+    monkeypatch.setattr(jax, "__version__", "another")
+    swept(cell["Mine"](12), checkpoint=tmp_path)  # equal texts need no more
     cell["SCALE"] = 3.0
     with pytest.warns(CheckpointWarning, match="would go unnoticed"):
         swept(cell["Mine"](12), checkpoint=tmp_path)
     with pytest.raises(ValueError, match="differs"):
         swept(run_cell(CELL.replace("CR=0.9", "CR=0.8"))["Mine"](12), checkpoint=tmp_path)
+
+
+def test_an_older_file_knows_an_algorithm_by_its_jaxpr(tmp_path):
+    cell = run_cell()
+    jaxde.Optimizer(cell["Mine"](12), BOX).save(tmp_path / "new.npz")
+    arrays = dict(np.load(tmp_path / "new.npz"))
+    header = json.loads(arrays["header"].tobytes())
+    del header["code"]["lowered"]
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    np.savez(tmp_path / "old.npz", **arrays)
+
+    jaxde.Optimizer.load(tmp_path / "old.npz", cell["Mine"](12))
+    cell["SCALE"] = 3.0
+    with pytest.raises(ValueError, match="what it computes"):
+        jaxde.Optimizer.load(tmp_path / "old.npz", cell["Mine"](12))
+
+
+def wrapped(cell):
+    return DE(12, mutation=functools.wraps(operators.rand_1)(cell["mutation"]))
+
+
+def in_a_partial(cell):
+    return DE(12, mutation=functools.partial(wrapped(cell).mutation))
+
+
+def in_a_subclass_of_partial(cell):
+    class Calling(functools.partial):
+        def __call__(self, *arguments):
+            return cell["mutation"](*arguments)
+
+    return DE(12, mutation=Calling(operators.rand_1))
+
+
+def from_a_package_named_like_ours(cell):
+    cell["mutation"].__module__ = "jaxde.contrib"
+    return DE(12, mutation=cell["mutation"])
+
+
+def under_the_name_of_our_class(cell):
+    members = {"__module__": DE.__module__, "trial": cell["Mine"].trial}
+    return parts.algorithm(type("DE", (jaxde.Algorithm,), members))(12)
+
+
+@pytest.mark.parametrize(
+    "disguise",
+    [
+        wrapped,
+        in_a_partial,
+        in_a_subclass_of_partial,
+        from_a_package_named_like_ours,
+        under_the_name_of_our_class,
+    ],
+)
+def test_no_name_makes_the_users_code_built_in(disguise, tmp_path):
+    cell = run_cell()
+    algorithm = disguise(cell)
+    before = swept(algorithm, checkpoint=tmp_path)
+    cell["SCALE"] = 3.0
+    assert not np.allclose(before.x, swept(algorithm).x)
+    with pytest.raises(ValueError, match="what it computes"):
+        swept(algorithm, checkpoint=tmp_path)
+
+
+def test_a_file_of_our_operator_refuses_a_function_under_its_name(tmp_path):
+    jaxde.Optimizer(DE(12, mutation=operators.rand_1), BOX).save(tmp_path / "ours.npz")
+    with pytest.raises(ValueError, match="what it computes"):
+        jaxde.Optimizer.load(tmp_path / "ours.npz", wrapped(run_cell()))
+
+
+def scaled_by_a_new_primitive(factor):
+    primitive = jax.extend.core.Primitive("scale")
+    primitive.def_impl(lambda x: factor * x)
+    primitive.def_abstract_eval(lambda x: x)
+    lowering = mlir.lower_fun(lambda x: factor * x, multiple_results=False)
+    mlir.register_lowering(primitive, lowering)
+    batching.defvectorized(primitive)
+    return lambda x: primitive.bind((x**2).sum() + 1)
+
+
+def test_an_operation_is_known_by_its_lowering_and_not_by_its_name(tmp_path):
+    def search(factor, **options):
+        problem = Problem(scaled_by_a_new_primitive(factor), BOX, host=False)
+        return swept(DE(12), problem=problem, **options).runs["fun"]
+
+    np.testing.assert_allclose(2 * search(1.0, checkpoint=tmp_path), search(2.0))
+    with pytest.raises(ValueError, match="function differs"):
+        search(2.0, checkpoint=tmp_path)
+
+
+def text_hash(function):
+    jaxpr = jax.make_jaxpr(lambda x: function(x).sum())(np.ones(2, np.float32)).jaxpr
+    return hashing.lowered_hash(jaxpr, varying=1, differentiated=True)
+
+
+def test_the_hash_of_the_text_covers_gradients_and_batching_but_no_names():
+    def with_slope(slope):
+        function = jax.custom_jvp(lambda x: x)
+        function.defjvp(lambda primals, tangents: (primals[0], slope * tangents[0]))
+        return function
+
+    def batched_as(factor):
+        function = jax.custom_batching.custom_vmap(lambda x: x)
+        function.def_vmap(lambda size, is_batched, x: (factor * x, True))
+        return function
+
+    def square(x):
+        return x * x
+
+    unlike = [lambda x: x, jax.lax.stop_gradient, with_slope(1.0), with_slope(2.0)]
+    unlike += [batched_as(1.0), batched_as(2.0)]
+    unlike += [jax.jit(lambda x: x * np.arange(2.0)), jax.jit(lambda x: x * np.arange(1.0, 3.0))]
+    assert len({text_hash(function) for function in unlike} - {None}) == len(unlike)
+    assert text_hash(jax.jit(square)) == text_hash(jax.jit(lambda y: y * y))
+    assert text_hash(lambda x: jax.pure_callback(np.square, x, x)) is None
 
 
 def in_python(scale):

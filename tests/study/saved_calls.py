@@ -1,5 +1,6 @@
-"""The calls that wrote the fixtures of each format version."""
+"""Repeat the calls that wrote the fixtures of each format version, and edit saved files."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -10,12 +11,30 @@ import jaxde
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 
 
+def edit_header(path, edit):
+    """Call `edit` on each record of a file's header, and write the file again."""
+
+    def edited(record):
+        edit(record)
+        return record
+
+    arrays = dict(np.load(path))
+    header = json.loads(arrays["header"].tobytes(), object_hook=edited)
+    np.savez(path, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+
+
+def remove_key(key, *paths):
+    """Make files look like those of a release that did not write this key."""
+    for path in paths:
+        edit_header(path, lambda record: record.pop(key, None))
+
+
 def bowl(x, centre):
     return ((x - centre) ** 2).sum(axis=-1)
 
 
 def version_1_sweep(**options):
-    """The call that wrote the fixtures. It must not change."""
+    """Make the call that wrote the fixtures. It must not change."""
     problem = jaxde.Problem(bowl, [(-5, 5)] * 2, (np.array([1.0, 2.0]),))
     return jaxde.sweep(
         problem,
@@ -30,7 +49,7 @@ def version_1_sweep(**options):
 
 
 def version_2_sweep(**options):
-    """The call that wrote the fixtures. It must not change."""
+    """Make the call that wrote the fixtures. It must not change."""
     problem = jaxde.Problem(
         bowl,
         [(-5, 5)] * 2,
@@ -42,7 +61,7 @@ def version_2_sweep(**options):
 
 
 def version_3_sweep(**options):
-    """The call that wrote the fixtures. It must not change."""
+    """Make the call that wrote the fixtures. It must not change."""
     problem = jaxde.Problem(bowl, [(-5, 5)] * 22, (np.linspace(-1, 1, 22),))
     algorithms = [jaxde.Auto(12, jac=True), jaxde.DE(12, donors="component")]
     options |= {"record_at": [24, 240], "patience": 1000, "keep_population": True}
@@ -57,5 +76,5 @@ def mixed(point):
 
 
 def version_3_minimize(function, checkpoint):
-    """The call that wrote the fixtures, and was stopped at its 31st evaluation."""
+    """Make the call that wrote the fixtures, and was stopped at its 31st evaluation."""
     return jaxde.minimize(function, MIXED_BOUNDS, max_evals=300, host=True, checkpoint=checkpoint)

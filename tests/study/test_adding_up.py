@@ -1,4 +1,4 @@
-"""Studies that are joined, scored and handed to other tools."""
+"""Studies are joined, scored and handed to other tools."""
 
 import numpy as np
 import pandas as pd

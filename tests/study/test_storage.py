@@ -1,3 +1,5 @@
+"""Studies, checkpoints and optimizers come back whole, from files of every version."""
+
 import dataclasses
 import json
 import shutil
@@ -21,6 +23,20 @@ from jaxde.files import storage
 VERSION_1 = FIXTURES / "v1"
 VERSION_2 = FIXTURES / "v2"
 VERSION_3 = FIXTURES / "v3"
+
+
+def resume(sweep, version, tmp_path):
+    """Resume a fixture's checkpoint, and check that none of its runs starts afresh."""
+    marked = shutil.copytree(version / "checkpoint", tmp_path / "marked")
+    for path in [*marked.glob("state-*"), *marked.glob("runs-*")]:
+        arrays = dict(np.load(path))
+        name = "mutated" if "mutated" in arrays else "state/outcome/mutated"
+        np.savez(path, **arrays | {name: arrays[name] * np.nan})  # a running mean stays NaN
+    assert sweep(checkpoint=marked).runs["mutated"].isna().all()
+
+    study = sweep(checkpoint=shutil.copytree(version / "checkpoint", tmp_path / "checkpoint"))
+    assert study.runs["mutated"].notna().all()
+    return study
 
 
 def test_a_study_comes_back_whole(study, tmp_path):
@@ -103,11 +119,9 @@ def test_the_version_1_study_opens():
     assert (len(study.summary()), len(study.history)) == (2, 20)
 
 
-def test_the_version_1_checkpoint_carries_on(tmp_path, monkeypatch):
-    folder = shutil.copytree(VERSION_1 / "checkpoint", tmp_path / "checkpoint")
-    # Half of its runs are finished and half are under way, so none may start afresh.
-    monkeypatch.delattr("jaxde.runtime.drivers.Driver.start")
-    runs = version_1_sweep(checkpoint=folder).runs
+@pytest.mark.optimised
+def test_the_version_1_checkpoint_carries_on(tmp_path):
+    runs = resume(version_1_sweep, VERSION_1, tmp_path).runs  # half of them are finished
     pd.testing.assert_frame_equal(runs, pd.read_csv(VERSION_1 / "runs.csv"), rtol=1e-6, atol=0)
 
 
@@ -121,13 +135,12 @@ def test_the_version_1_optimizer_carries_on():
     )
 
 
-def test_the_version_2_study_and_checkpoint(tmp_path, monkeypatch):
+@pytest.mark.optimised
+def test_the_version_2_study_and_checkpoint(tmp_path):
     expected = pd.read_csv(VERSION_2 / "runs.csv")
     study = jaxde.load(VERSION_2 / "study.npz")
     pd.testing.assert_frame_equal(study.runs, expected, rtol=1e-12, atol=0, check_dtype=False)
-    folder = shutil.copytree(VERSION_2 / "checkpoint", tmp_path / "checkpoint")
-    monkeypatch.delattr("jaxde.runtime.drivers.Driver.start")  # all of its runs are under way
-    resumed = version_2_sweep(checkpoint=folder)
+    resumed = resume(version_2_sweep, VERSION_2, tmp_path)
     np.testing.assert_allclose(resumed.errors_at([50, 100]), study.errors_at([50, 100]), rtol=1e-4)
 
 
@@ -140,14 +153,13 @@ def test_the_version_2_optimizer_carries_on():
     assert optimizer.result.x == pytest.approx({"z": 1, "a": 2}, abs=1e-5)
 
 
-def test_the_version_3_study_and_checkpoint(tmp_path, monkeypatch):
+@pytest.mark.optimised
+def test_the_version_3_study_and_checkpoint(tmp_path):
     expected = pd.read_csv(VERSION_3 / "runs.csv")
     study = jaxde.load(VERSION_3 / "study.npz")
     pd.testing.assert_frame_equal(study.runs, expected, rtol=1e-12, atol=0, check_dtype=False)
     assert [np.shape(members)[-1] for members in study.populations] == [22, 22]
-    folder = shutil.copytree(VERSION_3 / "checkpoint", tmp_path / "checkpoint")
-    monkeypatch.delattr("jaxde.runtime.drivers.Driver.start")  # all of its runs are under way
-    resumed = version_3_sweep(checkpoint=folder)
+    resumed = resume(version_3_sweep, VERSION_3, tmp_path)
     np.testing.assert_allclose(
         resumed.errors_at([24, 240]), study.errors_at([24, 240]), rtol=1e-4, atol=1e-12
     )
