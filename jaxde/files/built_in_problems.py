@@ -23,7 +23,7 @@ from jaxde.spec.problem import BuiltInFunction, ProblemSpec
 
 _TOLERANCE = 1e-12  # relative, for one number; it grows with the root of an array's size
 _AGREED_DIGITS = 8  # so few that two machines all but never round a sketch apart
-_LARGEST_CONSTANT = 1e4  # that cancels near an optimum, as in Schwefel's function
+_CANCELLING = 1e4  # roundings for each variable: near its optimum Schwefel's sum cancels 419 n
 _TELLING = 100  # a value must be so many allowances above the optimum to say anything
 
 _CLASSIC = re.compile(r"(shifted )?(rotated )?(\w+)(?: \(instance (\d+)\))?")
@@ -163,11 +163,13 @@ def compare_with_results(
     if not len(points):
         return Match.UNKNOWN
     points = points.astype(float)
-    typical = abs(values_at(sample_points.spread_over(problem, len(points)))).min()
-    allowance = sample_points.rounding_error(values_at, points, problem, dtype)
+    of_bias = 4 * np.finfo(float).eps * abs(problem.bias)
+    with np.errstate(over="ignore"):
+        if (abs(saved.astype(np.float32) - saved) <= of_bias).all():
+            dtype = np.dtype(np.float32)  # a call from Python has the caller's precision
+    allowance = of_bias + sample_points.rounding_error(values_at, points, problem, dtype)
     allowance += sample_points.relative_tolerance(dtype) * abs(saved)
-    allowance += sample_points.ROUNDINGS * np.finfo(dtype).eps * min(typical, _LARGEST_CONSTANT)
-    allowance += 4 * np.finfo(float).eps * abs(problem.bias)
+    allowance += _CANCELLING * problem.dim * np.finfo(dtype).eps
     if not agreement.near(saved, values_at(points), allowance).all():
         return Match.DIFFERENT
     is_telling = abs(saved - problem._floor) > _TELLING * allowance

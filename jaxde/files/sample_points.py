@@ -12,8 +12,7 @@ from jaxde.evaluation.objective import PythonObjective
 from jaxde.objective import agreement
 from jaxde.spec.problem import ProblemSpec
 
-ROUNDINGS = 64  # by which another machine's value may differ
-
+_ROUNDINGS = 64  # by which another machine's value may differ
 _SAFETY = 16  # times the change that rounding x makes
 _NEIGHBOURS = 4  # of each point, at which that change is measured
 
@@ -75,7 +74,7 @@ def compare_saved(old: Json, new: Json, first_column: int = 0) -> Match:
                 continue
             before = one.measured[first_column:]
             now = other.measured[first_column:]
-            allowance = ROUNDINGS * max(_eps_of(before), _eps_of(now)) * abs(before)
+            allowance = _ROUNDINGS * max(_eps_of(before), _eps_of(now)) * abs(before)
             if before.shape != now.shape or not agreement.near(before, now, allowance).all():
                 return Match.DIFFERENT
             match = Match.SAME
@@ -139,7 +138,7 @@ def _compare_at(
     if now.shape != saved.shape:
         return Match.DIFFERENT
     eps = max(float(np.finfo(point.x.dtype).eps), function.eps)
-    allowance = ROUNDINGS * eps * (abs(saved) + usual_size)
+    allowance = _ROUNDINGS * eps * (abs(saved) + usual_size)
     if agreement.near(saved, now, allowance).all():
         return Match.SAME
 

@@ -19,7 +19,7 @@ from jaxde._precision import is_traced
 from jaxde._types import Equation, Jaxpr, Numbers, PyTree
 
 # Their parameters hold functions that say how to differentiate. Hash the derivative instead.
-CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
+_CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 
 _CALLABLE_VALUES = (type, jax.sharding.Mesh, jax.sharding.AbstractMesh)  # their repr says it all
 _SYMBOL = re.compile(r'(?<!custom_call )@("[^"]*"|[\w$.]+)')
@@ -84,7 +84,7 @@ def _encode(value: object) -> Iterator[bytes]:
 
 
 def _is_hashed(primitive: str, key: str, parameter: object) -> bool:
-    if primitive in CUSTOM_DERIVATIVES:
+    if primitive in _CUSTOM_DERIVATIVES:
         return is_jaxpr(parameter) or isinstance(parameter, int)
     return (primitive, key) != ("jit", "name")
 
@@ -125,7 +125,7 @@ def jaxpr_hash(jaxpr: Jaxpr, gradient: Callable[[], Jaxpr | None]) -> str | None
 
     def pieces() -> Iterator[bytes]:
         yield from _encode_jaxpr(jaxpr)
-        if any(one.primitive.name in CUSTOM_DERIVATIVES for one in _equations(jaxpr)):
+        if any(one.primitive.name in _CUSTOM_DERIVATIVES for one in _equations(jaxpr)):
             yield from _encode(gradient())
 
     return _hash(pieces())
@@ -202,7 +202,7 @@ def _encode_if_possible(function: Callable[..., PyTree], inputs: PyTree) -> list
 def _has_own_rules(equation: Equation, differentiated: bool) -> bool:
     """Return True if an equation's text may not tell its batched form, or its gradient."""
     name = equation.primitive.name
-    if name in (*CUSTOM_DERIVATIVES, "stop_gradient"):
+    if name in (*_CUSTOM_DERIVATIVES, "stop_gradient"):
         return differentiated
     if name.startswith("custom_") or not _jax_internals.is_jax_primitive(equation.primitive):
         return True
@@ -255,13 +255,3 @@ def lowered_hash(jaxpr: Jaxpr, varying: int, differentiated: bool) -> str | None
         differentiated: Whether a search may take the gradient in its first input.
     """
     return _hash(_encode_forms(jaxpr, varying, differentiated))
-
-
-# For traced.py, until it calls the functions above.
-spell = _encode
-spell_jaxpr = _encode_jaxpr
-
-
-def digest(*encodings: Iterator[bytes]) -> str | None:
-    """Return the hash of these encodings, or None if one of them cannot be completed."""
-    return _hash(piece for encoding in encodings for piece in encoding)

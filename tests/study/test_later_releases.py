@@ -17,9 +17,9 @@ pytestmark = pytest.mark.filterwarnings("error::jaxde.CheckpointWarning")
 SPHERE = problems.sphere(2)
 
 
-def swept(seeds, algorithm=None, problem=SPHERE, max_evals=40, **options):
+def swept(seeds, algorithm=None, problem=SPHERE, **options):
     algorithm = algorithm or DE(8)
-    return jaxde.sweep(problem, algorithm, None, seeds, max_evals, record_points=3, **options)
+    return jaxde.sweep(problem, algorithm, None, seeds, 40, record_points=3, **options)
 
 
 def test_a_new_recorded_quantity(tmp_path):
@@ -109,21 +109,25 @@ def begin(folder, problem, older, **options):
 
 
 @OLDER
-@pytest.mark.parametrize("options", [{}, {"host": True}], ids=str)
-def test_a_checkpoint_allows_for_the_rounding_of_built_in_arrays(tmp_path, older, options):
-    first = begin(tmp_path, ROTATED, older, **options)
-    resumed = swept([0, 1], problem=rounded_otherwise(), checkpoint=tmp_path, **options)
+@pytest.mark.parametrize("host", [None, True])
+def test_a_checkpoint_allows_for_the_rounding_of_built_in_arrays(tmp_path, older, host):
+    problem = dataclasses.replace(ROTATED, host=host)
+    first = begin(tmp_path, problem, older)
+    resumed = swept([0, 1], problem=rounded_otherwise(problem), checkpoint=tmp_path)
     assert resumed.runs.equals(first.runs)
+    change = 1e-2 if older and host else 1e-8  # then only values in float32 can tell
     with pytest.raises(ValueError, match="data differs"):
-        swept([0, 1], problem=with_matrix_times(1 + 1e-8), checkpoint=tmp_path, **options)
+        swept([0, 1], problem=with_matrix_times(1 + change, problem), checkpoint=tmp_path)
 
 
 def test_a_steep_built_in_function_may_magnify_that_rounding(tmp_path):
-    steep = problems.bbob(19, 2)
-    steep = dataclasses.replace(steep, start_bounds=[(4, 5)] * 2)
-    first = begin(tmp_path, steep, older=True)
-    resumed = swept([0, 1], problem=rounded_otherwise(steep), checkpoint=tmp_path)
+    steep = problems.bbob(23, 2)
+    first = begin(tmp_path, steep, older=True, dtype="float32")
+    options = {"checkpoint": tmp_path, "dtype": "float32"}
+    resumed = swept([0, 1], problem=with_matrix_times(1 + 2e-7, steep), **options)
     assert resumed.runs.equals(first.runs)
+    with pytest.raises(ValueError, match="data differs"):
+        swept([0, 1], problem=with_matrix_times(1.001, steep), **options)
 
 
 @OLDER
