@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from jax import lax
 
+import jaxde
 from jaxde import _jax_internals as internals
 
 
@@ -220,3 +221,11 @@ def test_an_executable_is_saved_and_loaded():
     content, results = internals.serialize_executable(jax.jit(lax.neg).lower(x).compile())
     arguments = jax.tree.structure(((x,), {}))
     assert internals.load_executable(content, arguments, results, jax.devices()[:1])(x) == -2
+
+
+@pytest.mark.parametrize("module", ["extend.source_info_util", "experimental.serialize_executable"])
+def test_a_search_runs_without_a_module_that_only_saves_time(module, monkeypatch):
+    monkeypatch.setitem(sys.modules, f"jax.{module}", None)
+    power = len(module)  # so that each case has something to compile
+    found = jaxde.minimize(lambda x: (x**power).sum(), [(1, 2)] * 2, jaxde.DE(12), max_evals=12)
+    assert found.fun == pytest.approx((found.x**power).sum())

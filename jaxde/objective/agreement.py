@@ -1,4 +1,4 @@
-"""Whether a function gives the same values by two ways of computing it, allowing for rounding."""
+"""Compare a function's values from two ways of computing them, allowing for rounding."""
 
 import dataclasses
 from collections.abc import Callable
@@ -14,13 +14,13 @@ _COARSEST = 0.01  # a larger share of a value is no longer rounding
 
 
 def spread_points(low: np.ndarray, high: np.ndarray, count: int) -> np.ndarray:
-    """Fixed points that are spread over a box."""
+    """Return fixed points that are spread over a box."""
     steps = np.outer(np.arange(1, count + 1), np.arange(1, len(low) + 1))
     return low + (steps * _GOLDEN_RATIO % 1) * (high - low)
 
 
 def near(one: np.ndarray, other: np.ndarray, allowance: Numbers) -> np.ndarray:
-    """Which values differ by at most the allowance. Equal infinities are near, and so are NaNs."""
+    """Mark the values that differ by at most the allowance, equal infinities, and pairs of NaN."""
     with np.errstate(all="ignore"):
         gap = abs(one - other)
     close = np.isfinite(gap) & (gap <= allowance)
@@ -28,12 +28,12 @@ def near(one: np.ndarray, other: np.ndarray, allowance: Numbers) -> np.ndarray:
 
 
 def finite_sizes(values: Numbers) -> np.ndarray:
-    """The absolute values, with 0 for those that are not finite."""
+    """Return the absolute values, with 0 for those that are not finite."""
     return np.nan_to_num(np.abs(values), nan=0, posinf=0)
 
 
 def cloud_around(x: np.ndarray, eps: float, movable: Numbers, count: int = _CLOUD) -> np.ndarray:
-    """x, and pairs of points either side that differ from it by about a rounding."""
+    """Return x, and pairs of points either side that differ from x by about a rounding."""
     signs = 2 * spread_points(np.zeros(len(x)), np.ones(len(x)), count // 2) - 1
     directions = np.concatenate([np.zeros((1, len(x))), signs, -signs])
     return x + directions * 4 * eps * x * movable
@@ -41,7 +41,7 @@ def cloud_around(x: np.ndarray, eps: float, movable: Numbers, count: int = _CLOU
 
 @dataclasses.dataclass(frozen=True)
 class Rounding:
-    """What is known of a traced function's rounding, and how to measure more.
+    """Holds what is known of a traced function's rounding, and how to measure more.
 
     Attributes:
         eps: That of the coarsest floats in the trace or in a direct call.
@@ -60,7 +60,7 @@ class Rounding:
     coarser_at: Callable[[np.ndarray], np.ndarray | None]
 
     def matches(self, x: np.ndarray, direct: np.ndarray, traced: np.ndarray) -> np.ndarray:
-        """Which of the direct results at x the traced ones match."""
+        """Mark the direct results at x that the traced results match."""
         with np.errstate(all="ignore"):
             # Most match at once.
             allowance = 64 * self.eps * abs(traced) + self.floor

@@ -1,8 +1,9 @@
-"""Tracing a function when that is known to be safe, and comparing the trace with direct calls."""
+"""Trace a function when that is known to be safe, and compare the trace with direct calls."""
 
 import contextlib
 import functools
 from collections.abc import Iterator
+from typing import TypeGuard
 
 import jax
 import numpy as np
@@ -19,14 +20,14 @@ from jaxde.objective.compiled import (
     ArgumentForm,
     CompiledObjective,
     compile_objective,
-    sharing_its_program,
+    with_lifted_literals,
 )
 from jaxde.objective.faults import Fault
 from jaxde.objective.protocol import Objective
 from jaxde.spec.problem import ProblemSpec
 from jaxde.spec.space import make_space
 from jaxde.tracing import arguments, batching, shared_arrays
-from jaxde.tracing.purity import check as watching
+from jaxde.tracing.purity.check import errors_in_users_code
 from jaxde.tracing.purity.side_effects import SideEffect
 from jaxde.tracing.traced import same_trace
 
@@ -36,18 +37,18 @@ _MAX_OPERATIONS = 10_000
 
 
 class _Swallowed(Exception):
-    """The user's code caught an error that tracing raised in it."""
+    """Says that the user's code caught an error that tracing raised in it."""
 
-    def __init__(self, finding: SideEffect) -> None:
-        super().__init__(str(finding))
-        self.finding = finding
+    def __init__(self, effect: SideEffect) -> None:
+        super().__init__(str(effect))
+        self.effect = effect
 
 
 class CheckedFunction:
-    """One problem's function, with the direct calls that decide whether it may be traced.
+    """Holds one problem's function, and the direct calls that decide whether it may be traced.
 
-    The first direct call is watched, and the function sees no tracer unless that call shows it to
-    be harmless. The second line of defence is that the trace must give the direct calls' values.
+    The first direct call is checked for side effects, and the function sees no tracer unless it has
+    none. Then the trace must also give the direct calls' values.
 
     Attributes:
         python: The form that is called from Python, and that makes the direct calls.
@@ -61,7 +62,7 @@ class CheckedFunction:
         device: Device | None = None,
         points: np.ndarray | None = None,
     ) -> None:
-        """`device` is where the search will run, and `points` where the function may be tried."""
+        """Prepare to check for a search on `device`. Any `points` are where calls may be made."""
         self.problem = problem
         self.caller = caller
         self.python = PythonObjective(problem, caller)
@@ -95,7 +96,7 @@ class CheckedFunction:
         return shared_arrays.wide_arrays(self.problem.fun, self.problem.args, functions)
 
     def _call(self, points: np.ndarray) -> np.ndarray:
-        """A direct call at a point, or at the first of several."""
+        """Call the function directly at a point, or at the first of several."""
         if self.problem.noisy:
             # Fresh noise is as good in any precision, and only in ours is it the trace's noise.
             self.python.caller = self.caller._replace(x64=in_float64())
@@ -108,13 +109,13 @@ class CheckedFunction:
                 self.python.sample_points.clear()  # a later call would not draw this noise
 
     def _direct(self, count: int) -> list[np.ndarray]:
-        """The direct results at the first `count` probes."""
+        """Return the direct results at the first `count` probes."""
         for x in self._probes[len(self._direct_results) : count]:
             self._direct_results.append(self._call(x))
         return self._direct_results
 
     def _repeats(self, probe: int) -> bool:
-        """Whether a second direct call at a probe gives what the first gave."""
+        """Return True if a second direct call at a probe gives what the first gave."""
         eps = max(self.python.eps, 1e-15)
         if self.problem.vectorized:
             # It is traced for one row, so see that other rows do not matter.
@@ -126,24 +127,24 @@ class CheckedFunction:
         return np.allclose(self._direct_results[probe], again, tolerance, 0, equal_nan=True)
 
     def side_effect(self) -> Fault | None:
-        """What a watched call has against tracing. The user's own errors come as they are."""
+        """Return what the purity check has against tracing. The user's own errors pass through."""
         self._direct(1)
         if any(call.watch is None for call in self.python.users_functions):
             self._direct(_PROBES)  # keep_feasible forbade the first
         for call in self.python.users_functions:
-            finding = call.side_effect()
-            if finding is not None:
-                return faults.unsafe(finding)
+            effect = call.side_effect()
+            if effect is not None:
+                return faults.unsafe(effect)
         return None
 
     # Traces
 
-    def _noticing_errors(self) -> contextlib.AbstractContextManager[list[SideEffect]]:
-        watches = [call.watch for call in self.python.users_functions]
-        if all(watch is not None and not watch.may_swallow for watch in watches):
+    def _listing_swallowed_errors(self) -> contextlib.AbstractContextManager[list[SideEffect]]:
+        checks = [call.watch for call in self.python.users_functions]
+        if all(check is not None and not check.may_swallow for check in checks):
             return contextlib.nullcontext([])
-        packages = {name for watch in watches if watch is not None for name in watch.packages}
-        return watching.errors_in_users_code(packages)
+        packages = {name for check in checks if check is not None for name in check.packages}
+        return errors_in_users_code(packages)
 
     def trace(self, form: ArgumentForm, max_operations: int | None = None) -> CompiledObjective:
         """Trace the function at the present precision, and compare or compile nothing.
@@ -158,16 +159,19 @@ class CheckedFunction:
         must_compile = self._is_in_place or self.problem.host is False
         if max_operations is None and not must_compile:
             max_operations = _MAX_OPERATIONS
-        with shared_arrays.converted_afresh(self._arrays), self._noticing_errors() as swallowed:
+        with (
+            shared_arrays.converted_afresh(self._arrays),
+            self._listing_swallowed_errors() as swallowed,
+        ):
             objective = compile_objective(self.problem, constraints, form, max_operations)
         if swallowed:
             raise _Swallowed(swallowed[0])
         if self._is_in_place:  # it becomes a part of the caller's program
             return objective
-        return sharing_its_program(objective, self.problem)
+        return with_lifted_literals(objective, self.problem)
 
     def forms(self) -> Iterator[ArgumentForm]:
-        """The ways to pass the arguments, the one that compiles least often first."""
+        """Yield the ways to pass the arguments, the one that compiles least often first."""
         yield ArgumentForm(as_data=True, jax_columns=True)
         args = (self.problem.args, *(one.args for one in self.python.constraints))
         if arguments.Split(args).data:  # the function may need their values, as for a shape
@@ -190,7 +194,7 @@ class CheckedFunction:
     def measure(
         self, objective: CompiledObjective, points: np.ndarray, key_data: np.ndarray | None = None
     ) -> np.ndarray:
-        """The traced results at each point, computed in batches and on the search's device."""
+        """Compute the traced results at each point, in batches and on the search's device."""
         device = self._given_device or choose_devices(1)[0]
         if key_data is None:
             key_data = self._key_data
@@ -242,22 +246,22 @@ class CheckedFunction:
     def _mismatch(
         self, objective: CompiledObjective, x: np.ndarray, direct: np.ndarray, traced: np.ndarray
     ) -> str | None:
-        """How the direct results at x differ from the traced ones, if they do."""
+        """Describe how the direct results at x differ from the traced ones, if they do."""
         band = self.python.band
         if band is not None and not band.allows(direct[None, 1:], np).item():
             traced[0] = direct[0]  # the function was not called there
         matched = self._rounding(objective).matches(x.astype(float), direct, traced)
         if matched.all():
             return None
-        place = matched.argmin()
-        subject = "it" if place == 0 else "a constraint"
+        position = matched.argmin()
+        subject = "it" if position == 0 else "a constraint"
         return (
-            f"{subject} gives {traced[place]:.9g} in {current_float()} at a point where a direct "
-            f"call gives {direct[place]:.9g}"
+            f"{subject} gives {traced[position]:.9g} in {current_float()} at a point where a direct "
+            f"call gives {direct[position]:.9g}"
         )
 
     def _draws_other_numbers(self, objective: CompiledObjective) -> bool:
-        """Whether a fixed key in the function gives it other data in this precision."""
+        """Return True if a fixed key gives the function other data in this precision."""
 
         def widths(one: CompiledObjective) -> list[list[int]]:
             fixed = one.parts[1:] if one.noisy else one.parts  # noise is fresh anyway
@@ -292,13 +296,21 @@ class CheckedFunction:
         try:
             objective = self.trace(form)
         except _Swallowed as swallowed:
-            return faults.swallows(swallowed.finding)
+            return faults.swallows(swallowed.effect)
         except Exception as error:
             return faults.untraceable(error)
         insists = self.problem.host is False
         if any(map(batching.has_io_callback, objective.parts)) and not insists:
             return faults.unsafe(SideEffect("has an io_callback, which is an effect", None))
         return self._compare(objective) or objective
+
+    def _attempt_each_form(self) -> CompiledObjective | Fault:
+        """Return the first trace that passes, or else the last fault."""
+        for form in self.forms():
+            outcome = self._attempt(form)
+            if not isinstance(outcome, Fault):
+                break
+        return outcome
 
     # Verdicts
 
@@ -307,7 +319,7 @@ class CheckedFunction:
         return self._faults.get(current_float()) or next(lasting, None)
 
     def compiled(self) -> CompiledObjective | Fault:
-        """The function traced at the present precision, or why that is not the same function."""
+        """Return the function traced at the present precision, or why no trace can stand for it."""
         if self.trusted:
             return self.trace(ArgumentForm())
         fault = self._known_fault()
@@ -316,22 +328,18 @@ class CheckedFunction:
 
         if self.problem.noisy:
             self._direct_results = []  # they were made in another precision
-        fault = self.side_effect()
-        if fault is None or self.problem.host is False:
-            for form in self.forms():
-                attempt = self._attempt(form)
-                if not isinstance(attempt, Fault):
-                    return attempt
-                fault = attempt
-        assert fault is not None
-        self._faults[current_float()] = fault
-        return fault
+        outcome: CompiledObjective | Fault | None = self.side_effect()
+        if outcome is None or self.problem.host is False:
+            outcome = self._attempt_each_form()
+        if isinstance(outcome, Fault):
+            self._faults[current_float()] = outcome
+        return outcome
 
-    def _needs_confirming(self, objective: Objective) -> bool:
+    def _needs_confirming(self, objective: Objective) -> TypeGuard[CompiledObjective]:
         return objective.is_compiled and not (self.trusted or objective.noisy)
 
     def is_unchanged(self, objective: Objective) -> bool:
-        """Whether direct calls still give and do what they did. If not, compiling is ruled out."""
+        """Return True if direct calls give and do what they did, and else rule compiling out."""
         if not self._needs_confirming(objective):
             return True
         for call in self.python.users_functions:
@@ -347,13 +355,12 @@ class CheckedFunction:
     def confirms(
         self, objective: Objective, x: np.ndarray, fun: float, checkpoint: PathLike | None = None
     ) -> bool:
-        """Whether a direct call bears out a search's answer. If not, that form is ruled out.
+        """Return True if a direct call bears out a search's answer, and else rule the trace out.
 
         A search that was saved in a checkpoint cannot start again, so there it is an error.
         """
         if not self._needs_confirming(objective):
             return True
-        assert isinstance(objective, CompiledObjective)
         traced = np.array([fun])
         if objective.constrained:
             traced = np.append(traced, self.measure(objective, x[None])[0, 1:])
@@ -388,7 +395,7 @@ class CheckedFunction:
         ) from failure
 
     def in_place(self) -> CompiledObjective:
-        """The function traced under the caller's own transformation, where no fallback exists."""
+        """Trace the function under the caller's own transformation, where no fallback exists."""
         if self.trusted:
             return self.trace(ArgumentForm())
         self._is_in_place = True

@@ -1,4 +1,4 @@
-"""Choosing how functions are evaluated: the fastest way that is known to be safe."""
+"""Choose how functions are evaluated: the fastest way that is known to be safe."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -11,11 +11,11 @@ from jaxde.objective.protocol import Objective
 
 Answer = TypeVar("Answer")
 
-_MOST_MESSAGES = 3  # in one warning
+_MAX_MESSAGES = 3  # in one warning
 
 
 class Choice(NamedTuple):
-    """The JAX settings under which a search runs, and the form of each function under them."""
+    """Holds the JAX settings under which a search runs, and each function's objective."""
 
     config: JaxConfig
     objectives: list[Objective]
@@ -26,18 +26,18 @@ def _try_all(functions: list[CheckedFunction], x64: bool) -> list[Objective | Fa
         return [one.python if one.problem.host else one.compiled() for one in functions]
 
 
-def _any_fault(forms: list[Objective | Fault]) -> bool:
-    return any(isinstance(form, Fault) for form in forms)
+def _any_fault(outcomes: list[Objective | Fault]) -> bool:
+    return any(isinstance(outcome, Fault) for outcome in outcomes)
 
 
-def _called_from_python(name: str, fault: Fault) -> str:
+def _python_warning(name: str, fault: Fault) -> str:
     return (
         f"The function {name!r} is called from Python, which is slower, because {fault.cause}. "
         f"{fault.remedy}. To keep it as it is, without this warning, pass host=True (--host)."
     )
 
 
-def _in_callers_precision(name: str, fault: Fault, x64: bool) -> str:
+def _precision_warning(name: str, fault: Fault, x64: bool) -> str:
     dtype = "float64" if x64 else "float32"
     return (
         f"The function {name!r} is searched in {dtype}, your own JAX precision, because "
@@ -53,32 +53,32 @@ def choose_form(
 
     All functions of a sweep share a precision, which is changed only if every one then compiles.
     """
-    first_tries = forms = _try_all(functions, x64)
+    first_tries = outcomes = _try_all(functions, x64)
     callers_x64 = functions[0].caller.x64
-    if _any_fault(forms) and callers_x64 != x64 and not precision_is_fixed:
+    if _any_fault(outcomes) and callers_x64 != x64 and not precision_is_fixed:
         second_tries = _try_all(functions, callers_x64)
         if not _any_fault(second_tries):
-            forms = second_tries
+            outcomes = second_tries
             x64 = callers_x64
 
     objectives: list[Objective] = []
     messages = []
-    for function, form, first_try in zip(functions, forms, first_tries, strict=True):
+    for function, outcome, first_try in zip(functions, outcomes, first_tries, strict=True):
         name = function.problem.name
-        if not isinstance(form, Fault):
-            objectives.append(form)
+        if not isinstance(outcome, Fault):
+            objectives.append(outcome)
             if isinstance(first_try, Fault):
-                messages.append(_in_callers_precision(name, first_try, x64))
+                messages.append(_precision_warning(name, first_try, x64))
         elif function.problem.host is False:
             raise TypeError(
-                f"host=False cannot be obeyed for {name!r}, because {form.cause}. "
+                f"host=False cannot be obeyed for {name!r}, because {outcome.cause}. "
                 "Pass host=True (--host), or leave host out."
             )
         else:
             objectives.append(function.python)
-            messages.append(_called_from_python(name, form))
+            messages.append(_python_warning(name, outcome))
     if messages and not quiet:
-        warn(" ".join(messages[:_MOST_MESSAGES]), FallbackWarning)
+        warn(" ".join(messages[:_MAX_MESSAGES]), FallbackWarning)
     return Choice(JaxConfig(x64), objectives)
 
 
@@ -88,9 +88,9 @@ def until_confirmed(
     x64: bool,
     precision_is_fixed: bool,
 ) -> Answer:
-    """Search with the best forms, and again with the next best if one was found wanting.
+    """Search with the fastest objectives, and again with the next best if a trace proves wrong.
 
-    `search` returns None when a direct call has contradicted a form, which rules that form out.
+    `search` returns None when a direct call has contradicted a trace, which rules that trace out.
     """
     while True:
         config, objectives = choose_form(functions, x64, precision_is_fixed)

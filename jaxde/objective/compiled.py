@@ -1,4 +1,4 @@
-"""A problem's function and constraints in the form that a compiled loop evaluates."""
+"""Trace a problem's function and constraints into what a compiled loop evaluates."""
 
 import dataclasses
 import functools
@@ -43,7 +43,7 @@ def _call_with_fast_sines(traced: Traced, *inputs: Array) -> Array:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class CompiledObjective:
-    """An `Objective` made of the traced function and, with constraints, their traced values."""
+    """Implements `Objective` with the traced function and its traced constraints."""
 
     value: Traced
     rows: Traced | None  # all constraints' values; the inputs of `pure.sweep` go by this name
@@ -57,33 +57,33 @@ class CompiledObjective:
 
     @property
     def constrained(self) -> bool:
-        """Whether there are constraints."""
+        """Return True if there are constraints."""
         return self.band is not None
 
     @property
     def has_equalities(self) -> bool:
-        """Whether trials must be moved onto the constraints."""
+        """Return True if trials must be moved onto the constraints."""
         return self.band is not None and self.band.has_equalities
 
     @property
     def parts(self) -> list[Traced]:
-        """Every traced function."""
+        """List the traced function, and the traced constraints if there are any."""
         if self.rows is None:
             return [self.value]
         return [self.value, self.rows]
 
     @property
     def work(self) -> int:
-        """How many numbers are computed for one point."""
+        """Count the numbers that are computed for one point."""
         return sum(part.work for part in self.parts)
 
     @property
     def length(self) -> int:
-        """How many operations there are to compile."""
+        """Count the operations that there are to compile."""
         return sum(part.length for part in self.parts)
 
-    def _safely(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-        """The function, made to take a point at a time under any `vmap` if it must."""
+    def _sequential_if_needed(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        """Make a function take one point at a time under any `vmap`, if that is needed."""
         if self.mapped:
             return jax.custom_batching.sequential_vmap(function)
         return function
@@ -91,32 +91,32 @@ class CompiledObjective:
     def _for_each(
         self, function: Callable[..., PyTree], traced: Traced | None, *batches: Array
     ) -> PyTree:
-        """`function(traced, *row)` for each row of the batches."""
+        """Compute `function(traced, *row)` for each row of the batches."""
         in_axes = (None, *(0 for _ in batches))
-        return jax.vmap(self._safely(function), in_axes)(traced, *batches)
+        return jax.vmap(self._sequential_if_needed(function), in_axes)(traced, *batches)
 
     def function_values(
         self, points: Array, key_data: Array | None = None, fast_sines: bool = True
     ) -> Array:
-        """The function's value at each point. Fast sines cannot be differentiated."""
+        """Compute the function's value at each point. Fast sines cannot be differentiated."""
         call = _call_with_fast_sines if fast_sines else _call
         if self.noisy:
             return self._for_each(call, self.value, points, as_keys(key_data))
         return self._for_each(call, self.value, points)
 
     def constraint_values(self, points: Array) -> Array:
-        """The values of all constraints at each point."""
+        """Compute the values of all constraints at each point."""
         return self._for_each(_call, self.rows, points)
 
     def measure(self, points: Array, key_data: Array | None) -> Array:
-        """For each point its value, followed by the constraints' values."""
+        """Compute for each point its value, followed by the constraints' values."""
         fun = self.function_values(points, key_data)[:, None]
         if not self.constrained:
             return fun
         return jnp.concatenate([fun, self.constraint_values(points)], axis=1)
 
-    def _judged(self, points: Array, fun: Array) -> Values:
-        """The function's values at these points, with their violations."""
+    def _with_violations(self, points: Array, fun: Array) -> Values:
+        """Add their violations to the function's values at these points."""
         if self.band is None:
             return Values(fun)
         of_constraints = self.constraint_values(points)
@@ -124,16 +124,18 @@ class CompiledObjective:
         return Values(fun, *self.band.violations(of_constraints, jnp))
 
     def __call__(self, points: Array, key_data: Array | None = None) -> Values:
-        return self._judged(points, self.function_values(points, key_data))
+        return self._with_violations(points, self.function_values(points, key_data))
 
     def with_gradient(self, point: Array) -> tuple[Values, Array]:
-        """The values at one point, and JAX's gradient of the function there."""
-        fun, gradient = self._safely(jax.value_and_grad(_call, argnums=1))(self.value, point)
-        values = self._judged(point[None], fun[None])
+        """Compute the values at one point, and JAX's gradient of the function there."""
+        fun, gradient = self._sequential_if_needed(jax.value_and_grad(_call, argnums=1))(
+            self.value, point
+        )
+        values = self._with_violations(point[None], fun[None])
         return jax.tree.map(lambda column: column[0], values), gradient
 
     def linearised(self, space: Space, x: Array) -> tuple[Array, Array]:
-        """The constraints' values at points of the search, and their Jacobians there."""
+        """Compute the constraints' values at points of the search, and their Jacobians there."""
 
         def values_at(x: Array) -> Array:
             return self.constraint_values(space.decode(x))
@@ -145,27 +147,28 @@ class CompiledObjective:
         return values, jacobian * space.stretch(x)[:, None]
 
     def project(self, space: Space, x: Array) -> Array:
-        """Points of the search, moved onto the constraints as far as that succeeds."""
+        """Move points of the search onto the constraints, as far as that succeeds."""
         band = self.band
-        assert band is not None
+        if band is None:
+            return x
 
         def violated(x: Array) -> Array:
             return band.is_violated(self.constraint_values(space.decode(x)), jnp)
 
-        def goes_on(now: _Projection) -> Array:
+        def cond(now: _Projection) -> Array:
             return (now.steps < projection.NEWTON_STEPS) & now.violated.any()
 
-        def turn(now: _Projection) -> _Projection:
+        def body(now: _Projection) -> _Projection:
             values, jacobian = self.linearised(space, now.x)
             moved = projection.newton_step(band, space, now.x, values, jacobian, jnp)
             x = lax.select(jnp.broadcast_to(now.violated[:, None], moved.shape), moved, now.x)
             return _Projection(now.steps + 1, x, violated(x))
 
-        return _loops.while_loop(goes_on, turn, _Projection(jnp.int32(0), x, violated(x))).x
+        return _loops.while_loop(cond, body, _Projection(jnp.int32(0), x, violated(x))).x
 
 
 class ArgumentForm(NamedTuple):
-    """How a function gets its `args` while it is traced."""
+    """Says how a function gets its `args` while it is traced."""
 
     as_data: bool = True  # its arrays are inputs of the program, and not constants
     jax_columns: bool = False  # its pandas objects pass for JAX's arrays
@@ -179,7 +182,7 @@ def _trace_call(
     form: ArgumentForm,
     max_operations: int | None,
 ) -> Traced:
-    """`call(args, *inputs)`."""
+    """Trace `call(args, *inputs)`."""
     if form.jax_columns:
         args = arguments.with_jax_columns(args)
     if not form.as_data:
@@ -195,7 +198,7 @@ def _trace_call(
 
 
 def _abstract_inputs(problem: ProblemSpec) -> tuple[PyTree, ...]:
-    """A point and, for a noisy function, a key."""
+    """Return the types of a point and, for a noisy function, of a key."""
     inputs = [jax.ShapeDtypeStruct((problem.dim,), current_float())]
     if problem.noisy:
         inputs.append(jax.eval_shape(as_keys, np.zeros(2, np.uint32)))
@@ -243,8 +246,8 @@ def _trace_constraints(
     return traced, ConstraintBounds.of(constraints, sizes, problem.equality_tol, current_float())
 
 
-def sharing_its_program(objective: CompiledObjective, problem: ProblemSpec) -> CompiledObjective:
-    """The objective in a form whose program also serves those that differ in a Python number."""
+def with_lifted_literals(objective: CompiledObjective, problem: ProblemSpec) -> CompiledObjective:
+    """Make the objective share its executable with any that differ only in a Python number."""
     inputs = 2 if problem.noisy else 1  # a point, and a key
     value = objective.value if problem._built_in else lift_and_hash(objective.value, inputs)
     rows = objective.rows and lift_and_hash(objective.rows, 1)

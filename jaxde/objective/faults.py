@@ -1,4 +1,4 @@
-"""The reasons why a traced form cannot stand for a function, each with its remedy."""
+"""Word the reasons why a trace cannot stand for a function, each with its remedy."""
 
 import re
 from typing import NamedTuple
@@ -17,7 +17,7 @@ _WRITE_FOR_JAX = "To go faster, write it with jax.numpy, using jnp.where for `if
 
 
 class Fault(NamedTuple):
-    """What is wrong, and what the user can do about it."""
+    """Says what is wrong, and what the user can do about it."""
 
     cause: str
     remedy: str
@@ -25,25 +25,25 @@ class Fault(NamedTuple):
 
 
 def summary(error: Exception) -> str:
-    """An error's kind and first line, and the user's line that it comes from."""
+    """Describe an error by its kind, its first line, and the user's line that it comes from."""
     first_line = str(error).strip().partition("\n")[0][:160]
     text = f"{type(error).__name__}: {first_line}".rstrip(".: ")
     return str(SideEffect(f"raises {text}", users_location(error)))
 
 
-def unsafe(finding: SideEffect) -> Fault:
-    """Its direct call did something that a trace would not do, or would do to a tracer."""
+def unsafe(effect: SideEffect) -> Fault:
+    """Report a side effect, which a trace would lose or would have on a tracer."""
     remedy = "To go faster, let it do nothing but compute its value, with jax.numpy"
-    return Fault(str(finding), remedy, lasting=True)
+    return Fault(str(effect), remedy, lasting=True)
 
 
-def swallows(finding: SideEffect) -> Fault:
-    """Its trace is that of its error handler."""
-    return Fault(str(finding), _WRITE_FOR_JAX, lasting=True)
+def swallows(effect: SideEffect) -> Fault:
+    """Report a caught error, which makes the trace that of the error's handler."""
+    return Fault(str(effect), _WRITE_FOR_JAX, lasting=True)
 
 
 def untraceable(error: Exception) -> Fault:
-    """A direct call has worked, so tracing is to blame."""
+    """Report an error of tracing, in a function whose direct call has worked."""
     if isinstance(error, TraceTooLong):
         remedy = "To go faster, write its long loops with lax.scan, or with whole arrays"
         return Fault(f"{error}, which are too many to compile", remedy, lasting=True)
@@ -56,7 +56,7 @@ def untraceable(error: Exception) -> Fault:
 
 
 def unbatchable(error: Exception) -> Fault:
-    """It can be traced, but not as part of the search's program."""
+    """Report a function that can be traced, but not as part of the search's executable."""
     return Fault(
         f"JAX cannot run it for many points on one device in {current_float()} ({summary(error)})",
         "To avoid this, keep it to one device",
@@ -64,7 +64,7 @@ def unbatchable(error: Exception) -> Fault:
 
 
 def wide_callback() -> Fault:
-    """XLA may run a callback on a thread that has not got our precision."""
+    """Report a callback that XLA may run on a thread that has not got our precision."""
     return Fault(
         "its callback must return float64, which is not turned on for the whole process",
         "To avoid this, call jax.config.update('jax_enable_x64', True) first",
@@ -72,7 +72,7 @@ def wide_callback() -> Fault:
 
 
 def unrepeatable() -> Fault:
-    """Two direct calls differ."""
+    """Report that two direct calls at one point differ."""
     return Fault(
         "it gives different values for one point, and tracing would freeze its random numbers or "
         "its state",
@@ -82,7 +82,7 @@ def unrepeatable() -> Fault:
 
 
 def changed_by_callback() -> Fault:
-    """A direct call no longer gives what it gave before the search."""
+    """Report that a direct call no longer gives what it gave before the search."""
     return Fault(
         "the callback has changed what it computes, which a compiled function would not notice",
         "To go faster, call minimize once for each form of the function",
@@ -91,7 +91,7 @@ def changed_by_callback() -> Fault:
 
 
 def other_random_numbers() -> Fault:
-    """A draw of 64 bits is not the draw of 32 with more digits."""
+    """Report random draws that depend on the precision, as 64 bits are not 32 with more digits."""
     return Fault(
         f"jax.random draws other numbers for it in {current_float()}",
         "To avoid this, draw them once and pass them in args",
@@ -99,7 +99,7 @@ def other_random_numbers() -> Fault:
 
 
 def differs(mismatch: str) -> Fault:
-    """The trace and a direct call differ."""
+    """Report that the trace and a direct call differ."""
     return Fault(
         f"once traced, {mismatch}",
         "To avoid this, look for an index out of range, an overflow, missing values, or state that "

@@ -1,4 +1,4 @@
-"""One program for a whole suite, so that an algorithm is compiled once for all its functions."""
+"""Give a whole suite one executable, so that an algorithm is compiled once for all of it."""
 
 import dataclasses
 import functools
@@ -15,19 +15,19 @@ from jaxde.tracing.traced import Traced
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class OneOf:
-    """One of several traced functions. All runs of a batch share the index, so only it is run."""
+    """Runs one of several traced functions. A batch shares the index, so no other is run."""
 
     index: Numbers
     branches: tuple[Traced, ...]
 
     @property
     def work(self) -> int:
-        """The mean for a branch, so that all of them get batches of one shape."""
+        """Return the mean work of a branch, so that all get batches of one shape."""
         return sum(branch.work for branch in self.branches) // len(self.branches)
 
     @property
     def length(self) -> int:
-        """That of all branches, since all are compiled."""
+        """Count the operations of all branches, since all are compiled."""
         return sum(branch.length for branch in self.branches)
 
     def __call__(self, x: Array, fast_sines: bool = False) -> Array:
@@ -36,7 +36,7 @@ class OneOf:
 
 
 def shared(objectives: list[CompiledObjective]) -> list[CompiledObjective]:
-    """The same objectives, of one dimension and unconstrained, differing only in their data."""
+    """Make unconstrained objectives of one dimension differ only in their data."""
     examples = {one.value.code: one.value for one in objectives}
     if len(examples) == 1:
         return objectives

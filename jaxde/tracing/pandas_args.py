@@ -1,4 +1,4 @@
-"""Series and DataFrames that keep their labels and methods, and also pass for JAX arrays."""
+"""Let Series and DataFrames pass for JAX arrays, and keep their labels and methods."""
 
 import operator
 from collections.abc import Callable
@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-
-from jaxde._types import Given
 
 _OPERATORS = "add sub mul truediv floordiv mod pow matmul lt le gt ge".split()
 
@@ -29,10 +27,10 @@ class _Table(pd.DataFrame):
     _constructor_sliced = property(lambda _: _Column)
 
 
-def _deferring(name: str, inherited: Callable[..., Given]) -> Callable[..., Given]:
-    """An operator that leaves JAX's arrays to JAX. pandas would try to convert them."""
+def _deferring(name: str, inherited: Callable[..., object]) -> Callable[..., object]:
+    """Make an operator that leaves JAX's arrays to JAX. pandas would try to convert them."""
 
-    def method(self: pd.Series | pd.DataFrame, other: Given) -> Given:
+    def method(self: pd.Series | pd.DataFrame, other: object) -> object:
         if isinstance(other, jax.Array):
             return getattr(operator, name)(_as_array(self), other)
         return inherited(self, other)
@@ -45,8 +43,8 @@ for _kind in (_Column, _Table):
         setattr(_kind, f"__{_name}__", _deferring(_name, getattr(_kind, f"__{_name}__")))
 
 
-def for_jax(value: Given) -> Given:
-    """A Series or DataFrame in that form, and anything else as it is."""
+def for_jax(value: object) -> object:
+    """Wrap a Series or a DataFrame for `jax.numpy`, and return anything else as it is."""
     if isinstance(value, pd.Series):
         return _Column(value)
     if isinstance(value, pd.DataFrame):

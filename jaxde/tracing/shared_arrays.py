@@ -1,8 +1,10 @@
-"""Tracing in one precision a function whose NumPy arrays JAX has already seen in another.
+"""Trace in one precision a function whose NumPy arrays JAX has already seen in another.
 
 jaxlib remembers an array's converted copy, whatever the precision, for as long as any cached trace
 holds that copy. A trace in float64 would get a float32 copy, and fail; and after it, so would the
 user's own in float32. So jaxlib is made to forget, before and after. No program is dropped.
+
+A test in tests/test_jax_internals.py fails once jaxlib is mended, and this module can go.
 """
 
 import contextlib
@@ -18,10 +20,10 @@ from jaxde._jax_internals import forget_converted_copy
 from jaxde.tracing.purity.libraries import is_known_library
 
 _WIDE = ("float64", "int64", "uint64", "complex128")
-_MOST_ITEMS = 200  # a longer container holds numbers, and not arrays
-_MOST_OBJECTS = 20_000
-_DEEPEST = 10
-_PATIENCE = 60.0  # seconds; the thread that holds the lock may be waiting for this one
+_MAX_ITEMS = 200  # a longer container holds numbers, and not arrays
+_MAX_OBJECTS = 20_000
+_MAX_DEPTH = 10
+_LOCK_TIMEOUT = 60.0  # seconds; the thread that holds the lock may be waiting for this one
 
 _lock = threading.RLock()
 
@@ -49,43 +51,43 @@ def _used_by(function: types.FunctionType) -> list[object]:
     return used
 
 
-def _held_by(thing: object) -> list[object]:
-    if isinstance(thing, dict | list | tuple):
-        items = dict.values(thing) if isinstance(thing, dict) else thing
-        return list(items) if len(items) <= _MOST_ITEMS else []
-    if isinstance(thing, functools.partial):
-        return [thing.func, thing.args, thing.keywords]
-    if isinstance(thing, types.MethodType):
-        return [thing.__self__, thing.__func__]
-    if isinstance(thing, types.FunctionType):
-        return _used_by(thing)
-    if isinstance(thing, property):
-        return [thing.fget]
-    if isinstance(thing, types.ModuleType):
+def _held_by(value: object) -> list[object]:
+    if isinstance(value, dict | list | tuple):
+        items = dict.values(value) if isinstance(value, dict) else value
+        return list(items) if len(items) <= _MAX_ITEMS else []
+    if isinstance(value, functools.partial):
+        return [value.func, value.args, value.keywords]
+    if isinstance(value, types.MethodType):
+        return [value.__self__, value.__func__]
+    if isinstance(value, types.FunctionType):
+        return _used_by(value)
+    if isinstance(value, property):
+        return [value.fget]
+    if isinstance(value, types.ModuleType):
         return []
-    if isinstance(thing, type):
-        own = [kind for kind in thing.__mro__ if not is_known_library(kind.__module__)]
+    if isinstance(value, type):
+        own = [kind for kind in value.__mro__ if not is_known_library(kind.__module__)]
         return [member for kind in own for member in vars(kind).values()]
     # A jitted function, too, has the one that it wraps among its attributes.
-    return [type(thing), *getattr(thing, "__dict__", {}).values()]
+    return [type(value), *getattr(value, "__dict__", {}).values()]
 
 
 def wide_arrays(*roots: object) -> list[np.ndarray]:
-    """The 64-bit NumPy arrays that the roots may use. None of them is read."""
+    """List the 64-bit NumPy arrays that the roots may use, without reading any."""
     arrays = []
     seen: dict[int, object] = {}
     level = list(roots)
-    for _ in range(_DEEPEST):
+    for _ in range(_MAX_DEPTH):
         deeper: list[object] = []
-        for thing in level:
-            if id(thing) in seen or len(seen) > _MOST_OBJECTS:
+        for value in level:
+            if id(value) in seen or len(seen) > _MAX_OBJECTS:
                 continue
-            seen[id(thing)] = thing
-            if type(thing) is np.ndarray:
-                arrays.append(thing)
+            seen[id(value)] = value
+            if type(value) is np.ndarray:
+                arrays.append(value)
                 continue
             with contextlib.suppress(Exception):  # a proxy may refuse to be looked at
-                deeper += _held_by(thing)
+                deeper += _held_by(value)
         level = deeper
     return [array for array in arrays if array.dtype.name in _WIDE]
 
@@ -97,8 +99,8 @@ def _forget(arrays: list[np.ndarray]) -> None:
 
 @contextlib.contextmanager
 def undisturbed(arrays: list[np.ndarray]) -> Iterator[None]:
-    """Keep our other threads from converting these arrays meanwhile."""
-    locked = bool(arrays) and _lock.acquire(timeout=_PATIENCE)
+    """Keep our other threads from converting these arrays during the block."""
+    locked = bool(arrays) and _lock.acquire(timeout=_LOCK_TIMEOUT)
     try:
         yield
     finally:
@@ -108,7 +110,7 @@ def undisturbed(arrays: list[np.ndarray]) -> Iterator[None]:
 
 @contextlib.contextmanager
 def converted_afresh(arrays: list[np.ndarray]) -> Iterator[None]:
-    """A block in which JAX sees the arrays in its precision, and of which it remembers nothing."""
+    """Have JAX convert the arrays anew in the block, and forget the copies afterwards."""
     with undisturbed(arrays):
         _forget(arrays)
         try:

@@ -1,4 +1,4 @@
-"""A vectorised float64 `sin` and `cos`, put in place of the CPU's in a traced objective.
+"""Replace the CPU's float64 `sin` and `cos` in a traced objective by vectorised ones.
 
 XLA calls the C library for each element, which costs five times as much as the rest of a
 generation. These are as accurate: within one unit in the last place.
@@ -27,14 +27,14 @@ _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 9)]
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(2, 10)]
 
 # Each replacement takes a tenth of a second to compile, so only the largest few are made.
-_MOST_REPLACEMENTS = 4
-_FEWEST_ELEMENTS = 8
+_MAX_REPLACEMENTS = 4
+_MIN_ELEMENTS = 8
 _LONG_ROW = 64
 
 
 @functools.cache
 def _pieces_of_half_pi() -> list[float]:
-    """Three pieces of 33 bits, and what is left."""
+    """Split pi/2 into three pieces of 33 bits, and what is left."""
     pieces: list[Fraction] = []
     for bits in (32, 65, 98):
         pieces.append(Fraction(math.floor((_HALF_PI - sum(pieces)) * 2**bits), 2**bits))
@@ -42,7 +42,7 @@ def _pieces_of_half_pi() -> list[float]:
 
 
 def _reduce(x: Array) -> tuple[Array, Array, Array]:
-    """x = k pi/2 + r + tail, with |r| <= pi/4 and the tail below r's last place.
+    """Write x as k pi/2 + r + tail, with |r| <= pi/4 and the tail below r's last place.
 
     Cody and Waite 1980, keeping what each subtraction rounds away.
     """
@@ -57,8 +57,8 @@ def _reduce(x: Array) -> tuple[Array, Array, Array]:
     return k, r, tail
 
 
-def _moderate(x: Array, cosine: bool) -> Array:
-    """The sine or cosine of angles up to `_LARGEST`."""
+def _sine_or_cosine(x: Array, cosine: bool) -> Array:
+    """Compute the sine or cosine of angles up to `_LARGEST`."""
     k, r, tail = _reduce(x)
     square = r * r
     half = square / 2
@@ -78,14 +78,14 @@ def _moderate(x: Array, cosine: bool) -> Array:
 
 
 def _flat(x: Array) -> Array:
-    """The angles in one row, so that no row's last few are left over by the vectors."""
+    """Put the angles in one row, so that SIMD registers are full but for the last."""
     if x.shape[-1] >= _LONG_ROW:  # jax 0.10 computes such rows sooner if it does not also flatten
         x = stored(x)
     return stored(x.ravel())
 
 
 def _vectorised(library: Callable[[Array], Array], cosine: bool) -> Callable[[Array], Array]:
-    def mended(x: Array, values: Array) -> Array:
+    def with_large_angles(x: Array, values: Array) -> Array:
         return jnp.where(abs(x) > _LARGEST, library(x), values)
 
     def unchanged(x: Array, values: Array) -> Array:
@@ -94,8 +94,8 @@ def _vectorised(library: Callable[[Array], Array], cosine: bool) -> Callable[[Ar
     def on_cpu(x: Array) -> Array:
         angles = _flat(x)
         any_large = jnp.any(abs(angles) > _LARGEST)
-        values = _moderate(angles, cosine)
-        return lax.cond(any_large, mended, unchanged, angles, values).reshape(x.shape)
+        values = _sine_or_cosine(angles, cosine)
+        return lax.cond(any_large, with_large_angles, unchanged, angles, values).reshape(x.shape)
 
     function = jax.custom_batching.custom_vmap(
         lambda x: lax.platform_dependent(x, cpu=on_cpu, default=library)
@@ -111,14 +111,14 @@ _REPLACEMENTS = {"sin": sin, "cos": cos}
 
 
 def _bodies(equation: Equation) -> dict[str, Jaxpr]:
-    """The inner programs in which a replacement is safe, by their parameters' names."""
+    """Return the inner jaxprs in which a replacement is safe, by their parameters' names."""
     if equation.primitive.name not in ("jit", "scan", "while"):
         return {}
     return {name: one for name, one in parameters(equation).items() if isinstance(one, ClosedJaxpr)}
 
 
 def _size(equation: Equation) -> int:
-    """How many sines or cosines the equation itself takes that could be replaced."""
+    """Count the replaceable sines or cosines that the equation itself takes."""
     if equation.primitive.name not in _REPLACEMENTS:
         return 0
     angles = equation.invars[0].aval
@@ -143,7 +143,7 @@ def _replaced(equation: Equation) -> Equation:
 
 
 def _rewrite(jaxpr: Jaxpr, chosen: Iterator[bool]) -> Jaxpr:
-    """`chosen` has a flag for each equation, in the order of `_sizes`."""
+    """Replace the equations for which `chosen` has a true flag, in the order of `_sizes`."""
     equations = []
     for equation in jaxpr.eqns:
         if next(chosen):
@@ -158,17 +158,17 @@ def _rewrite(jaxpr: Jaxpr, chosen: Iterator[bool]) -> Jaxpr:
 
 
 def _order_is_kept() -> bool:
-    """With fast math XLA may regroup the subtractions of `_reduce`, and lose all their digits."""
+    """Return False under fast math, which may regroup the subtractions of `_reduce`."""
     flags = os.environ.get("XLA_FLAGS", "").lower().split()
     switch = "--xla_cpu_enable_fast_math"
     return not {switch, f"{switch}=true", f"{switch}=1"}.intersection(flags)
 
 
 def vectorise(jaxpr: Jaxpr) -> Jaxpr:
-    """The same program with its largest float64 sines and cosines replaced."""
+    """Return the jaxpr with its largest float64 sines and cosines replaced."""
     sizes = list(_sizes(jaxpr))
-    large = [place for place, size in enumerate(sizes) if size >= _FEWEST_ELEMENTS]
+    large = [place for place, size in enumerate(sizes) if size >= _MIN_ELEMENTS]
     if not large or not _order_is_kept():
         return jaxpr
-    largest = sorted(large, key=lambda place: -sizes[place])[:_MOST_REPLACEMENTS]
+    largest = sorted(large, key=lambda place: -sizes[place])[:_MAX_REPLACEMENTS]
     return _rewrite(jaxpr, (place in largest for place in range(len(sizes))))

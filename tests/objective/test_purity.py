@@ -26,6 +26,11 @@ def objective(terms):
     return lambda x: sum(term(x[place % 2]) for place, term in enumerate(terms))
 
 
+def bowl(x):
+    """Tests whose function traces to this share one executable."""
+    return square(x).sum()
+
+
 def assert_compiles(fun):
     """Only a compiled function can draw no warning, and these tests make a warning an error."""
     result = minimize(fun, BOX, SMALL, max_evals=12)
@@ -93,7 +98,7 @@ def test_a_problem_that_the_function_calls_is_checked_too():
 
 def test_host_false_insists_but_not_on_a_swallowed_error():
     calls = []
-    result = minimize(lambda x: calls.append(1) or square(x).sum(), BOX, SMALL, (), 600, host=False)
+    result = minimize(lambda x: calls.append(1) or bowl(x), BOX, SMALL, (), 600, host=False)
     assert len(calls) < 10 < result.nfev
     catches, _ = others_to_rule_out()["except"]
     with pytest.raises(TypeError, match=r"host=False cannot be obeyed.*swallowed"):
@@ -126,7 +131,7 @@ def test_the_check_leaves_a_debugger_and_a_profiler_in_place():
     profiler.enable()
     sys.settrace(debugger)
     try:
-        assert_compiles(objective([square]))
+        assert_compiles(bowl)
         assert sys.gettrace() is debugger
         gc.isenabled()
     finally:
@@ -146,7 +151,7 @@ def test_a_collection_during_the_call_is_not_the_functions_doing():
     gc.callbacks.append(noting)
 
     def littering(x):
-        return square(x).sum() + 0 * len([[] for _ in range(2000)])
+        return [[] for _ in range(2000)] and bowl(x)
 
     gc.set_threshold(500, 10**6, 10**6)
     try:
@@ -181,14 +186,14 @@ def test_a_log_that_a_callback_turns_on_is_kept():
     def fun(x):
         if settings["debug"]:
             log.append(x)
-        return (x**2).sum()
+        return bowl(x)
 
     def turn_on(_):
         settings["debug"] = True
 
     with pytest.warns(FallbackWarning, match="log.append"):
-        minimize(fun, [(-5, 5)] * 2, DE(8), max_evals=96, callback=turn_on)
-    assert len(log) >= 96 - 2 * 8
+        minimize(fun, BOX, SMALL, max_evals=144, callback=turn_on)
+    assert len(log) >= 144 - 2 * 12
 
 
 def test_a_complex_value_is_not_told_to_be_summed():
@@ -275,7 +280,7 @@ def test_a_sweep_decides_for_each_function():
     seen = []
     named = {
         "kept": Problem(objective([HARMFUL[0](seen)]), BOX),
-        "pure": Problem(sum, BOX, f_opt=None),
+        "pure": Problem(bowl, BOX, f_opt=None),
     }
     with warnings.catch_warnings(record=True, action="always") as caught:
         jaxde.sweep(named, SMALL, seeds=2, max_evals=24)

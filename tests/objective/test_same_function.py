@@ -127,7 +127,7 @@ def test_frozen_noise_and_a_clamped_index_are_noticed():
 
 def test_a_fault_that_shows_only_at_the_answer_is_noticed():
     def fun(x):
-        cheats = "Trace" in f"{x!r}"  # which no watch can see
+        cheats = "Trace" in f"{x!r}"  # which no purity check can see
         return (x**2).sum() - cheats * (abs(x).max() < 1e-2)
 
     with pytest.warns(FallbackWarning, match="direct call gives"):

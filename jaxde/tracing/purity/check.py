@@ -38,7 +38,7 @@ def _location_of(frame: FrameType) -> Location:
     return Location(frame.f_code.co_filename, frame.f_lineno or frame.f_code.co_firstlineno)
 
 
-def restore_profile(previous: Any) -> None:
+def _restore_profile(previous: Any) -> None:
     """Install again what `sys.getprofile` gave."""
     if previous is None or callable(previous):
         sys.setprofile(previous)
@@ -89,7 +89,7 @@ class PurityCheck:
                     self._log.add_effect("could not be watched to its end", None)
                 self._running.clear()
                 self._ignored = None
-                restore_profile(previous)
+                _restore_profile(previous)
 
     def side_effect(self, written_for_jax: bool) -> SideEffect | None:
         """Return what rules tracing out. Let go of the call's arguments and answer first."""
