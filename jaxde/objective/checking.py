@@ -253,11 +253,11 @@ class CheckedFunction:
         matched = self._rounding(objective).matches(x.astype(float), direct, traced)
         if matched.all():
             return None
-        position = matched.argmin()
-        subject = "it" if position == 0 else "a constraint"
+        column = matched.argmin()
+        subject = "it" if column == 0 else "a constraint"
         return (
-            f"{subject} gives {traced[position]:.9g} in {current_float()} at a point where a direct "
-            f"call gives {direct[position]:.9g}"
+            f"{subject} gives {traced[column]:.9g} in {current_float()} at a point where a direct "
+            f"call gives {direct[column]:.9g}"
         )
 
     def _draws_other_numbers(self, objective: CompiledObjective) -> bool:

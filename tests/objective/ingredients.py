@@ -489,6 +489,8 @@ HARMFUL = [
     through(lambda seen, u: operator.methodcaller("append", u)(seen)),
     through(lambda seen, u: list(map(list.append, [seen], [u]))),
     through(lambda seen, u: list.__iadd__(seen, [u])),
+    through(lambda seen, u: list(map(getattr(seen, "append"), [u]))),  # noqa: B009
+    through(lambda seen, u: operator.attrgetter("__iadd__")(seen)([u])),
     logs_beneath_a_library,
     appends_in_a_module_named("jaxde.mine"),
     appends_in_a_module_named("quadax"),

@@ -10,7 +10,7 @@ import sys
 import types
 import weakref
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
 from pathlib import PurePath
 from types import CodeType, FrameType
 from typing import Any, NamedTuple
@@ -24,6 +24,7 @@ from jaxde.tracing.purity.bytecode import Action, Path, Use
 
 _NUMBERS = (numbers.Number, np.generic, jax.Array)
 _IMMUTABLE = (*_NUMBERS, np.dtype, str, bytes, tuple, frozenset, range, slice)
+_CONTAINERS = (list, dict, set, collections.deque)
 _KINDS_OF_NUMBER = (float, np.float32, np.float64, np.ndarray, jax.Array, Tracer)
 _RANDOM_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _C_FUNCTIONS = (types.BuiltinFunctionType, types.MethodWrapperType)
@@ -66,7 +67,7 @@ class SideEffect(NamedTuple):
 class _Named(NamedTuple):
     """Holds an object that the code names."""
 
-    value: object
+    value: Any
     path: Path
     location: Location
 
@@ -170,6 +171,7 @@ class EffectLog:
         self.named_code: set[CodeType] = set()
         self._changed: dict[int, tuple[object, SideEffect]] = {}
         self._snapshots: dict[int, _Snapshot] = {}
+        self._lengths: dict[int, tuple[Sized, int, _Named]] = {}
         self._own_cells: set[tuple[str, str]] = set()
 
     def add_effect(self, action: str, where: Location | None) -> None:
@@ -295,6 +297,9 @@ class EffectLog:
                 self.named_code.add(function.__code__)
             elif type(one.value) is np.ndarray and one.value.nbytes <= _MAX_BYTES:
                 self._take_snapshot(one.value, one)
+            elif type(one.value) in _CONTAINERS:
+                # C code can call a method that `getattr` gave, and no event shows that.
+                self._lengths.setdefault(id(one.value), (one.value, len(one.value), one))
 
     def _take_snapshot(self, array: np.ndarray, named: _Named) -> None:
         """Note an array's checksum, since NumPy has many ways to write that no event shows."""
@@ -353,6 +358,7 @@ class EffectLog:
 
     def close(self) -> None:
         """Count as an effect each changed object that something else still holds."""
+        self._add_resized()
         # One local list may hold another, so letting go of some can free more.
         while self._release_unused():
             pass
@@ -364,6 +370,13 @@ class EffectLog:
             if array is not None and zlib.crc32(array.tobytes()) != snapshot.checksum:
                 self.add_effect(*snapshot.effect)
         self._snapshots.clear()
+
+    def _add_resized(self) -> None:
+        for container, length, named in self._lengths.values():
+            if len(container) != length:
+                action = f"changes {named.path}, which outlives the call"
+                self._add_change(container, action, named.location)
+        self._lengths.clear()
 
     def _release_unused(self) -> bool:
         """Let go of the objects that nothing else holds, and return whether there were any."""
