@@ -1,1 +1,1 @@
-"""Everything that is saved: the container, what identifies a request, and checkpoint folders."""
+"""Save and recognise studies, checkpoints and optimizers."""

@@ -158,7 +158,7 @@ class Comparison:
     def __init__(
         self, old: Json, new: Json, request: Request, answers: Callable[[str], list[SamplePoint]]
     ) -> None:
-        """Compare. `answers` gives some of the best points that the folder holds for a problem."""
+        """Compare two manifests. `answers` gives some of a problem's best saved points."""
         self._old = old
         self._new = new
         self._request = request

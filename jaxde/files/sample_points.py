@@ -111,7 +111,7 @@ def rounding_error(
         values_at(np.clip(points + step, *problem.bounds.T)) - values
         for step in agreement.spread_points(-steps, steps, _NEIGHBOURS)
     ]
-    return _SAFETY * agreement.finite_sizes(changes).max(axis=0)
+    return _ROUNDINGS * agreement.finite_sizes(changes).max(axis=0)
 
 
 def _evaluate_at(function: PythonObjective, sample_points: list[SamplePoint]) -> list[Evaluation]:
