@@ -1,4 +1,4 @@
-"""What `minimize`'s default is for."""
+"""The default solves what it is meant for, and ends when independent searches agree."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,23 +28,32 @@ def test_a_descent_that_overshoots_a_bound_comes_back():
     assert runs["success"].all()
 
 
-def test_it_ends_once_two_populations_agree():
-    def run(**options):
-        return jaxde.minimize(lambda x: abs(x - 1).sum(), [(-5, 5)] * 2, **options)
+def pointed(x, kind):
+    """Evaluate a cone at 1, or a cusp at 1.3. One program serves both."""
+    return jnp.stack([abs(x - 1).sum(), (abs(x - 1.3) ** 0.5).sum()])[kind]
 
-    agreed, spent = run(), run(tol=0)
+
+CONE, CUSP = np.arange(2)
+
+
+def on_pointed(kind, **options):
+    return jaxde.minimize(pointed, [(-5, 5)] * 2, args=(np.asarray(kind),), **options)
+
+
+def test_it_ends_once_two_populations_agree():
+    agreed, spent = on_pointed(CONE), on_pointed(CONE, tol=0)
     assert agreed.success
     assert agreed.nfev < spent.nfev == 20_000
     np.testing.assert_allclose(agreed.x, 1, atol=1e-7)
 
 
 def test_without_a_tol_it_refines_to_the_last_digit():
-    result = jaxde.minimize(lambda x: (abs(x - 1.3) ** 0.5).sum(), [(-5, 5)] * 2, tol=0)
+    result = on_pointed(CUSP, tol=0)
     np.testing.assert_allclose(result.x, 1.3, rtol=1e-14)
 
 
 def uneven(x, kind):
-    """A bowl, a convex ridge on which populations stall, or four minima of 0."""
+    """Evaluate a bowl, a convex ridge on which populations stall, or four minima of 0."""
     bowl = ((x - 1) ** 2).sum()
     ridge = 100 * abs(x[1:] - x[:-1]).sum() + (x[0] - 3) ** 2
     wells = ((x[:2] ** 2 - 4) ** 2).sum() + (x[2:] ** 2).sum()

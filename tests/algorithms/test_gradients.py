@@ -14,7 +14,7 @@ from jaxde import problems
 
 @jax.custom_jvp
 def _with_slopes(x, factors):
-    """x itself, whose derivatives are multiplied by these factors."""
+    """Return x itself, with its derivatives multiplied by these factors."""
     return x
 
 
@@ -32,7 +32,7 @@ def narrow_bowl(x, factors):
 
 
 def wrong_factors(n):
-    """For a gradient that is zero, NaN, uphill, and blind to the first variable."""
+    """Return factors for a gradient that is zero, NaN, uphill, and blind to the first variable."""
     return [np.zeros(n), np.full(n, np.nan), -np.ones(n), np.append(0.0, np.ones(n - 1))]
 
 

@@ -1,5 +1,7 @@
 """Update rules on small cases worked by hand."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,38 +21,48 @@ def approx(value):
     return pytest.approx(value, rel=1e-6)  # a memory keeps 23 bits
 
 
+@functools.cache
 def keys(count, seed=0):
     return jax.random.split(jax.random.key(seed), count)
 
 
 def context(nfev=0, generation=0, n=1):
-    return Context(jnp.full(n, -1e3), jnp.full(n, 1e3), *map(jnp.int32, (nfev, 100, generation)))
+    fields = (np.full(n, -1e3), np.full(n, 1e3), *map(np.int32, (nfev, 100, generation)))
+    return Context(*jax.device_put(fields))
 
 
 def first_state(algorithm, n=1):
-    """Member i is the point (i + 1, ...), with fitness 10 (i + 1)."""
+    """Return a state whose member i is the point (i + 1, ...), with fitness 10 (i + 1)."""
     x = np.arange(1.0, algorithm.pop_size + 1)
     population = Population(np.tile(x[:, None], n), 10 * x)
     return jax.jit(type(algorithm).init)(algorithm, keys(len(x)), population)
 
 
 def tell(algorithm, fitness, state=None, now=None, x=None, mutated=None, **controls):
-    """Tell trials at -1, -2, ... that were made with these controls."""
+    """Tell trials at -1, -2, ... that were made with these controls, and return the state."""
     algorithm = algorithm.for_problem(1, 100)
     state, size = state or first_state(algorithm), len(fitness)
-    x = -jnp.arange(1.0, size + 1) if x is None else jnp.array(x, float)
+    x = -np.arange(1.0, size + 1) if x is None else np.array(x, float)
     controls = {"exp_share": [0] * size, "rate": controls.get("CR", [0] * size)} | controls
-    controls = {name: jnp.array(values, float) for name, values in controls.items()}
-    trials = Trials(x[:, None], state.population.x, jnp.array(mutated or [1.0] * size), controls)
-    arguments = (keys(size), state, trials, jnp.array(fitness, float), now or context())
-    return jax.jit(type(algorithm).tell)(algorithm, *arguments)[0]
+    controls = {name: np.array(values, float) for name, values in controls.items()}
+    trials = Trials(x[:, None], state.population.x, np.array(mutated or [1.0] * size), controls)
+    arguments = (keys(size), state, trials, np.array(fitness, float), now or context())
+    # Each operation on a JAX array would compile, and on NumPy's none does.
+    return jax.device_get(jax.jit(type(algorithm).tell)(algorithm, *arguments)[0])
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def ask_repeatedly(algorithm, state, now, rounds):
+    def ask(key):
+        return algorithm.ask(jax.random.split(key, algorithm.pop_size), state, now)
+
+    return jax.vmap(ask)(jax.random.split(jax.random.key(1), rounds))
 
 
 def asked(algorithm, state=None, now=None, n=1, rounds=1):
     algorithm = algorithm.for_problem(n, 100)
-    state, now = state or first_state(algorithm, n), now or context(n=n)
-    ask = jax.vmap(lambda key: algorithm.ask(jax.random.split(key, algorithm.pop_size), state, now))
-    return jax.tree.map(np.asarray, jax.jit(ask)(keys(rounds, 1)))
+    state = state or first_state(algorithm, n)
+    return jax.device_get(ask_repeatedly(algorithm, state, now or context(n=n), rounds))
 
 
 # Gains of 1 and 3, a tie and a loss: the weights are 1/4 and 3/4.
@@ -173,7 +185,7 @@ def test_dewsacc_steps_log_normally_and_changes_only_active_components():
 def test_dewsacc_mixes_its_three_mutations():
     # Members are unit vectors, so a trial shows their weights. The best member is the target.
     algorithm = jaxde.DEwSAcc(4, tau=0, first_F=0.3, first_CR=1, first_active_share=1)
-    state = algorithm.init(keys(4), Population(jnp.eye(4), jnp.arange(4.0)))
+    state = jax.jit(algorithm.init)(keys(4), Population(np.eye(4), np.arange(4.0)))
     x = asked(algorithm, state, n=4, rounds=5000).x[:, 0]
     from_best = x[:, 0] == 1
     rand = np.isclose(np.sort(x), [-0.3, 0, 0.3, 1]).all(axis=1)
@@ -192,7 +204,7 @@ def test_dewsacc_keeps_the_parameters_of_winners_and_the_active_set_of_all():
 
 
 def fuzzy_centroid(inputs, input_sets, output_set, highest):
-    """A label's strength is that of the strongest rule whose larger input has that label."""
+    """Return the centroid, with each label as strong as the strongest rule that concludes it."""
 
     def degrees(value, centres, deviation):
         return np.exp(-((np.subtract.outer(centres, value) / deviation) ** 2) / 2)
@@ -278,10 +290,10 @@ def test_jso_default_sizes():
 
 def test_current_to_pbest_uses_the_elite_and_the_archive():
     algorithm = jaxde.JADE(6, p=0.33, repair="none")
-    unit = jnp.eye(8)
-    state = algorithm.init(keys(6), Population(unit[:6], jnp.arange(6.0)))
+    unit = np.eye(8)
+    state = jax.jit(algorithm.init)(keys(6), Population(unit[:6], np.arange(6.0)))
     state = state._replace(
-        memory=state.memory._replace(archive=Archive(jnp.tile(unit[6:], (3, 1)), jnp.int32(1)))
+        memory=state.memory._replace(archive=Archive(np.tile(unit[6:], (3, 1)), jnp.int32(1)))
     )
     state = state._replace(memory=state.memory._replace(control=parts.History.filled(1, 0.5, 9.0)))
     trials = asked(algorithm, state, n=8, rounds=500)
@@ -302,13 +314,14 @@ def test_who_survives_in_a_full_archive(favour_new, kept):
         )
         return (archive.x == points.T).any(axis=0)
 
-    np.testing.assert_allclose(jax.vmap(survivors)(keys(10_000)).mean(axis=0), kept, atol=0.02)
+    shares = np.mean(jax.device_get(jax.jit(jax.vmap(survivors))(keys(10_000))), axis=0)
+    np.testing.assert_allclose(shares, kept, atol=0.02)
 
 
 def test_weights_survive_infinite_and_tiny_gains():
     def weights(before, after):
-        before, after = jnp.array(before), jnp.array(after)
-        return parts.success_weights(before, after, after < before).tolist()
+        before, after = np.array(before), np.array(after)
+        return jax.jit(parts.success_weights)(before, after, after < before).tolist()
 
     assert weights([np.inf, 3.0, 1.0], [1.0, 1.0, np.nan]) == [0, 1, 0]
     assert weights([np.inf, np.inf], [1.0, 2.0]) == [0.5, 0.5]
@@ -337,7 +350,10 @@ def test_lsrtde_draws_ranks_by_weight_without_the_one_to_avoid():
     draw = jax.vmap(
         lambda key: lsrtde._weighted_rank(key, jnp.int32(6), jnp.array(3.0), jnp.int32(1))
     )
-    counts, weights = np.bincount(draw(keys(30_000))), np.delete(np.exp(-np.arange(6) / 2), 1)
+    counts, weights = (
+        np.bincount(jax.jit(draw)(keys(30_000))),
+        np.delete(np.exp(-np.arange(6) / 2), 1),
+    )
     assert counts[1] == 0
     assert stats.chisquare(np.delete(counts, 1), 30_000 * weights / weights.sum()).pvalue > 1e-4
 
@@ -506,7 +522,7 @@ def test_the_ordered_mutation_subtracts_its_worst_donor():
 def test_linear_ranks_leave_out_those_to_avoid():
     u, numbers = (jnp.arange(1300) + 0.5) / 1300, map(jnp.int32, (6, 6, 4, 0))
     size, among, *avoided = numbers
-    ranks = jax.vmap(lambda u: rdex._linear_rank(u, size, among, *avoided))(u)
+    ranks = jax.jit(jax.vmap(lambda u: rdex._linear_rank(u, size, among, *avoided)))(u)
     assert np.bincount(ranks).tolist() == [0, 500, 400, 300, 0, 100]
 
 

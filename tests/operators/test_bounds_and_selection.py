@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxde import operators
-from jaxde.operators.population import ranking
+from jaxde.operators import ranking
 from jaxde.operators.sampling import STARTS
 
 REPAIRS = [operators.resample, operators.clip, operators.reflect, operators.midpoint]
@@ -24,7 +24,7 @@ REPAIRS = [operators.resample, operators.clip, operators.reflect, operators.midp
 def test_repairs_by_hand(x64, repair, expected):
     trial, zeros = jnp.array([-2.0, 3, 11, 27]), jnp.zeros(4)
     np.testing.assert_allclose(
-        repair(jax.random.key(0), trial, zeros + 4, zeros, zeros + 10), expected
+        jax.jit(repair)(jax.random.key(0), trial, zeros + 4, zeros, zeros + 10), expected
     )
 
 
@@ -40,7 +40,7 @@ def test_any_trial_ends_inside_any_bounds(repair, value):
 
 def test_resample_is_uniform(x64):
     ones = jnp.ones(20_000)
-    redrawn = operators.resample(jax.random.key(0), 9 * ones, ones, -ones, 3 * ones)
+    redrawn = jax.jit(operators.resample)(jax.random.key(0), 9 * ones, ones, -ones, 3 * ones)
     assert stats.kstest(redrawn, stats.uniform(-1, 4).cdf).pvalue > 1e-4
 
 
@@ -48,7 +48,7 @@ def test_resample_is_uniform(x64):
 def test_starts_are_uniform_and_differ_by_key(x64, name):
     keys = jax.random.split(jax.random.key(0), 3000)
     points = np.asarray(
-        jax.vmap(lambda key: STARTS[name](key, 16, jnp.zeros(3), jnp.full(3, 2.0)))(keys)
+        jax.jit(jax.vmap(lambda key: STARTS[name](key, 16, jnp.zeros(3), jnp.full(3, 2.0))))(keys)
     )
     assert stats.kstest(points[:, 5, 1], stats.uniform(0, 2).cdf).pvalue > 1e-4
     if name != "uniform":
@@ -71,15 +71,9 @@ def test_ranking_tells_apart_the_last_digits(x64, base):
     close = base + np.random.default_rng(0).permutation(500) * np.spacing(abs(base) or 1e-100)
     values = np.concatenate([[np.nan, 1e300, np.inf], close, close[:5]])
     expected = np.argsort(np.where(np.isnan(values), np.inf, values), kind="stable")
-    np.testing.assert_array_equal(ranking(jnp.asarray(values)), expected)
+    np.testing.assert_array_equal(jax.jit(ranking)(values), expected)
 
 
 def test_ranking_spans_all_floats(x64):
-    assert ranking(jnp.array([1.0, -np.inf, -1e300, 1e300, -1.0, np.inf])).tolist() == [
-        1,
-        2,
-        4,
-        0,
-        3,
-        5,
-    ]
+    values = np.array([1.0, -np.inf, -1e300, 1e300, -1.0, np.inf])
+    assert jax.jit(ranking)(values).tolist() == [1, 2, 4, 0, 3, 5]

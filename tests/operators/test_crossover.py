@@ -67,9 +67,10 @@ def test_segment_loses_no_component_to_rounding(double):
 @pytest.mark.parametrize("n", [2, 30, 1000])
 def test_the_compiled_conversions_agree_with_theory(x64, n):
     p_m = np.linspace(1 / n, 1, 777)
-    CR = operators.exponential_rate(jnp.asarray(p_m), n)
+    CR = jax.jit(operators.exponential_rate, static_argnums=1)(p_m, n)
     np.testing.assert_allclose(theory.mutation_probability("exp", CR, n), p_m, atol=1e-6)
-    np.testing.assert_allclose(operators.mutation_probability("exp", CR, n), p_m, atol=1e-6)
+    compiled = jax.jit(operators.mutation_probability, static_argnums=(0, 2))
+    np.testing.assert_allclose(compiled("exp", CR, n), p_m, atol=1e-6)
 
 
 @pytest.mark.parametrize("n", [3, 16, 30, 100])
@@ -85,8 +86,12 @@ def test_the_binomial_count_is_that_of_the_components_taken(n):
 @pytest.mark.parametrize("n", [5, 24, 30])
 def test_each_component_may_have_its_own_rate(n):
     CR = np.resize([0.0, 0.5, 1.0], n)
-    for key in jax.random.split(jax.random.key(0), 5):
-        trial = binomial(key, jnp.zeros(n), jnp.ones(n), CR)
+
+    def both(key):
+        return binomial(key, jnp.zeros(n), jnp.ones(n), CR), components_taken("bin", key, CR, n)
+
+    trials, counts = jax.device_get(jax.jit(jax.vmap(both))(jax.random.split(jax.random.key(0), 5)))
+    for trial, count in zip(trials, counts, strict=True):
         assert trial[2::3].all()
         assert trial[::3].sum() <= 1
-        assert components_taken("bin", key, CR, n) == trial.sum()
+        assert count == trial.sum()

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,12 +35,18 @@ def test_streams_are_independent():
     assert stats.chisquare(np.bincount(pairs[:, 0] * 12 + pairs[:, 1])).pvalue > LEVEL
 
 
+@functools.cache
+@jax.jit
+def masks_of_a_run():
+    numbers = jnp.arange(128 * 128, dtype=jnp.uint32)
+    keys = draws.as_keys(draws.fold_in_each(jnp.array([0, 3], jnp.uint32), numbers))
+    return jax.vmap(lambda key: draws.chance(key, "crossover", 0.5, (128,)))(keys)
+
+
 @pytest.mark.parametrize("axis", ["generations", "members", "components"])
 @pytest.mark.parametrize("lag", [1, 2, 16])
 def test_masks_are_uniform_and_independent(axis, lag):
-    numbers = jnp.arange(128 * 128, dtype=jnp.uint32)
-    keys = draws.as_keys(draws.fold_in_each(jnp.array([0, 3], jnp.uint32), numbers))
-    masks = np.asarray(jax.vmap(lambda key: draws.chance(key, "crossover", 0.5, (128,)))(keys))
+    masks = np.asarray(masks_of_a_run())
     along = np.moveaxis(
         masks.reshape(128, 128, 128), ["generations", "members", "components"].index(axis), -1
     )

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from jaxde import operators
-from jaxde.operators.mutation import MUTATIONS
+from jaxde.operators import MUTATIONS
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -93,10 +93,10 @@ def test_a_mutation_that_cannot_work_on_one_column_is_refused():
 def test_trigonometric_by_hand():
     # With p = (1/6, 2/6, 3/6), donor k has weight 1/3 + 1 - 3 p_k.
     population = operators.Population(jnp.eye(4), jnp.array([9.0, 1, -2, 3]))
-    mutant = operators.trigonometric(jax.random.key(0), population, 0, F, rate=1.0)
+    mutant = jax.jit(operators.trigonometric)(jax.random.key(0), population, 0, F, rate=1.0)
     np.testing.assert_allclose(mutant, [0, 5 / 6, 1 / 3, -1 / 6])
     unknown = population._replace(fitness=jnp.full(4, jnp.inf))
-    mutant = operators.trigonometric(jax.random.key(0), unknown, 0, F, rate=1.0)
+    mutant = jax.jit(operators.trigonometric)(jax.random.key(0), unknown, 0, F, rate=1.0)
     np.testing.assert_allclose(mutant, [0, 1 / 3, 1 / 3, 1 / 3])
 
 

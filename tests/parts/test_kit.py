@@ -193,23 +193,23 @@ def test_a_descent_solves_an_ill_conditioned_quadratic(x64):
     def fun(x):
         return ((x @ rotation) ** 2 * np.logspace(0, 8, 5)[None]).sum(axis=-1)
 
-    def turn(descent, _):
+    def body(descent, _):
         return descent.tell(fun(descent.ask(3)), jnp.minimum(descent.wanted, 3)), None
 
     first = parts.Descent.begin(jnp.ones(5), fun(jnp.ones((1, 5)))[0], jnp.full(5, 10.0))
-    assert jax.lax.scan(turn, first, length=60)[0].value < 1e-10
+    assert jax.lax.scan(body, first, length=60)[0].value < 1e-10
 
 
-def descended(fun, starts, turns, **rule):
-    """The values that descents from these starts reach."""
+def descended(fun, starts, steps, **rule):
+    """Return the values that descents from these starts reach."""
 
-    def turn(descent, _):
+    def body(descent, _):
         told = descent.tell(fun(descent.ask(3)), jnp.minimum(descent.wanted, 3), **rule)
         return parts.choose(descent.over, descent, told), None
 
     def value_from(x):
         first = parts.Descent.begin(x, fun(x[None])[0], jnp.full_like(x, 10))
-        return jax.lax.scan(turn, first, length=turns)[0].value
+        return jax.lax.scan(body, first, length=steps)[0].value
 
     return np.asarray(jax.jit(jax.vmap(value_from))(starts))
 
@@ -220,10 +220,10 @@ def rotated_quadratic(n, condition):
     return lambda x: ((x @ rotation) ** 2 * weights).sum(axis=-1)
 
 
-@pytest.mark.parametrize(("n", "turns"), [(2, 60), (5, 60), (10, 160)])
-def test_a_descent_solves_other_quadratics_from_most_starts(x64, n, turns):
+@pytest.mark.parametrize(("n", "steps"), [(2, 60), (5, 60), (10, 160)])
+def test_a_descent_solves_other_quadratics_from_most_starts(x64, n, steps):
     starts = np.random.default_rng(2).uniform(-2, 2, (100, n))
-    values = descended(rotated_quadratic(n, 1e8), starts, turns)
+    values = descended(rotated_quadratic(n, 1e8), starts, steps)
     assert (values < 1e-10).mean() >= 0.85
 
 
