@@ -24,7 +24,7 @@ class TowardsBest(jaxde.Algorithm):
 
 @parts.algorithm
 class LastWinners(parts.PBest):
-    """JADE that remembers only the last generation's successes."""
+    """Runs JADE that remembers only the last generation's successes."""
 
     p: float = parts.number(0.1, 0, 1)
 
