@@ -1,4 +1,4 @@
-"""Checks of single arguments, with errors that name the argument and the remedy."""
+"""Check single arguments, with errors that name the argument and the remedy."""
 
 import difflib
 import math
@@ -13,19 +13,17 @@ MAX_COUNT = 2**31 - 1
 
 
 def match_name(what: str, given: Any, known: Iterable[str]) -> str:
-    """Return the known spelling of `given`, ignoring letter case and `-` against `_`."""
+    """Return the known name for `given`, ignoring letter case and `-` against `_`."""
 
     def plain(name: Any) -> str:
         return str(name).strip().lower().replace("_", "-")
 
-    spellings = {plain(name): name for name in known}
-    if plain(given) in spellings:
-        return spellings[plain(given)]
-    nearest = difflib.get_close_matches(plain(given), spellings, n=1, cutoff=0.5)
-    hint = f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
-    raise ValueError(
-        f"unknown {what} {given!r}.{hint} Choose from: {', '.join(spellings.values())}."
-    )
+    names = {plain(name): name for name in known}
+    if plain(given) in names:
+        return names[plain(given)]
+    nearest = difflib.get_close_matches(plain(given), names, n=1, cutoff=0.5)
+    hint = f" Did you mean {names[nearest[0]]!r}?" if nearest else ""
+    raise ValueError(f"unknown {what} {given!r}.{hint} Choose from: {', '.join(names.values())}.")
 
 
 def _is_real(value: Any) -> bool:

@@ -1,4 +1,4 @@
-"""Keeping Ctrl-C from being lost, and from crashing Python.
+"""Keep Ctrl-C from being lost, and from crashing Python.
 
 Python ignores an exception in a garbage collector's callback, and JAX has such a callback. So a
 Ctrl-C during a collection would only print a message, and a long sweep would go on.
@@ -29,7 +29,7 @@ def _has_working_threads() -> bool:
 
 @atexit.register
 def _let_threads_end() -> None:
-    """A second Ctrl-C ends Python's own wait for them, and it crashes if one is inside XLA."""
+    """Wait for our threads even after a second Ctrl-C, since Python crashes if one is in XLA."""
     deadline = time.monotonic() + _LONGEST_WAIT
     while _has_working_threads() and time.monotonic() < deadline:
         with contextlib.suppress(KeyboardInterrupt):
@@ -38,7 +38,7 @@ def _let_threads_end() -> None:
 
 @contextlib.contextmanager
 def keeping_ctrl_c() -> Iterator[None]:
-    """JAX's tracing now and then swallows a Ctrl-C without a word. It is raised when this ends."""
+    """Raise, at the end of the block, any Ctrl-C that JAX's tracing has swallowed."""
     is_main = threading.current_thread() is threading.main_thread()
     if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
@@ -60,7 +60,7 @@ def keeping_ctrl_c() -> Iterator[None]:
 
 
 def interruptible(function: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
-    """The function, with any Ctrl-C that Python ignores during its call sent again."""
+    """Wrap a function so that any Ctrl-C that Python ignores during its call is sent again."""
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Answer:

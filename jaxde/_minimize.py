@@ -1,64 +1,50 @@
-"""`minimize`: one run on a user's own function."""
+"""Define `minimize`: read its arguments, and choose its algorithm."""
 
-import contextlib
 import dataclasses
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
-from jaxde import _gradient_option
-from jaxde._checks import check_flag, check_number
 from jaxde._interrupts import interruptible
 from jaxde._loops import with_automatic_axes
-from jaxde._one_run.call import Call
-from jaxde._one_run.request import Request
-from jaxde._precision import in_float64, under_transformation, wants_x64
-from jaxde._types import Given, PathLike
+from jaxde._precision import under_transformation
+from jaxde._types import Constraints, Devices, Given, KnownPoints, PathLike, PyTree, Seed
 from jaxde._warnings import FallbackWarning, warn
 from jaxde.algorithms import Auto
 from jaxde.algorithms.pooled import Pooled
-from jaxde.core.recording import Recorder
-from jaxde.core.stopping import Stops
-from jaxde.core.task import check_algorithm, seed_key
+from jaxde.core.task import check_algorithm
 from jaxde.evaluation import failures
-from jaxde.evaluation.executors import size_of
 from jaxde.evaluation.table import parse_known
-from jaxde.files.folder import algorithm_for, first_call_of, recorder_for
+from jaxde.files.folder import algorithm_for, first_call_of
 from jaxde.machine.forks import refuse_if_jax_is_lost
-from jaxde.machine.hardware import Hardware
-from jaxde.machine.jax_config import JaxConfig
-from jaxde.objective.checking import CheckedFunction
-from jaxde.objective.choice import until_confirmed
 from jaxde.parts import Algorithm
 from jaxde.problems.problem import Problem
+from jaxde.request import Request, is_set, with_workers_known
 from jaxde.result import Result
-from jaxde.runtime import single
-from jaxde.spec.accuracy import warn_if_unresolved
+from jaxde.runtime.minimization import Minimization, uses_gradients
 from jaxde.spec.bounds import for_each_variable
 
 
-def _is_unset(value: Given) -> bool:
-    return value is None or (isinstance(value, tuple | list) and not value)
-
-
-def _problem(fun: Given, bounds: Given, x0: Given, args: Given, **options: Given) -> Problem:
-    """The problem that the arguments describe, or the given one with those that were set."""
-    given = {name: value for name, value in options.items() if not _is_unset(value)}
-    if not _is_unset(args):
+def _problem(fun: Given, bounds: Given, args: Given, request: Request) -> Problem:
+    """Build the problem that the arguments describe, or change the given one as they say."""
+    given = dict(request.problem_options)
+    if is_set(args):
         given["args"] = args
     elif args != ():  # None, or an empty list, is one argument
         given["args"] = (args,)
     if "start_bounds" in given:
-        given["start_bounds"] = for_each_variable(given["start_bounds"], x0)
+        given["start_bounds"] = for_each_variable(given["start_bounds"], request.x0)
 
     if not isinstance(fun, Problem):
         if bounds is None:
             raise ValueError("bounds are needed: a (low, high) pair for each variable.")
-        return Problem(fun, for_each_variable(bounds, x0), f_opt=None, **given)
+        return Problem(fun, for_each_variable(bounds, request.x0), f_opt=None, **given)
     if bounds is not None:
-        given["bounds"] = fun._layout.box("bounds", for_each_variable(bounds, x0))
+        given["bounds"] = fun._layout.box("bounds", for_each_variable(bounds, request.x0))
         if len(given["bounds"]) != fun.dim:
             raise ValueError(
                 f"bounds has {len(given['bounds'])} pairs, but the problem has {fun.dim} variables."
@@ -68,20 +54,8 @@ def _problem(fun: Given, bounds: Given, x0: Given, args: Given, **options: Given
     return dataclasses.replace(fun, **given)
 
 
-def _check_traceable(dtype: Given, **needs_python: Given) -> None:
-    for name, value in needs_python.items():
-        if value is not None and value is not False:
-            raise ValueError(
-                f"{name} needs Python between generations: leave it out under jit or vmap."
-            )
-    if dtype is not None and wants_x64(dtype) != in_float64():
-        raise ValueError(
-            "under jit or vmap the precision is the caller's: set it with jax.enable_x64."
-        )
-
-
 def _planned_workers(workers: int | None, checkpoint: PathLike | None) -> int | None:
-    """A run that resumes keeps the plan that it began with."""
+    """Return the workers to plan for. A run that resumes keeps the plan that it began with."""
     first_call = first_call_of(checkpoint)
     if first_call is None:
         return workers
@@ -96,32 +70,68 @@ def _planned_workers(workers: int | None, checkpoint: PathLike | None) -> int | 
     return planned
 
 
-@contextlib.contextmanager
-def _result_on_ctrl_c() -> Iterator[None]:
-    """Before the search has begun, the result so far is None."""
-    try:
-        yield
-    except KeyboardInterrupt as error:
-        if not hasattr(error, "result"):
-            failures.attach(error, result=None)
-        raise
+def _algorithm(
+    given: Algorithm | None, problem: Problem, checkpoint: PathLike | None
+) -> tuple[Algorithm, int | None]:
+    """Choose the algorithm. Returns it with the workers that the default has planned for."""
+    algorithm = given
+    planned = None
+    if given is None or (type(given) is Auto and given == Auto()):
+        planned = _planned_workers(problem.workers, checkpoint)
+        if planned is not None and planned > 1:
+            algorithm = Pooled(workers=planned, descend=not problem.noisy)
+    if algorithm is None:
+        algorithm = Auto(descend=False) if problem.noisy else Auto()
+    return algorithm_for(checkpoint, check_algorithm(algorithm)), planned
+
+
+def _check_own_gradient(problem: Problem, algorithm: Algorithm, polish: bool) -> None:
+    """Refuse a function as `jac` that could not be honoured."""
+    if problem._layout.choices:
+        raise ValueError("a point with a Choice has no gradient: leave jac out.")
+    if not polish and (problem.workers or 1) > 1:
+        raise ValueError(
+            "jac is called at one point at a time: leave out either it or the workers."
+        )
+    if not polish and not uses_gradients(algorithm, problem):
+        raise ValueError(
+            "nothing would call jac. Gradients serve polish=True, and the default algorithm's "
+            "descents on a problem without constraints or noise: leave jac out, or use either."
+        )
+    if problem.host is False:
+        raise ValueError(
+            "jac is called from Python, and so is fun: leave out host=False. To give a compiled "
+            "function a gradient of your own, use jax.custom_jvp."
+        )
+
+
+def _check_together(request: Request, problem: Problem, algorithm: Algorithm) -> None:
+    """Refuse options that contradict each other."""
+    if request.polish and problem.noisy:
+        raise ValueError("a gradient would follow the noise: with noisy=True, leave polish out.")
+    if request.seed is None and request.checkpoint is not None:
+        raise ValueError("a checkpoint belongs to one seed: give a number as seed.")
+    if request.jac is False and algorithm._takes_gradients:
+        raise ValueError("jac=False contradicts the algorithm's jac=True: leave one out.")
+    if callable(request.jac):
+        _check_own_gradient(problem, algorithm, request.polish)
 
 
 @interruptible
 def minimize(
     fun: Callable[..., Given] | Problem,
-    bounds: Given = None,
+    bounds: ArrayLike | PyTree = None,
     algorithm: Algorithm | None = None,
-    args: Given = (),
+    args: object = (),
     max_evals: int | None = None,
     target: float | None = None,
-    seed: Given = 0,
+    seed: Seed = 0,
     *,
-    x0: Given = None,
-    start_bounds: Given = None,
-    integrality: Given = None,
-    log_scale: Given = None,
-    constraints: Given = (),
+    x0: ArrayLike | PyTree = None,
+    start_bounds: ArrayLike | PyTree = None,
+    integrality: ArrayLike | PyTree = None,
+    log_scale: ArrayLike | PyTree = None,
+    constraints: Constraints = (),
     equality_tol: float | None = None,
     noisy: bool | None = None,
     jac: Callable[..., Given] | bool | None = None,
@@ -135,17 +145,17 @@ def minimize(
     vectorized: bool | None = None,
     map: Callable[..., Given] | None = None,
     workers: int | None = None,
-    executor: Given = None,
+    executor: Executor | None = None,
     timeout: float | None = None,
     on_error: str | None = None,
-    known: Given = None,
+    known: KnownPoints | None = None,
     record: bool | str | Iterable[str] = False,
     record_points: int = 101,
-    dtype: Given = None,
+    dtype: DTypeLike | None = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
     max_memory: int | str | None = None,
-    devices: Given = None,
+    devices: Devices | None = None,
 ) -> Result:
     """Find the least value of `fun(x, *args)` inside the bounds. It works under `jit` and `vmap`.
 
@@ -173,8 +183,8 @@ def minimize(
             False uses only values. A function `jac(x, *args)` implies `host`.
         polish: Refine the answer with L-BFGS. Up to a tenth of the budget is kept for it.
         tol: A population has converged when it lies within tol * min(start range, max(|x|, 1)) on
-            every axis, or its values tie; 0 is off. Default 1e-8 (1e-5 in float32), or 0 with
-            a target.
+            every axis, or its values tie; 0 is off. A variable close to 0 must also be known to
+            three digits. Default 1e-8 (1e-5 in float32), or 0 with a target.
         max_generations: A limit on the generations after the first population.
         patience: Stop when so many evaluations in a row have brought no better value.
         max_time: A limit in seconds, compilation included. It is checked between generations, and
@@ -200,110 +210,37 @@ def minimize(
         max_memory: Bytes, or a size such as "2GB". Default: most of what is free.
         devices: The device to use. Default: JAX's.
 
-    >>> result = minimize(lambda x: ((x - 1) ** 2).sum(), [(-5, 5)] * 3)
-    >>> result.success, result.x.round(6).tolist()
-    (True, [1.0, 1.0, 1.0])
+    Returns:
+        A `Result`, with the best point `x`, its value `fun`, `success` and a `message`.
+
+    Examples:
+        >>> result = minimize(lambda x: ((x - 1) ** 2).sum(), [(-5, 5)] * 3)
+        >>> result.success, result.x.round(6).tolist()
+        (True, [1.0, 1.0, 1.0])
     """
+    arguments = dict(locals())
     if under_transformation() and jax.sharding.get_abstract_mesh().explicit_axes:
-        return with_automatic_axes(minimize, dict(locals()))
+        return with_automatic_axes(minimize, arguments)
     refuse_if_jax_is_lost()
-    deadline = np.inf
-    if max_time is not None:
-        deadline = time.monotonic() + check_number("max_time", max_time, 0)
+    began = time.monotonic()
+    request = Request.of(arguments)
 
-    problem = _problem(
-        fun,
-        bounds,
-        x0,
-        args,
-        start_bounds=start_bounds,
-        integrality=integrality,
-        log_scale=log_scale,
-        constraints=constraints,
-        equality_tol=equality_tol,
-        noisy=noisy,
-        host=host,
-        vectorized=vectorized,
-        map=map,
-        workers=workers,
-        executor=executor,
-        timeout=timeout,
-        on_error=on_error,
-    )
+    problem = with_workers_known(_problem(fun, bounds, args, request))
     if known is not None:
-        problem = dataclasses.replace(problem)  # the user's own stays as it is
         problem._require_python("known")
-    if problem.executor is not None and problem.workers is None:
-        problem = dataclasses.replace(problem, workers=size_of(problem.executor))
-    if callback is not None and not callable(callback):
-        raise ValueError(f"callback must be a function of the result so far, not {callback!r}.")
-    if check_flag("polish", polish) and problem.noisy:
-        raise ValueError("a gradient would follow the noise: with noisy=True, leave polish out.")
-    if seed is None and checkpoint is not None:
-        raise ValueError("a checkpoint belongs to one seed: give a number as seed.")
-    planned = None
-    if algorithm is None or (type(algorithm) is Auto and algorithm == Auto()):
-        planned = _planned_workers(problem.workers, checkpoint)
-        if planned is not None and planned > 1:
-            algorithm = Pooled(workers=planned, descend=not problem.noisy)
-    if algorithm is None:
-        algorithm = Auto(descend=False) if problem.noisy else Auto()
-    algorithm = algorithm_for(checkpoint, check_algorithm(algorithm))
-    problem = _gradient_option.checked(jac, problem, algorithm, polish)
+        request = dataclasses.replace(request, known=parse_known(known, problem))
+    algorithm, planned_workers = _algorithm(algorithm, problem, checkpoint)
+    _check_together(request, problem, algorithm)
+    if callable(jac):
+        problem = dataclasses.replace(problem, host=True)
 
-    stops = Stops(
-        max_evals=max_evals,
-        max_generations=max_generations,
-        target=target,
-        tol=tol,
-        patience=patience,
-    )
-    request = Request(
-        problem=problem,
-        name=problem.name if isinstance(fun, Problem) else "",
-        algorithm=algorithm,
-        key=seed_key(seed),
-        stops=stops,
-        x0=x0,
-        recorder=recorder_for(checkpoint, Recorder.parse(record, record_points)),
-        polish=polish,
-        jac=jac,
-        known=None if known is None else parse_known(known, problem),
-        workers=planned,
-    )
-    caller = JaxConfig.current()
-
+    name = problem.name if isinstance(fun, Problem) else ""
+    minimization = Minimization(problem, algorithm, request, name, planned_workers)
     if under_transformation():
-        _check_traceable(
-            dtype,
-            **{option: getattr(problem, option) for option in ("workers", "executor", "timeout")},
-            known=known,
-            jac=jac,
-            host=problem.host,
-            callback=callback,
-            max_time=max_time,
-            checkpoint=checkpoint,
-            progress=progress,
-            max_memory=max_memory,
-            devices=devices,
-        )
-        request.task()  # so that bad input is refused before the function is called at all
-        objective = CheckedFunction(problem, caller).in_place()
-        task = request.decided(objective).task()
-        warn_if_unresolved(problem)
-        return request.result(task, single.run_traced(task, objective, polish, jac))
-
-    with _result_on_ctrl_c():
-        hardware = Hardware.choose(1 if devices is None else devices, max_memory)
-        if len(hardware.devices) > 1:
-            raise ValueError("one run uses one device: give devices=1, or that device.")
-        (device,) = hardware.devices
-        x64 = wants_x64(dtype, device)
-        function = CheckedFunction(problem, caller, device)
-        with JaxConfig(x64).applied():
-            task = request.task()  # so that bad input is refused before the function is called
-        call = Call(request, function, hardware, task, callback, deadline, checkpoint, progress)
-        with contextlib.closing(function.python):
-            return until_confirmed(
-                call.search, [function], x64, precision_is_fixed=dtype is not None
-            )
+        return minimization.run_traced()
+    try:
+        return minimization.run(began)
+    except KeyboardInterrupt as error:
+        if not hasattr(error, "result"):  # the search had not begun
+            failures.attach(error, result=None)
+        raise

@@ -1,4 +1,4 @@
-"""Pytrees whose dicts keep their written order. JAX's own functions sort a dict's keys."""
+"""Flatten pytrees with their dicts in the written order, where JAX would sort the keys."""
 
 import dataclasses
 from collections import OrderedDict
@@ -21,17 +21,17 @@ jax.tree_util.register_pytree_node(_Written, lambda node: ([*node.values()], tup
 
 @dataclasses.dataclass(frozen=True)
 class Structure:
-    """The shape of a tree, without its leaves."""
+    """Holds the shape of a tree, without its leaves."""
 
     _definition: Any
 
     def unflatten(self, leaves: Iterable[Any]) -> Any:
-        """The tree with these leaves."""
+        """Build the tree with these leaves."""
         return self._definition.unflatten(leaves)
 
 
 def flatten(tree: Any, is_leaf: Callable[[Any], bool] = lambda _: False) -> tuple[list, Structure]:
-    """`jax.tree.flatten`, in the written order."""
+    """Flatten a tree as `jax.tree.flatten` does, but in the written order."""
 
     def mark(node: Any) -> Any:
         if type(node) is dict and not is_leaf(node):

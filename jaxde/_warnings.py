@@ -1,4 +1,4 @@
-"""jaxde's warnings, each of which points at the user's own line."""
+"""Define jaxde's warnings, each of which points at the user's own line."""
 
 import inspect
 import warnings
@@ -8,23 +8,23 @@ _PACKAGE = str(Path(__file__).parent)
 
 
 class FallbackWarning(UserWarning):
-    """The work was done in a slower or coarser way than the usual one."""
+    """Warns that the work was done in a slower or coarser way than the usual one."""
 
 
 class AccuracyWarning(UserWarning):
-    """The problem as it was given cannot be answered as exactly as it seems to ask."""
+    """Warns that the problem cannot be answered as exactly as it seems to ask."""
 
 
 class CheckpointWarning(UserWarning):
-    """A piece of a checkpoint is damaged, or cannot be checked."""
+    """Warns that a piece of a checkpoint is damaged, or cannot be checked."""
 
 
 class EvaluationWarning(UserWarning):
-    """Some calls of the function failed and were counted as NaN, or are no longer listed."""
+    """Warns that calls of the function failed and counted as NaN, or are no longer listed."""
 
 
 class CriticalFWarning(UserWarning):
-    """F is so small that the population loses its variance even without selection."""
+    """Warns that F is so small that the population loses its variance even without selection."""
 
 
 def warn(message: str, category: type[Warning]) -> None:

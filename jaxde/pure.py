@@ -1,4 +1,4 @@
-"""Pure functions, for programs that bring their own `jit`, `scan` or `export`.
+"""Offer pure functions, for programs that bring their own `jit`, `scan` or `export`.
 
 They compute in the caller's precision: use `jax.enable_x64` for float64.
 
@@ -25,9 +25,9 @@ from jaxde._checks import check_flag
 from jaxde._precision import current_float
 from jaxde._types import Given, Numbers, PyTree
 from jaxde.algorithms import DE
-from jaxde.core import checked_calls, loop, snapshots, step
+from jaxde.core import checked_calls, kernel, performance, snapshots
 from jaxde.core.identity import identified
-from jaxde.core.recording import Recorder
+from jaxde.core.inputs import first_points, trial_count
 from jaxde.core.state import Proposal, Run
 from jaxde.core.stopping import Stops
 from jaxde.core.task import Task, bind, make_task, seed_key
@@ -36,11 +36,12 @@ from jaxde.machine.jax_config import JaxConfig
 from jaxde.objective.checking import CheckedFunction
 from jaxde.parts import Algorithm, choose
 from jaxde.problems.problem import Problem
+from jaxde.request import Request
 from jaxde.result import Result, make_result
 from jaxde.runtime import placement
 from jaxde.runtime.design import make_design
 from jaxde.runtime.plan import Group, Plan
-from jaxde.runtime.run_table import Columns, columns_of
+from jaxde.runtime.table import Columns, columns_of
 from jaxde.spec.accuracy import warn_if_unresolved
 from jaxde.spec.bounds import for_each_variable
 from jaxde.spec.layout import Layout
@@ -52,7 +53,7 @@ __all__ = ["State", "ask", "init", "sweep", "tell"]
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class State:
-    """A run that waits for the values of `ask(state)`. It is a pytree of fixed shape."""
+    """Holds a run that waits for the values of `ask(state)`. It is a pytree of fixed shape."""
 
     _task: Task
     _run: Run
@@ -61,24 +62,24 @@ class State:
 
     @property
     def done(self) -> Array:
-        """Whether the run has ended. Further tells then leave its result as it is."""
+        """Return True once the run has ended. Further tells then leave its result as it is."""
         return ~self._run.outcome.running
 
     @property
     def count(self) -> Array:
-        """How many of the asked points count. The other rows are padding, inside the bounds."""
+        """Return how many of the asked points count. The others are padding, inside the bounds."""
         is_first = self._run.outcome.nfev == 0
-        later = step.trial_count(self._task, self._run)
+        later = trial_count(self._task, self._run)
         return jnp.where(self.done, 0, jnp.where(is_first, self._task.algorithm.pop_size, later))
 
     @property
     def result(self) -> Result:
-        """The best so far."""
+        """Return the best point so far, as a `Result`."""
         return make_result(self._task, self._run, self._layout)
 
 
 def _padded(tree: PyTree, size: int) -> PyTree:
-    """Arrays with at least so many rows, the last being repeated."""
+    """Repeat the arrays' last row until they have at least so many rows."""
     given = len(jax.tree.leaves(tree)[0])
     if given >= size:
         return tree
@@ -91,18 +92,18 @@ def _first_rows(tree: PyTree, rows: int) -> PyTree:
 
 
 def _proposed(task: Task, run: Run) -> Proposal:
-    """The next trials, with no fewer rows than the first population."""
-    return _padded(step.propose(task, run), task.algorithm.pop_size)
+    """Ask for the next trials, with no fewer rows than the first population."""
+    return _padded(kernel.ask(task, run), task.algorithm.pop_size)
 
 
 @functools.partial(jax.jit, static_argnames=("layout", "constrained"))
 def _first_state(task: Task, layout: Layout, constrained: bool) -> State:
-    """A state of the final shape, in which nothing has been evaluated."""
+    """Build a state of the final shape, in which nothing has been evaluated."""
     run = snapshots.unevaluated(task)
     zero = jnp.zeros((), np.int32)
     run = run._replace(outcome=run.outcome._replace(nfev=zero, status=zero))
     trials = _proposed(task, run).trials
-    keys, x = _padded(step.first_points(task), len(trials.x))
+    keys, x = _padded(first_points(task), len(trials.x))
     proposal = Proposal(keys, trials._replace(x=x))
     if constrained:
         run = snapshots.with_violations(run)
@@ -122,7 +123,7 @@ def _problem(bounds: Given, x0: Given, start_bounds: Given, **options: Given) ->
 def _start(
     problem: Problem, algorithm: Algorithm, stops: Stops, seed: Given, x0: Given, constrained: bool
 ) -> State:
-    """The first state, for an algorithm that `bind` returned."""
+    """Build the first state, for an algorithm that `bind` returned."""
     refuse_if_jax_is_lost()
     if algorithm.immediate:
         raise ValueError("ask gives a whole generation at once: use updating='deferred'.")
@@ -148,9 +149,14 @@ def init(
     log_scale: Given = None,
     constrained: bool = False,
 ) -> State:
-    """A run whose first ask is its first population. The arguments are as in `minimize`, but there
-    is no `tol` unless given. `constrained` gives the state its final form at once, as a `scan` that
-    tells violations needs."""
+    """Start a run whose first `ask` is its first population.
+
+    The arguments are those of `minimize`, but there is no `tol` unless one is given. `constrained`
+    gives the state its final form at once, as a `scan` that tells violations needs.
+
+    Returns:
+        The state, in which nothing has been evaluated yet.
+    """
     problem = _problem(bounds, x0, start_bounds, integrality=integrality, log_scale=log_scale)
     stops = Stops(max_evals=max_evals, target=target, tol=tol, patience=patience)
     constrained = check_flag("constrained", constrained)
@@ -160,8 +166,12 @@ def init(
 
 
 def ask(state: State) -> PyTree:
-    """The points to evaluate, always `pop_size` rows unless the algorithm makes more trials; see
-    `State.count`. They have the structure of the bounds, so a dict gives a dict of columns."""
+    """Return the points to evaluate next.
+
+    Returns:
+        `pop_size` rows, or more if the algorithm makes more trials. `State.count` says how many of
+        them count. They have the structure of the bounds, so a dict gives a dict of columns.
+    """
     return state._layout.unflatten(state._task.space.decode(state._proposal.trials.x))
 
 
@@ -193,22 +203,25 @@ def _tell(state: State, values: Array, violations: Array | None) -> State:
 
     def after_first_population() -> Run:
         first = (state._proposal.keys, state._proposal.trials.x, told)
-        return step.begin(task, *_first_rows(first, task.algorithm.pop_size))
+        return kernel.init(task, *_first_rows(first, task.algorithm.pop_size))
 
     def after_generation() -> Run:
         rows, _ = checked_calls.asks(task.algorithm, run.search)
         proposal, unpadded = _first_rows((state._proposal, told), rows)
-        return choose(state.done, run, step.absorb(task, run, proposal, unpadded))
+        return choose(state.done, run, kernel.tell(task, run, proposal, unpadded))
 
     after = lax.cond(run.outcome.nfev == 0, after_first_population, after_generation)
     return State(task, after, _proposed(task, after), state._layout)
 
 
 def tell(state: State, values: Given, violations: Given = None) -> State:
-    """The state after one value for each row of `ask(state)`.
+    """Tell the run one value for each row of `ask(state)`.
 
     `violations` has a number for each row, or one for each of its constraints; a constraint is met
     where its number is at most 0. Once given, they must be given every time.
+
+    Returns:
+        The state after that generation.
     """
     rows = len(state._proposal.keys)
     dtype = state._proposal.trials.x.dtype
@@ -221,7 +234,7 @@ def tell(state: State, values: Given, violations: Given = None) -> State:
 
 def _columns_of_group(plan: Plan, group: Group, task: Task) -> Columns:
     capacities = placement.stages(group.example, group.stacked, len(group.run_ids))
-    columns = columns_of(loop.complete(task, capacities, loop.BLOCK), plan.recorder)
+    columns = columns_of(kernel.solve(task, capacities, performance.BLOCK), plan.recorder)
     if plan.design.constrained:
         for name in ("violation", "maxcv"):
             columns.setdefault(name, jnp.zeros_like(columns["fun"]))
@@ -246,24 +259,27 @@ def sweep(
     record: bool | str | Iterable[str] = False,
     record_points: int = 101,
 ) -> tuple[Callable[[dict[str, Numbers]], dict[str, Array]], dict[str, Numbers]]:
-    """A whole sweep as `(function, inputs)`: `jax.jit(function)(inputs)` is one device call.
+    """Build a whole sweep as one function, which `jax.jit` makes into one device call.
 
-    `inputs` is a flat dict of the sweep's numbers. The function returns a dict of arrays with a
-    row a run, in the order of `study.runs`: x, fun, error, nfev, nit, status, mutated,
-    violation and maxcv under constraints, and `record/...` for what was recorded.
-    Call it in the precision in which it was made.
+    The arguments are those of `jaxde.sweep`.
+
+    Returns:
+        `(function, inputs)`. `inputs` is a flat dict of the sweep's numbers. `function(inputs)`
+            gives a dict of arrays with a row for each run, in the order of `study.runs`: x, fun,
+            error, nfev, nit, status and mutated; violation and maxcv under constraints; and
+            `record/...` for what was recorded. Call it in the precision in which it was made.
+
+    Examples:
+        >>> import jaxde
+        >>> function, inputs = sweep(jaxde.problems.sphere(2), DE(10), seeds=3, max_evals=100)
+        >>> jax.jit(function)(inputs)["nfev"].tolist()
+        [100, 100, 100]
     """
+    request = Request.of(locals())
     design = make_design(problem, DE() if algorithm is None else algorithm, grid, seeds)
     if any(one.host for one in design.problems.values()):
         raise ValueError("a problem with host=True cannot run in one device call: use jaxde.sweep.")
-    stops = Stops(
-        max_evals=max_evals,
-        max_generations=max_generations,
-        target=target,
-        min_variance=min_variance,
-        patience=patience,
-    )
-    plan = Plan(design, stops, Recorder.parse(record, record_points))
+    plan = Plan(design, request.stops, request.recorder)
     caller = JaxConfig.current()
     objectives = [CheckedFunction(one, caller).in_place() for one in design.problems.values()]
     plan.take_objectives(objectives, share=False)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde.core import step
+from jaxde.core import inputs, kernel
 from jaxde.core.state import Run
 from jaxde.core.task import Task
 from jaxde.parts import Population
@@ -18,10 +18,10 @@ from jaxde.spec.values import Values
 @jax.jit
 def _next_generation(task: Task, run: Run) -> tuple[Array, Array, Population]:
     """Return the trials, how many of them count, and the population that they leave."""
-    proposal = step.propose(task, run)
+    proposal = kernel.ask(task, run)
     x = proposal.trials.x
-    after = step.absorb(task, run, proposal, Values((x**2).sum(axis=1)))
-    return x, step.trial_count(task, run), after.search.population
+    after = kernel.tell(task, run, proposal, Values((x**2).sum(axis=1)))
+    return x, inputs.trial_count(task, run), after.search.population
 
 
 def _live_points(task: Task, run: Run) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""The pure run: task, step, loop, stopping and recording. It knows no thread, device or file."""
+"""Compute a run as a pure function, with no thread, device or file. Start at `kernel.py`."""

@@ -1,4 +1,4 @@
-"""The evaluations with gradients that an algorithm may make after a generation, one at a time."""
+"""Make the evaluations with gradients that an algorithm wants after a generation, one at a time."""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxde import _loops
 from jaxde._types import Numbers
-from jaxde.core import step
+from jaxde.core import bookkeeping, inputs
 from jaxde.core.state import Run
 from jaxde.core.task import Task, inlined
 from jaxde.objective.compiled import CompiledObjective
@@ -28,7 +28,7 @@ def _has_gradient(value: Traced, x: Numbers) -> bool:
 
 
 def is_differentiable(objective: Objective, x: Numbers) -> bool:
-    """Whether JAX can give the function's gradient at points such as x, by computing alone."""
+    """Return True if JAX gives the function's gradient at points such as x, with no callback."""
     if not isinstance(objective, CompiledObjective) or objective.noisy:
         return False
     findings = objective.value.code.findings
@@ -38,38 +38,42 @@ def is_differentiable(objective: Objective, x: Numbers) -> bool:
 
 
 def wanted(task: Task, run: Run) -> Array:
-    """Whether the run's next evaluation is one with a gradient."""
+    """Return True if the run's next evaluation is one with a gradient."""
     with inlined(task.code):
         return run.outcome.running & task.algorithm._wants_gradient(run.search)
 
 
 def next_point(task: Task, run: Run) -> Array:
-    """Its point, in the search's coordinates."""
+    """Return the point at which a gradient is wanted, in the search's coordinates."""
     with inlined(task.code):
-        return task.algorithm._gradient_point(run.search, step.context_of(task, run))
+        return task.algorithm._gradient_point(run.search, inputs.context(task, run))
 
 
-def absorb(task: Task, run: Run, x: Array, values: Values, gradient: Array) -> Run:
-    """The run after that point's values, and the gradient in the function's own variables."""
+def tell(task: Task, run: Run, x: Array, values: Values, gradient: Array) -> Run:
+    """Tell the run a point's values, and the gradient in the function's own variables."""
     its_fitness = fitness(values)
     gradient = jnp.where(task.space.stretch(x) == 0, 0, gradient * task.space.stretch(x))
-    context = step.context_of(task, run)
+    context = inputs.context(task, run)
     with inlined(task.code):
         search = task.algorithm._told_gradient(run.search, x, its_fitness, gradient, context)
     outcome = run.outcome._replace(njev=run.outcome.njev + 1)
     values = jax.tree.map(lambda one: one[None], values)
-    return step.after_one_point(task, run._replace(search=search, outcome=outcome), x, values)
+    return bookkeeping.after_one_point(
+        task, run._replace(search=search, outcome=outcome), x, values
+    )
 
 
 def follow(task: Task, run: Run) -> Run:
-    """The run after all such evaluations that it wants now, inside a program."""
+    """Make all evaluations with gradients that the run wants now, inside a program."""
+    if not task.algorithm._takes_gradients:
+        return run
     objective = task.objective
     assert objective is not None
 
-    def turn(run: Run) -> Run:
+    def body(run: Run) -> Run:
         x = next_point(task, run)
-        return absorb(task, run, x, *objective.with_gradient(task.space.decode(x)))
+        return tell(task, run, x, *objective.with_gradient(task.space.decode(x)))
 
     if task.algorithm._chains_gradients(run.search):
-        return _loops.while_loop(lambda run: wanted(task, run), turn, run)
-    return _loops.once_if(wanted(task, run), turn, run)  # which compiles sooner
+        return _loops.while_loop(lambda run: wanted(task, run), body, run)
+    return _loops.once_if(wanted(task, run), body, run)  # which compiles sooner

@@ -1,4 +1,4 @@
-"""The best error after exact numbers of evaluations, as competitions ask for it."""
+"""Record the best error after exact numbers of evaluations, as competitions ask for it."""
 
 import dataclasses
 from collections.abc import Iterable
@@ -19,13 +19,13 @@ from jaxde.parts import choose
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Milestones(Recorder):
-    """A point for each count, and a last one for the evaluation that first reached the target."""
+    """Records a point for each count, and one for the evaluation that first reached the target."""
 
     counts: tuple[int, ...] = ()
 
     @classmethod
     def at(cls, given: Given, n: int) -> "Milestones":
-        """From the counts, or from a function that gives them for n variables."""
+        """Read `record_at=`: the counts, or a function that gives them for n variables."""
         listed = given(n) if callable(given) else given
         if not isinstance(listed, Iterable) or isinstance(listed, str):
             raise ValueError(f"record_at must be a list of numbers of evaluations, not {listed!r}.")
@@ -42,7 +42,7 @@ class Milestones(Recorder):
         return self.update(empty, now, now.nfev, jnp.asarray(True))
 
     def update(self, record: Record, now: Moment, progress: Array, running: Array) -> Record:
-        before, errors, hits = now.batch
+        before, errors, hits = now.errors
         best_so_far = running_least(errors)
         first_hit = before + 1 + lax.argmax(hits, 0, np.int32)
         # A count of 0 is never due.

@@ -1,11 +1,11 @@
-"""The answer of a noisy run. Its lowest value is a lucky draw, so the answer is measured anew."""
+"""Choose and measure a noisy run's answer, since its lowest value is a lucky draw."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde.core import step
+from jaxde.core import inputs
 from jaxde.core.state import Run
 from jaxde.core.task import Task
 from jaxde.objective.protocol import Objective
@@ -14,8 +14,8 @@ from jaxde.operators.population import best_index, ranking
 from jaxde.spec.values import Values, fitness
 
 
-def _contenders(task: Task, run: Run) -> Array:
-    """The centres of all members and of the better half, the second best, and the luckiest."""
+def _candidates(task: Task, run: Run) -> Array:
+    """Return the centres of all members and of the better half, the second best and the best."""
     population = run.search.population
     best_first = population.x[ranking(population.fitness)]
     place = jnp.arange(len(best_first), dtype=np.int32)[:, None]
@@ -29,23 +29,24 @@ def _contenders(task: Task, run: Run) -> Array:
 
 
 def _mean_values(objective: Objective, points: Array, key_data: Array) -> Values:
-    """Each point's mean values over an equal share of the keys."""
+    """Average each point's values over an equal share of the keys."""
     xp = objective.xp
     repeated = jnp.repeat(points, len(key_data) // len(points), axis=0)
     values = objective(xp.array(repeated), xp.array(key_data))
     return jax.tree.map(lambda column: column.reshape(len(points), -1).mean(axis=1), values)
 
 
-def settle(task: Task, run: Run, objective: Objective) -> Run:
+def settle(task: Task, run: Run, objective: Objective | None = None) -> Run:
     """Choose among four points with half of the reserve, and measure the winner with the rest."""
-    assert task.reserve is not None
+    objective = objective or task.objective
+    assert objective is not None and task.reserve is not None
     reserve = task.reserve.evaluations
     old = run.outcome
-    key_data = step.noise_key_data(task, draws.as_keys(step.key_words(task, old.nfev, reserve)))
+    key_data = inputs.noise_key_data(task, draws.as_keys(inputs.key_words(task, old.nfev, reserve)))
     assert key_data is not None
     for_choosing, for_measuring = jnp.split(key_data, 2)
 
-    points = _contenders(task, run)
+    points = _candidates(task, run)
     x = points[best_index(fitness(_mean_values(objective, points, for_choosing)))]
     measured = _mean_values(objective, x[None], for_measuring)
     values = jax.tree.map(lambda column: jnp.asarray(column[0]), measured)

@@ -1,4 +1,4 @@
-"""Refining an answer with L-BFGS, inside the bounds and the budget, and along the constraints."""
+"""Refine an answer with L-BFGS, inside the bounds and the budget, and along the constraints."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -29,14 +29,14 @@ _RELEASES = 3  # rounds of letting go of the constraints that pull the wrong way
 
 
 class PolishState(NamedTuple):
-    """A descent between evaluations."""
+    """Holds a descent between evaluations."""
 
     outcome: Outcome
     descent: QuasiNewton  # from the outcome's point, in the search's coordinates
 
 
-class Reading(NamedTuple):
-    """What is known at a point of the search. The last two are a batch of one, or None."""
+class Evaluated(NamedTuple):
+    """Holds what is known at a point of the search. The last two are a batch of one, or None."""
 
     x: Numbers
     values: Values
@@ -46,7 +46,7 @@ class Reading(NamedTuple):
 
 
 class _Slope(NamedTuple):
-    """The gradient less what bounds and constraints hold back (Rosen 1960)."""
+    """Holds the gradient less what bounds and constraints hold back (Rosen 1960)."""
 
     gradient: Array
     pinned: Array  # the variables that cannot move
@@ -58,71 +58,66 @@ def _box(space: Space) -> Box:
 
 
 def essentials(task: Task) -> Task:
-    """The task without what only a search needs, so that one program serves every polish."""
+    """Drop from a task what only a search needs, so that one program serves every polish."""
     return task.with_own((None, None))._replace(objective=None, recorder=None, code=None)
 
 
 def cost_of_a_step(n: int, automatic: bool) -> int:
-    """A value with its exact gradient counts as one evaluation. Differences take n more."""
+    """Count a step's evaluations: one with an exact gradient, and n more by differences."""
     return 1 if automatic else n + 1
 
 
-def _by_differences(objective: Objective, space: Space, x: Numbers, xp: Namespace) -> Reading:
+def _by_differences(objective: Objective, space: Space, x: Numbers, xp: Namespace) -> Evaluated:
     beside = projection.beside_each(space, x[None], xp)
     neighbours = xp.where(xp.eye(len(x), dtype=bool), beside, x[None])
     values = objective(space.decode(xp.concatenate([x[None], neighbours]), xp))
     steps = xp.diagonal(neighbours) - x
     with np.errstate(all="ignore"):
         gradient = (values.fun[1:] - values.fun[0]) / xp.where(steps == 0, np.inf, steps)
-    return Reading(x, jax.tree.map(lambda column: column[0], values), gradient)
+    return Evaluated(x, jax.tree.map(lambda column: column[0], values), gradient)
 
 
-def read(task: Task, objective: Objective, x: Numbers, exact: WithGradient | None) -> Reading:
+def evaluate(task: Task, objective: Objective, x: Numbers, exact: WithGradient | None) -> Evaluated:
     """Move x onto any constraints, and evaluate it with its exact gradient or by differences."""
     space = task.space
     if objective.constrained:
         x = objective.project(space, x[None])[0]
     if exact is not None:
         values, gradient = exact(space.decode(x, objective.xp))
-        reading = Reading(x, values, gradient * space.stretch(x, objective.xp))
+        evaluated = Evaluated(x, values, gradient * space.stretch(x, objective.xp))
     else:
-        reading = _by_differences(objective, space, x, objective.xp)
+        evaluated = _by_differences(objective, space, x, objective.xp)
     if not objective.constrained:
-        return reading
+        return evaluated
     constraint_values, jacobian = objective.linearised(space, x[None])
-    return reading._replace(constraint_values=constraint_values, jacobian=jacobian)
+    return evaluated._replace(constraint_values=constraint_values, jacobian=jacobian)
 
 
 def begin(task: Task, outcome: Outcome) -> PolishState:
-    """A descent from a search's answer."""
+    """Start a descent from a search's answer."""
     if outcome.njev is None:
         outcome = outcome._replace(njev=jnp.zeros((), np.int32))
     return PolishState(outcome, QuasiNewton.begin(task.space.encode(outcome.x), outcome.fitness))
 
 
-def recounted(state: PolishState, nfev: Numbers) -> PolishState:
-    """The state after a step some of whose points were known, and so cost nothing."""
-    return state._replace(outcome=state.outcome._replace(nfev=nfev))
-
-
 def candidate(task: Task, state: PolishState) -> Array:
-    """The next point to evaluate, before it is moved onto the constraints."""
+    """Return the next point to evaluate, before it is moved onto the constraints."""
     return state.descent.point(_box(task.space))
 
 
 def _is_hopeful(task: Task, state: PolishState) -> Array:
-    """Whether another step promises anything."""
+    """Return True if another step promises anything."""
     outcome = state.outcome
     usable = jnp.isfinite(outcome.values.fun) & ~state.descent.over
     return usable & (outcome.status != Status.TARGET.value)
 
 
 def goes_on(task: Task, state: PolishState, cost: Numbers) -> Array:
-    """Whether another step is affordable and promising."""
+    """Return True if another step is affordable and promising."""
     return _is_hopeful(task, state) & (state.outcome.nfev <= task.limits.max_evals - cost)
 
 
-def _slope(space: Space, band: ConstraintBounds | None, at: Reading) -> _Slope:
+def _slope(space: Space, band: ConstraintBounds | None, at: Evaluated) -> _Slope:
     at_lower = at.x <= space.lower
     at_upper = at.x >= space.upper
     fixed = ~jnp.isfinite(at.gradient) | (space.stretch(at.x) == 0)
@@ -156,7 +151,7 @@ def _slope(space: Space, band: ConstraintBounds | None, at: Reading) -> _Slope:
 
 
 def _along_constraints(descent: QuasiNewton, slope: _Slope) -> QuasiNewton:
-    """The descent with a direction that leaves the active constraints as they are."""
+    """Turn the descent's direction so that it leaves the active constraints as they are."""
     if slope.normals is None:
         return descent
     across = (slope.normals * descent.direction[None, None]).sum(axis=2)
@@ -167,9 +162,9 @@ def _along_constraints(descent: QuasiNewton, slope: _Slope) -> QuasiNewton:
 
 
 def update(
-    task: Task, band: ConstraintBounds | None, state: PolishState, at: Reading, cost: Numbers
+    task: Task, band: ConstraintBounds | None, state: PolishState, at: Evaluated, cost: Numbers
 ) -> PolishState:
-    """Move to the point that was read if the feasibility rules prefer it; else shorten the step."""
+    """Move to the evaluated point if the feasibility rules prefer it; else shorten the step."""
     old = state.outcome
     its_fitness = fitness(at.values)
     better = its_fitness < old.fitness
@@ -190,30 +185,25 @@ def update(
     return PolishState(outcome, choose(has_turned, _along_constraints(descent, slope), descent))
 
 
-class _Descending(NamedTuple):
-    steps: Array
-    state: PolishState
-
-
 def descend(task: Task, state: PolishState, steps: Numbers, automatic: bool) -> PolishState:
-    """Up to `steps` steps, inside a program."""
+    """Take up to `steps` steps, inside a program."""
     objective = task.objective
     assert objective is not None
     cost = cost_of_a_step(task.dim, automatic)
     exact = objective.with_gradient if automatic else None
 
-    def more(now: _Descending) -> Array:
-        return (now.steps < steps) & goes_on(task, now.state, cost)
+    def cond(taken: Array, state: PolishState) -> Array:
+        return (taken < steps) & goes_on(task, state, cost)
 
-    def turn(now: _Descending) -> _Descending:
-        at = read(task, objective, candidate(task, now.state), exact)
-        return _Descending(now.steps + 1, update(task, objective.band, now.state, at, cost))
+    def body(taken: Array, state: PolishState) -> tuple[Array, PolishState]:
+        at = evaluate(task, objective, candidate(task, state), exact)
+        return taken + 1, update(task, objective.band, state, at, cost)
 
-    return _loops.while_loop(more, turn, _Descending(jnp.int32(0), state)).state
+    return _loops.counted_while_loop(cond, body, state)
 
 
 def conclude(task: Task, found: Outcome, state: PolishState, polishing: bool) -> Outcome:
-    """The outcome after a descent from what the search `found` under constraints.
+    """Return the outcome after a descent from what the search `found` under constraints.
 
     A population can collapse onto a constraint anywhere. If the descent moves far, that was no
     optimum, and only a polish that came to its own end has found one. Without `polishing` the

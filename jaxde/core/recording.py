@@ -1,4 +1,4 @@
-"""A run's course, at a fixed number of points."""
+"""Record a run's history at a fixed number of points."""
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping
@@ -18,16 +18,16 @@ from jaxde.parts.control import ratio
 from jaxde.spec.values import Values, energies
 
 
-class Batch(NamedTuple):
-    """The evaluations that were just made."""
+class Errors(NamedTuple):
+    """Holds the errors of the evaluations that were just made."""
 
     nfev_before: Numbers
     errors: Array  # each one's, or the best before them if that is lower
     hits: Array  # which of them reached the target
 
 
-class Generation(NamedTuple):
-    """A generation's trials, and which of them were evaluated and accepted."""
+class Selection(NamedTuple):
+    """Holds a generation's trials, and which of them were evaluated and accepted."""
 
     trials: Trials
     evaluated: Array
@@ -35,7 +35,7 @@ class Generation(NamedTuple):
 
 
 class Moment(NamedTuple):
-    """A run at the end of a generation."""
+    """Holds what can be recorded of a run at the end of a generation."""
 
     population: Population
     best: Values
@@ -43,18 +43,18 @@ class Moment(NamedTuple):
     diagonal: Array
     nfev: Array
     nit: Array
-    batch: Batch
-    generation: Generation | None  # the first population has none
+    errors: Errors
+    selection: Selection | None  # the first population has none
     measures: dict[str, Numbers]  # the algorithm's own, if any may be wanted
 
     @property
     def dtype(self) -> np.dtype:
-        """That of the run's numbers."""
+        """Return the type of the run's numbers."""
         return self.best.fun.dtype
 
 
 def _best_error(now: Moment) -> Array:
-    """Infinite until a point has been feasible."""
+    """Return the best error, which is infinite until a point has been feasible."""
     error = now.best.fun - now.floor
     if now.best.violation is None:
         return error
@@ -62,7 +62,7 @@ def _best_error(now: Moment) -> Array:
 
 
 def _mean_error(now: Moment) -> Array:
-    """Of the members that are feasible and have a finite value."""
+    """Average the errors of the members that are feasible and have a finite value."""
     values = now.population.fitness
     if now.best.violation is not None:
         values = energies(values, constrained=True, xp=jnp)
@@ -76,13 +76,13 @@ def _spread(now: Moment) -> Array:
     return jnp.mean(jnp.linalg.norm(x - centroid, axis=1), where=live)
 
 
-def _moves(made: Generation, now: Moment) -> Array:
+def _moves(made: Selection, now: Moment) -> Array:
     distances = jnp.linalg.norm(made.trials.x - made.trials.targets, axis=1)
     return ratio(distances, now.diagonal, 0)
 
 
-def _control(made: Generation, name: str) -> Array:
-    """A row for each trial. An algorithm that does not say what it used gets no value."""
+def _control(made: Selection, name: str) -> Array:
+    """Return a control with a row for each trial, or NaN if the algorithm does not report it."""
     rows = len(made.trials.x)
     return made.trials.controls.get(name, jnp.full(rows, jnp.nan)).reshape(rows, -1)
 
@@ -96,7 +96,7 @@ _LEVELS: dict[str, Callable[[Moment], Numbers]] = {
     "members": lambda now: now.population.members,
 }
 # A number for each trial, averaged over the trials since the last point.
-_AVERAGES: dict[str, Callable[[Generation, Moment], Array]] = {
+_AVERAGES: dict[str, Callable[[Selection, Moment], Array]] = {
     "acceptance": lambda made, _: made.accepted,
     "attempted_move": _moves,
     "accepted_move": _moves,
@@ -114,12 +114,12 @@ _TAKEN = ("run", "seed", "nfev", "nit", "best_error", "mean_error", *_COLUMNS.va
 
 
 def quantities() -> tuple[str, ...]:
-    """All that can be recorded of any algorithm."""
+    """List all that can be recorded of any algorithm."""
     return (*_LEVELS, *_AVERAGES)
 
 
 def with_values(columns: Mapping[str, Numbers], f_opt: Numbers) -> dict[str, Numbers]:
-    """Recorded columns as a history shows them, with each error beside its value."""
+    """Put each recorded error beside its value, as a history shows them."""
     history = {}
     for name, column in columns.items():
         if name in _ERRORS:
@@ -131,7 +131,7 @@ def with_values(columns: Mapping[str, Numbers], f_opt: Numbers) -> dict[str, Num
 
 
 class Record(NamedTuple):
-    """A row a point. A quantity is its total over its weight; a weight of 0 means no value."""
+    """Holds a row for each point. A quantity is its total over its weight, if that is not 0."""
 
     clock: Array  # nfev and nit
     totals: Array
@@ -147,7 +147,7 @@ def _total_and_weight(name: str, now: Moment) -> tuple[Numbers, Numbers]:
         return _LEVELS[name](now), 1
     if _is_level(name, now):
         return now.measures[name], 1
-    made = now.generation
+    made = now.selection
     if made is None:
         return 0, 0
     if name in _AVERAGES:
@@ -160,7 +160,7 @@ def _total_and_weight(name: str, now: Moment) -> tuple[Numbers, Numbers]:
 
 
 def _standard_name(name: Given) -> str:
-    """jaxde's spelling of one of its quantities. Any other name may be an algorithm's own."""
+    """Return the standard name of one of our quantities. Any other may be an algorithm's own."""
     try:
         return match_name("quantity to record", name, quantities())
     except ValueError:
@@ -172,7 +172,7 @@ def _standard_name(name: Given) -> str:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Recorder:
-    """Point 0 is the first population; the others split the budget evenly.
+    """Records the first population, and then points that split the budget evenly.
 
     Attributes:
         everything: Whether the request was `record=True`, whose meaning grows with the releases.
@@ -184,7 +184,7 @@ class Recorder:
 
     @classmethod
     def parse(cls, record: Given, points: int) -> "Recorder | None":
-        """From True, False, a name or names."""
+        """Read `record=`, which is True, False, a name or names."""
         points = check_count("record_points", points, 2)
         known = quantities()
         if record is None or isinstance(record, bool | np.bool_):
@@ -201,7 +201,7 @@ class Recorder:
 
     @property
     def own(self) -> list[str]:
-        """The quantities that only an algorithm can give: its measures, or its trials' controls."""
+        """List the quantities that only an algorithm can give: its measures and controls."""
         return [name for name in self.quantities if name not in quantities()]
 
     def check_own(self, outlines: Iterable[Outline], axes: Iterable[str] = ()) -> None:
@@ -227,7 +227,7 @@ class Recorder:
 
     @property
     def columns(self) -> list[str]:
-        """What tables call the quantities."""
+        """Return the quantities' names in tables."""
         return [_COLUMNS.get(name, name) for name in self.quantities]
 
     def _row(self, now: Moment) -> Record:
@@ -239,7 +239,7 @@ class Recorder:
         return Record(jnp.stack([now.nfev, now.nit]), stacked(totals), stacked(weights))
 
     def begin(self, now: Moment) -> Record:
-        """A record that holds the first population."""
+        """Start a record that holds the first population."""
         later_rows = ((0, self.points - 1), (0, 0))
         return jax.tree.map(lambda row: jnp.pad(row[None], later_rows), self._row(now))
 
@@ -263,7 +263,7 @@ class Recorder:
         return jax.tree.map(written, record, new, old)
 
     def read(self, record: Record) -> dict[str, Numbers]:
-        """An array of points for nfev, nit and each quantity. An unused point has nfev = 0."""
+        """Return the points of nfev, nit and each quantity. An unused point has nfev = 0."""
         xp = np if isinstance(record.totals, np.ndarray) else jnp
         used = record.weights > 0
         means = xp.where(used, record.totals / xp.where(used, record.weights, 1), np.nan)
@@ -271,7 +271,7 @@ class Recorder:
         return {"nfev": record.clock[..., 0], "nit": record.clock[..., 1], **columns}
 
     def history(self, record: Record, f_opt: float) -> dict[str, Numbers]:
-        """One run's columns, as in `Study.history`. Unless traced, unused points are dropped."""
+        """Return one run's columns as in `Study.history`, less unused points unless traced."""
         history = with_values(self.read(record), f_opt)
         if not isinstance(record.totals, np.ndarray):
             return history

@@ -1,5 +1,6 @@
-"""A run's state as named NumPy arrays, and back."""
+"""Convert a run's state to named NumPy arrays, and back."""
 
+import functools
 from collections.abc import Mapping
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jax.tree_util import KeyPath
 
 from jaxde._types import Numbers, PyTree
-from jaxde.core import loop, step
+from jaxde.core import bookkeeping, inputs, kernel
 from jaxde.core.state import Run
 from jaxde.core.task import Task
 from jaxde.evaluation.direct_call import as_keys
@@ -24,7 +25,7 @@ def _name(path: KeyPath) -> str:
 
 
 def to_arrays(state: PyTree) -> dict[str, np.ndarray]:
-    """Each array under its path in the state."""
+    """Name each array by its path in the state."""
     arrays = {}
     for path, leaf in jax.tree.leaves_with_path(state):
         if _is_key(leaf):
@@ -34,7 +35,7 @@ def to_arrays(state: PyTree) -> dict[str, np.ndarray]:
 
 
 def from_arrays(template: PyTree, arrays: Mapping[str, np.ndarray]) -> PyTree:
-    """A state like `template`. An array that is missing or misshapen is a KeyError."""
+    """Build a state like `template`. An array that is missing or misshapen is a KeyError."""
 
     def restore(path: KeyPath, like: Numbers) -> Numbers:
         leaf: Numbers = arrays[_name(path)]
@@ -48,13 +49,13 @@ def from_arrays(template: PyTree, arrays: Mapping[str, np.ndarray]) -> PyTree:
 
 
 def unevaluated(task: Task) -> Run:
-    """One run's state with every value NaN."""
-    keys, x = step.first_points(task)
-    return step.begin(task, keys, x, Values(jnp.full(len(x), jnp.nan, x.dtype)))
+    """Return one run's state with every value NaN."""
+    keys, x = inputs.first_points(task)
+    return kernel.init(task, keys, x, Values(jnp.full(len(x), jnp.nan, x.dtype)))
 
 
 def with_violations(run: Run) -> Run:
-    """The state in the form that it has under constraints, none of which was violated so far."""
+    """Give the state the fields that it has under constraints, with no violation so far."""
     values = run.outcome.values
     if values.violation is not None:
         return run
@@ -63,14 +64,14 @@ def with_violations(run: Run) -> Run:
 
 
 def restore_runs(task: Task, capacity: int, arrays: Mapping[str, np.ndarray]) -> Run:
-    """A task's runs from their arrays, in which the populations have `capacity` rows."""
+    """Build a task's runs from their arrays, in which the populations have `capacity` rows."""
 
     def blank(task: Task) -> Run:
-        run = loop.batched(unevaluated, task)
+        run = unevaluated(task)
         if capacity < task.algorithm.pop_size:
-            run = loop.trim(task, run, capacity)
+            run = bookkeeping.trim(task, run, capacity)
         if "state/outcome/values/violation" in arrays:
             run = with_violations(run)
         return run
 
-    return from_arrays(jax.eval_shape(blank, task), arrays)
+    return from_arrays(jax.eval_shape(functools.partial(kernel.vmap_runs, blank), task), arrays)

@@ -1,4 +1,4 @@
-"""When a run ends, and why. Each stop is declared here, with its check, its rule and its message.
+"""Decide when a run ends. Each stop is declared here, with its check, rule and message.
 
 Saved files and joined studies follow from these declarations. So a new stop needs a field of
 `Stops`, a `Status`, a line of `status`, and a keyword in the entry points that offer it.
@@ -29,7 +29,7 @@ BY_DIMENSION = "by dimension"  # what a file holds for a budget that is a functi
 
 
 class Status(enum.IntEnum):
-    """Why a run ended. Tables show the name in lower case."""
+    """Says why a run ended. Tables show the name in lower case."""
 
     RUNNING = 0
     TARGET = 1
@@ -95,7 +95,7 @@ _PARTLY_SPENT = (
 
 
 def message(status: int, success: bool, feasible: bool, spent: bool = True) -> str:
-    """Why a run ended, and what to try next."""
+    """Say why a run ended, and what to try next."""
     reason = _MESSAGES[Status(status)]
     if status == Status.MAX_EVALS and not spent:
         reason = _PARTLY_SPENT
@@ -119,19 +119,19 @@ def _count(low: int) -> Callable[[str, Given], int]:
 
 
 def _number(low: float) -> Callable[[str, Given], Numbers]:
-    """Unlike a count, a number may be traced."""
+    """Return the check of a number, which unlike a count may be traced."""
     return lambda name, value: value if is_traced(value) else check_number(name, value, low)
 
 
 def _stop(check: Callable[[str, Given], Numbers]) -> Any:
-    """A stop. It is off by default, which is also what a file means that does not name it."""
+    """Declare a stop, which is off by default and in a file that does not name it."""
     return dataclasses.field(default=None, metadata={"check": check})
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Stops:
-    """The stops of a request as they were given or, once `resolved`, as a run's numbers.
+    """Holds a request's stops as they were given or, once `resolved`, as a run's numbers.
 
     A stop that is None then is not compiled at all.
     """
@@ -146,11 +146,11 @@ class Stops:
 
     @classmethod
     def names(cls) -> list[str]:
-        """The stops that a user can give."""
+        """List the stops that a user can give."""
         return [field.name for field in dataclasses.fields(cls) if "check" in field.metadata]
 
     def described(self) -> Json:
-        """Each stop as a file holds it."""
+        """Return each stop as a file holds it."""
         described = {}
         for name in self.names():
             value = getattr(self, name)
@@ -158,14 +158,14 @@ class Stops:
         return described
 
     def given_budget(self, n: int) -> int | None:
-        """`max_evals` for n variables, if it was given."""
+        """Return `max_evals` for n variables, if it was given."""
         if self.max_evals is None:
             return None
         budget = self.max_evals(n) if callable(self.max_evals) else self.max_evals
         return check_count("max_evals", budget)
 
     def with_usual_tol(self) -> "Stops":
-        """With the `tol` that `minimize` takes at the present precision, unless it has a target."""
+        """Fill in `minimize`'s `tol` for the present precision, unless there is a target."""
         if self.tol is not None or self.target is not None:
             return self
         return dataclasses.replace(self, tol=1e-8 if in_float64() else 1e-5)
@@ -179,7 +179,7 @@ class Stops:
         return Stops(**checked)
 
     def _default_budget(self, problem: ProblemSpec, pop_size: int, trials: int) -> int:
-        """What `max_generations` needs, or else 10,000 n."""
+        """Return what `max_generations` needs, or else 10,000 n."""
         if self.max_generations is None:
             return min(EVALS_PER_VARIABLE * problem.dim, MAX_COUNT)
         needed = pop_size + trials * self.max_generations
@@ -195,7 +195,7 @@ class Stops:
         return -1e-4 - 1e-3 * abs(problem.f_opt)
 
     def resolved(self, problem: ProblemSpec, pop_size: int, trials: int | None = None) -> "Stops":
-        """Checked numbers for one run, with a number for each stop that every program has.
+        """Check the stops for one run, and fill in those that every program has.
 
         `trials` is the most that a generation has, if that is not `pop_size`.
         """
@@ -217,14 +217,14 @@ class Stops:
         )
 
     def keeping_back(self, evaluations: int) -> "Stops":
-        """With a budget that leaves so many evaluations for after the search."""
+        """Lower the budget, to leave so many evaluations for after the search."""
         return dataclasses.replace(self, max_evals=np.int32(int(self.max_evals) - evaluations))
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Reserve:
-    """The evaluations that a noisy run keeps back, to choose and to measure its answer."""
+    """Counts the evaluations that a noisy run keeps back, to choose and to measure its answer."""
 
     evaluations: int
 
@@ -233,15 +233,15 @@ class Reserve:
 
     @classmethod
     def within(cls, budget: int, pop_size: int) -> "Reserve":
-        """A power of two near a tenth of the budget, so that most budgets share a program."""
+        """Reserve a power of two near a tenth of the budget, so that budgets share a program."""
         if budget < pop_size + cls.FEWEST:
             raise ValueError(f"noisy=True needs max_evals of at least {pop_size + cls.FEWEST}.")
         room = min(max(budget // 8, cls.FEWEST), cls.MOST, budget - pop_size)
         return cls(2 ** (room.bit_length() - 1))
 
 
-class Standing(NamedTuple):
-    """What the rules see of a run after a generation."""
+class Progress(NamedTuple):
+    """Holds what the rules see of a run after a generation."""
 
     population: Population
     values: Values  # of the best point so far, as is the next
@@ -261,28 +261,28 @@ Memory = dict[str, Array]
 
 
 def remember(stops: Stops, memory: Memory, improved: Numbers, evaluation: Array) -> Memory:
-    """The memory after a generation whose best point was this evaluation, counted from 1."""
+    """Update the memory after a generation whose best point was this evaluation, counted from 1."""
     if stops.patience is None:
         return {}
     return {"improved_at": jnp.where(improved, evaluation, memory.get("improved_at", 0))}
 
 
 def reached_target(stops: Stops, values: Values, floor: Numbers) -> Array:
-    """Whether a point is feasible and its error is at most the target, but not far below 0."""
+    """Return True if a point is feasible, with an error within the target and not far below 0."""
     error = values.fun - floor
     in_reach = (error <= stops.target) & (error >= stops.least_error)
     return values.feasible & (stops.target > -jnp.inf) & in_reach
 
 
-def _has_varied(now: Standing) -> Array:
-    """Whether the function has shown more than one value, or has only one point to show."""
+def _has_varied(now: Progress) -> Array:
+    """Return True if the function has shown more than one value, or has only one point to show."""
     space = now.space
     one_point = jnp.all(space.decode(space.start_lower) == space.decode(space.start_upper))
     one_point &= space.scores is None  # equal scores pick the same item, at either end
     return one_point | (now.fitness < now.first_fitness)
 
 
-def _has_collapsed(stops: Stops, now: Standing, varied: Array) -> Numbers:
+def _has_collapsed(stops: Stops, now: Progress, varied: Array) -> Numbers:
     if now.is_over is None:
         return False
     space = now.space
@@ -292,8 +292,8 @@ def _has_collapsed(stops: Stops, now: Standing, varied: Array) -> Numbers:
     return now.is_over(collapsed(population, space.widths, stops.tol, varied))
 
 
-def status(stops: Stops, now: Standing, memory: Memory) -> Array:
-    """The first reason to stop that holds, or `RUNNING`."""
+def status(stops: Stops, now: Progress, memory: Memory) -> Array:
+    """Return the first reason to stop that holds, or `RUNNING`."""
     converged: Numbers = False
     looks_flat: Numbers = False
     if stops.min_variance is not None:

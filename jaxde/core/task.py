@@ -1,4 +1,4 @@
-"""Everything that decides a run: (problem data, settings, seed)."""
+"""Define a task, which is all that decides a run: problem data, settings and seed."""
 
 import contextlib
 import dataclasses
@@ -27,7 +27,7 @@ _NUMPY_SEEDS = (np.random.Generator, np.random.SeedSequence, np.random.BitGenera
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class AlgorithmCode:
-    """What a user's algorithm computes. As a part of a task, it keeps an old program from serving.
+    """Identifies what a user's algorithm computes, so that no stale program is reused.
 
     Attributes:
         identity: The hash of its traced methods or, failing that, a unique object.
@@ -41,12 +41,12 @@ class AlgorithmCode:
 
     @property
     def digest(self) -> str | None:
-        """The hash, if there is one."""
+        """Return the hash, if there is one."""
         return self.identity if isinstance(self.identity, str) else None
 
 
 def inlined(code: AlgorithmCode | None) -> contextlib.AbstractContextManager[object]:
-    """Each `jax.numpy` call is a small `jit`, whose operations are traced sooner in place.
+    """Inline the small `jit` that each `jax.numpy` call is, which makes tracing faster.
 
     That would also unroll a scan. Our algorithms have none, but one with a user's code may.
     """
@@ -68,7 +68,7 @@ class AnswerOnly:
 
 
 class Task(NamedTuple):
-    """One run or, with a leading axis on `algorithm` and `key`, a batch of runs."""
+    """Describes one run or, with a leading axis on `algorithm` and `key`, a batch of runs."""
 
     algorithm: Algorithm
     key: Numbers  # the two words of a threefry key
@@ -85,44 +85,44 @@ class Task(NamedTuple):
 
     @property
     def dim(self) -> int:
-        """The number of variables, n."""
+        """Return the number of variables, n."""
         return len(self.space.lower)
 
     @property
     def budget(self) -> int:
-        """`max_evals`, with any reserve."""
+        """Return `max_evals`, with any reserve."""
         return int(self.limits.max_evals) + (self.reserve.evaluations if self.reserve else 0)
 
     @property
     def is_batch(self) -> bool:
-        """Whether it has a leading axis of runs."""
+        """Return True if the task has a leading axis of runs."""
         return self.key.ndim > 1
 
     @property
     def own(self) -> tuple[Algorithm, Numbers]:
-        """The parts in which the runs of a batch differ."""
+        """Return the parts in which the runs of a batch differ."""
         return self.algorithm, self.key
 
     def with_own(self, own: PyTree) -> "Task":
-        """The task for other runs."""
+        """Return the task for other settings and seeds."""
         algorithm, key = own
         return self._replace(algorithm=algorithm, key=key)
 
     def with_objective(self, objective: Objective) -> "Task":
-        """The task with its objective inside, if a program can evaluate that."""
+        """Return the task with its objective inside, if a program can evaluate that."""
         if isinstance(objective, CompiledObjective):
             return self._replace(objective=objective)
         return self
 
 
-def for_each_run(own: PyTree, shared: PyTree) -> Task:
-    """A task's fields, marked as a run's own or as shared by its batch."""
+def run_axes(own: PyTree, shared: PyTree) -> Task:
+    """Mark a task's fields as each run's own or as shared, for `vmap` or `shard_map`."""
     all_shared = Task._make(shared for _ in Task._fields)
     return all_shared.with_own((own, own))
 
 
 def at_present_precision(tree: PyTree) -> PyTree:
-    """Python's numbers and NumPy's arrays as arrays of the present float, or of 32-bit integers."""
+    """Convert numbers and arrays to the present float, or to 32-bit integers."""
     dtypes = {"f": current_float(), "i": np.dtype(np.int32)}
 
     def convert(leaf: Numbers) -> Numbers:
@@ -134,7 +134,7 @@ def at_present_precision(tree: PyTree) -> PyTree:
 
 
 def _key_from_array(seed: jax.Array) -> Numbers | None:
-    """The key for one of JAX's arrays, or None if that is a plain number."""
+    """Return the key for one of JAX's arrays, or None if that is a plain number."""
     if jnp.issubdtype(seed.dtype, jax.dtypes.prng_key) and not seed.shape:
         key_data = jax.random.key_data(seed)
         is_threefry = key_data.shape == (2,)
@@ -149,7 +149,7 @@ def _key_from_array(seed: jax.Array) -> Numbers | None:
 
 
 def seed_key(seed: Given) -> Numbers:
-    """The key's words for a whole number, as `jax.random.key` makes them, or for any other seed."""
+    """Return the two words of a seed's key; for a whole number, those of `jax.random.key`."""
     if isinstance(seed, np.random.RandomState):
         return seed.randint(2**32, size=2, dtype=np.uint32)
     if seed is None or isinstance(seed, _NUMPY_SEEDS):
@@ -169,7 +169,7 @@ def check_algorithm(algorithm: Given) -> Algorithm:
 
 
 def _rounded(problem: ProblemSpec) -> np.ndarray:
-    """A flag for each variable whose value is its coordinate in the search, rounded."""
+    """Flag each variable whose value is its coordinate in the search, rounded."""
     if problem.integrality is None or problem._layout.choices:
         return np.zeros(problem.dim, bool)
     if problem.log_scale is None:
@@ -178,7 +178,7 @@ def _rounded(problem: ProblemSpec) -> np.ndarray:
 
 
 def bind(algorithm: Given, problem: ProblemSpec, stops: Stops) -> Algorithm:
-    """The algorithm with its defaults filled in for this problem and budget."""
+    """Fill in the algorithm's defaults for this problem and budget."""
     if check_algorithm(algorithm)._takes_gradients and (problem.constraints or problem.noisy):
         raise ValueError("descents take no gradients under constraints or noise: leave jac out.")
     budget = stops.given_budget(problem.dim) or EVALS_PER_VARIABLE * problem.dim
@@ -194,7 +194,7 @@ def bind(algorithm: Given, problem: ProblemSpec, stops: Stops) -> Algorithm:
 
 
 def _most_trials(algorithm: Algorithm, n: int, stops: Stops) -> int | None:
-    """A generation's trials, where the budget follows from them and they may not be `pop_size`."""
+    """Count a generation's trials, if the budget follows from them and they may not be the size."""
     if stops.max_evals is not None or stops.max_generations is None:
         return None
     if type(algorithm).asks is Algorithm.asks:
@@ -210,7 +210,7 @@ def make_task(
     x0: Given = None,
     recorder: Recorder | None = None,
 ) -> Task:
-    """A checked task at the present precision, for an algorithm that `bind` returned."""
+    """Build a checked task at the present precision, for an algorithm that `bind` returned."""
     trials = _most_trials(algorithm, problem._search_dim, stops)
     limits = stops.resolved(problem, algorithm.pop_size, trials)
     reserve = None

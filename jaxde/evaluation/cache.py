@@ -1,18 +1,24 @@
-"""The evaluations of one run, kept so that none is lost and none is made twice."""
+"""Keep the evaluations of one run, so that none is lost and none is made twice."""
 
 import collections
+import itertools
 import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxde.spec.problem import ProblemSpec
+
 MOST_BYTES = 100 * 10**6
 _BYTES_OF_AN_ENTRY = 400  # apart from its numbers, and from its error's text
+# A cache hit costs no budget, so a search that asks for little else needs other limits.
+_MOST_IDLE_GENERATIONS = 200
+_MOST_HITS_BEYOND_THE_BUDGET = 10_000
 
 
 class Evaluation(NamedTuple):
-    """What came of one point."""
+    """Holds what came of one point."""
 
     value: float
     constraints: np.ndarray | None = None  # None if there are none, or if the call failed
@@ -23,12 +29,12 @@ class Evaluation(NamedTuple):
 
     @property
     def measured(self) -> np.ndarray:
-        """The value, followed by any constraints' values."""
+        """Return the value, followed by any constraints' values."""
         return np.append(self.value, () if self.constraints is None else self.constraints)
 
 
 class Entry(NamedTuple):
-    """A call, and where it was made."""
+    """Holds an evaluation with its point."""
 
     number: int  # its place among the run's evaluations, whichever ended first
     point: bytes  # in float64
@@ -37,12 +43,12 @@ class Entry(NamedTuple):
 
     @property
     def address(self) -> bytes:
-        """What it is looked up by."""
+        """Return the key under which the cache holds this entry."""
         return self.point + self.key_data
 
     @property
     def size(self) -> int:
-        """About how many bytes it takes."""
+        """Estimate the entry's bytes."""
         size = _BYTES_OF_AN_ENTRY + len(self.point) + len(self.call.error or "")
         if self.key_data:
             size += 100 + len(self.point)
@@ -56,42 +62,67 @@ Caller = Callable[[np.ndarray, np.ndarray | None, Callable[[int, Evaluation], No
 
 
 def as_bytes(points: np.ndarray) -> list[bytes]:
-    """Each point as the ledger holds it."""
-    return [point.tobytes() for point in points.astype(np.float64) + 0.0]  # -0.0 + 0.0 is 0.0
+    """Convert each point to the bytes by which the cache holds it."""
+    rows = np.add(points, 0.0, dtype=np.float64, order="C")  # -0.0 + 0.0 is 0.0
+    return [row.tobytes() for row in rows]
 
 
 def points_of(entries: Iterable[Entry], n: int) -> np.ndarray:
-    """The entries' points, a row each."""
+    """Return the entries' points, a row each."""
     return np.frombuffer(b"".join(entry.point for entry in entries)).reshape(-1, n).copy()
 
 
-class EvaluationCache:
-    """The latest evaluations, up to `MOST_BYTES`.
+class CacheHits(NamedTuple):
+    """Counts the trials that the cache has answered."""
 
-    A run that resumes starts from a state that may be older than its last saved call. It then
-    asks for the same points again, and each of those `waiting` counts as if it were made anew.
+    trials: int = 0
+    idle: int = 0  # generations in a row of nothing else
+
+
+def _finite_values(problem: ProblemSpec) -> list[range | list[float]] | None:
+    """List each variable's values, or return None if one has endlessly many."""
+    is_whole = np.zeros(problem.dim, bool) if problem.integrality is None else problem.integrality
+    values: list[range | list[float]] = []
+    for (low, high), whole in zip(problem.bounds.tolist(), is_whole, strict=True):
+        if whole and math.isfinite(high - low):
+            values.append(range(math.ceil(low), math.floor(high) + 1))
+        elif low == high:
+            values.append([low])
+        else:
+            return None
+    return values
+
+
+class EvaluationCache:
+    """Holds the latest evaluations, up to `MOST_BYTES`. A point that it holds costs no budget.
+
+    A run that resumes starts from a state that may be older than its last saved evaluation. It then
+    asks for the same points again, and each of those uncounted ones counts as if it were made anew.
 
     Attributes:
-        count: The evaluations that the search has had. A point that it asks for again is free.
-        skipped: How many of them did not call the function itself.
+        count: The evaluations that the search has had.
+        hits: How often the search has asked for a point that it had had.
+        skipped: How many evaluations did not call the function itself.
         forgotten: How many have been dropped for want of room.
-        keep: Is given each new entry as its call ends.
+        on_entry: Is given each new entry as its call ends.
     """
 
-    def __init__(self, budget: int) -> None:
+    def __init__(self, problem: ProblemSpec, budget: int) -> None:
         self.count = 0
+        self.hits = CacheHits()
         self.skipped = 0
         self.forgotten = 0
-        self.keep: Callable[[Entry], None] | None = None
+        self.on_entry: Callable[[Entry], None] | None = None
         self._budget = budget
         self._entries: collections.OrderedDict[bytes, Entry] = collections.OrderedDict()
         self._bytes = 0
-        self._waiting: dict[bytes, Entry] = {}
-        self._known: dict[bytes, Entry] = {}  # from before the run, and so not counted
-        self._aliases: dict[bytes, Evaluation] = {}
+        self._uncounted: dict[bytes, Entry] = {}
+        self._known: dict[bytes, Entry] = {}  # from before the run, and so never counted
+        self._aliases: dict[bytes, Entry] = {}
+        self._finite_values = None if problem.noisy else _finite_values(problem)
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"keep": None}
+        return vars(self) | {"on_entry": None}
 
     def _add(self, entry: Entry) -> None:
         self._entries[entry.address] = entry
@@ -104,101 +135,135 @@ class EvaluationCache:
             self._bytes -= oldest.size
             self.forgotten += not oldest.call.skipped
 
-    def resume(self, saved: Iterable[Entry], count: int) -> None:
-        """Take in the saved entries of a run whose state has had so many."""
-        self.count = count
-        for entry in saved:
-            if entry.number < count:
-                self._add(entry)
-                self._make_room()
-            else:
-                self._waiting[entry.address] = entry
+    # Evaluations from elsewhere
 
-    def count_the_waiting(self) -> None:
-        """Count those that no search will ask for in their turn."""
-        for entry in self._waiting.values():
+    def restore(self, entry: Entry, nfev: int) -> None:
+        """Take in a saved entry of a run whose saved state has had `nfev` evaluations."""
+        if entry.number < nfev:
             self._add(entry)
-        self.count += len(self._waiting)
-        self._waiting = {}
+            self._make_room()
+        else:
+            self._uncounted[entry.address] = entry
 
-    def know(self, entries: Iterable[Entry]) -> None:
+    def count_uncounted(self) -> None:
+        """Add to the count the evaluations that were logged after the last saved state."""
+        for entry in self._uncounted.values():
+            self._add(entry)
+        self.count += len(self._uncounted)
+        self._uncounted = {}
+
+    def add_known(self, entries: Iterable[Entry]) -> None:
         """Take in evaluations from before the run. Of two at one point, a failed one gives way."""
         for entry in entries:
             if entry.address not in self._known or not math.isnan(entry.call.value):
                 self._known[entry.address] = entry
 
-    def equate(self, points: np.ndarray, entries: Iterable[Entry]) -> None:
+    def add_aliases(self, points: np.ndarray, entries: Iterable[Entry]) -> None:
         """Let these points, which differ from the entries' by a rounding, stand for them."""
-        for point, entry in zip(as_bytes(points), entries, strict=True):
-            self._aliases[point] = entry.call
+        self._aliases.update(zip(as_bytes(points), entries, strict=True))
 
-    def _find(self, address: bytes) -> Evaluation | None:
-        entry = self._entries.get(address) or self._known.get(address)
-        return self._aliases.get(address) if entry is None else entry.call
+    # Looking up and evaluating
+
+    def _find(self, address: bytes) -> Entry | None:
+        return self._entries.get(address) or self._known.get(address) or self._aliases.get(address)
 
     def has(self, points: np.ndarray) -> np.ndarray:
-        """Whether each point is free."""
+        """Flag each point that costs no evaluation."""
         return np.array([self._find(point) is not None for point in as_bytes(points)], bool)
 
-    def calls_at(
+    def evaluate(
         self, points: np.ndarray, key_data: np.ndarray | None, call: Caller
     ) -> list[Evaluation]:
-        """Each point's outcome. One that is new is evaluated, if the budget allows."""
+        """Return each point's evaluation. A new point is evaluated, if the budget allows."""
         spots = as_bytes(points)
         keys = [b""] * len(spots) if key_data is None else [key.tobytes() for key in key_data]
         addresses = [spot + key for spot, key in zip(spots, keys, strict=True)]
-        numbers: dict[bytes, int] = {}
+        new: dict[bytes, Entry | None] = {}  # in the order of their numbers
+        numbers = []
         rows = []  # at which a call is needed
-        ended: dict[bytes, Entry] = {}
         for row, address in enumerate(addresses):
-            number = self.count + len(numbers)
-            if address in numbers or number >= self._budget or self._find(address) is not None:
+            number = self.count + len(new)
+            if address in new or number >= self._budget or self._find(address) is not None:
                 continue
-            numbers[address] = number
-            if address in self._waiting:
-                ended[address] = self._waiting.pop(address)._replace(number=number)
+            if address in self._uncounted:
+                new[address] = self._uncounted.pop(address)._replace(number=number)
             else:
+                new[address] = None
+                numbers.append(number)
                 rows.append(row)
 
-        def note(place: int, outcome: Evaluation) -> None:
+        def note(place: int, evaluation: Evaluation) -> None:
             row = rows[place]
-            entry = Entry(numbers[addresses[row]], spots[row], keys[row], outcome)
-            ended[addresses[row]] = entry
-            if self.keep is not None and not outcome.raised:
-                self.keep(entry)
+            entry = new[addresses[row]] = Entry(numbers[place], spots[row], keys[row], evaluation)
+            if self.on_entry is not None and not evaluation.raised:
+                self.on_entry(entry)
 
         try:
             if rows:
                 call(points[rows], None if key_data is None else key_data[rows], note)
         finally:
-            for entry in sorted(ended.values(), key=lambda entry: entry.number):
+            for entry in filter(None, new.values()):
                 self._add(entry)
-            self.count += len(ended)
-        calls = [self._find(address) or Evaluation(math.nan) for address in addresses]
+                self.count += 1
+        found = [new.get(address) or self._find(address) for address in addresses]
         self._make_room()
-        return calls
+        return [Evaluation(math.nan) if entry is None else entry.call for entry in found]
+
+    # Listing
 
     @property
     def made(self) -> int:
-        """The evaluations that have been made, whether the search has had them or not."""
-        return self.count + len(self._waiting)
+        """Count the evaluations that have been made, whether the search has had them or not."""
+        return self.count + len(self._uncounted)
 
-    @property
-    def distinct(self) -> int:
-        """The number of points that are free."""
-        return len(self._entries) + sum(address not in self._entries for address in self._known)
-
-    def had(self) -> list[Entry]:
-        """The entries that the search has had, after those from before the run."""
+    def counted(self) -> list[Entry]:
+        """List the entries that the search has had, after those from before the run."""
         return [*self._known.values(), *self._entries.values()]
 
     def everything(self) -> list[Entry]:
-        """All entries."""
-        return [*self.had(), *self._waiting.values()]
+        """List all entries."""
+        return [*self.counted(), *self._uncounted.values()]
 
     def listed(self, first: int | None = None) -> list[Entry]:
-        """The run's calls of the function in their order: all, or those among its first so many."""
-        entries = [*self._entries.values(), *self._waiting.values()]
+        """List the run's calls of the function in order: all, or those among its first so many."""
+        entries = [*self._entries.values(), *self._uncounted.values()]
         wanted = [entry for entry in entries if first is None or entry.number < first]
         wanted.sort(key=lambda entry: entry.number)
         return [entry for entry in wanted if not entry.call.skipped]
+
+    # Running out of new points
+
+    def note_generation(self, trials: int, made: int) -> None:
+        """Count the hits of a generation whose trials cost so many evaluations."""
+        idle = 0 if made else self.hits.idle + 1
+        self.hits = CacheHits(self.hits.trials + trials - made, idle)
+
+    @property
+    def _distinct(self) -> int:
+        return len(self._entries) + sum(address not in self._entries for address in self._known)
+
+    @property
+    def _untried(self) -> float:
+        if self._finite_values is None:
+            return math.inf
+        return math.prod(map(len, self._finite_values)) - self._distinct
+
+    @property
+    def has_every_point(self) -> bool:
+        """Return True if the space is finite, and all of it has been evaluated."""
+        return self._untried <= 0
+
+    def is_dead_end(self, max_evals: int) -> bool:
+        """Return True if the search can find no new point, or has long asked for none."""
+        if self.has_every_point or self.hits.idle >= _MOST_IDLE_GENERATIONS:
+            return True
+        return self.hits.trials >= max_evals + _MOST_HITS_BEYOND_THE_BUDGET
+
+    def rest_worth_trying(self, max_evals: int, dtype: np.dtype) -> np.ndarray | None:
+        """Return the untried points of a finite space, if a proof at most doubles the cost."""
+        if self._finite_values is None:
+            return None
+        if not 0 < self._untried <= min(max_evals - self.count, self._distinct):
+            return None
+        points = np.array(list(itertools.product(*self._finite_values)), dtype)
+        return points[~self.has(points)]

@@ -1,4 +1,4 @@
-"""Direct calls of a user's function."""
+"""Call a user's function directly, with its arguments."""
 
 import functools
 from collections.abc import Callable
@@ -15,20 +15,20 @@ from jaxde.tracing.purity.side_effects import SideEffect
 
 
 def as_keys(key_data: Numbers) -> jax.Array:
-    """JAX keys from their two words each."""
+    """Make JAX keys from their two words each."""
     return jax.random.wrap_key_data(key_data, impl="threefry2x32")
 
 
 class DirectCall:
-    """`fun(x, *args)` with a NumPy x in the user's structure. It can be pickled for a pool.
+    """Calls `fun(x, *args)` with a NumPy x in the user's structure.
 
-    Unless the user has `insisted` on Python, its first call is watched; and if that call needs
-    JAX's arrays, as `x.at[0]` does, it gets those.
+    Unless the user has `insisted` on Python, its first call has the purity check. If that call
+    needs JAX's arrays, as `x.at[0]` does, it gets those.
 
     Attributes:
         needs_jax: Whether it is given JAX's arrays.
         written_for_jax: Whether its first call needed or gave one.
-        watch: What its first call showed, once that has been made.
+        watch: The purity check of its first call, once that has been made.
     """
 
     def __init__(
@@ -41,7 +41,7 @@ class DirectCall:
         self._args = args
         self._layout = layout
         self._settled = insisted
-        self._watches_next = False
+        self._checks_next = False
 
     @functools.cached_property
     def _jax_args(self) -> arguments.Arguments:
@@ -53,25 +53,25 @@ class DirectCall:
         # A copy, because the function may spoil it.
         return (self._layout.unflatten(x.copy()), *key, *self._args)
 
-    def _watched(self, x: np.ndarray, key: tuple[jax.Array, ...]) -> Given:
+    def _checked_call(self, x: np.ndarray, key: tuple[jax.Array, ...]) -> Given:
         self.watch = PurityCheck()
         return self.watch.call(self._fun, *self._inputs(x, key))
 
     def _first_call(self, x: np.ndarray, key: tuple[jax.Array, ...]) -> Given:
         try:
-            return self._watched(x, key)
+            return self._checked_call(x, key)
         except (TypeError, AttributeError):
             self.needs_jax = True
             try:
-                return self._watched(x, key)
+                return self._checked_call(x, key)
             except Exception:
                 self.needs_jax = False
             raise  # the first error is the user's own
 
     def __call__(self, x: np.ndarray, *key: jax.Array) -> Given:
-        if self._watches_next:
-            self._watches_next = False
-            return self._watched(x, key)
+        if self._checks_next:
+            self._checks_next = False
+            return self._checked_call(x, key)
         if self._settled:
             return self._fun(*self._inputs(x, key))
         answer = self._first_call(x, key)
@@ -80,12 +80,17 @@ class DirectCall:
         self.written_for_jax = self.needs_jax or any(isinstance(one, jax.Array) for one in parts)
         return answer
 
+    def on_own_points(self) -> Callable[..., Given]:
+        """Return the quickest equal callable, for points that the function is free to spoil."""
+        is_plain = self._settled and not (self.needs_jax or self._layout.structured or self._args)
+        return self._fun if is_plain and not self._checks_next else self
+
     def check_again(self) -> None:
-        """Watch the next call too."""
-        self._watches_next = True
+        """Run the purity check on the next call too."""
+        self._checks_next = True
 
     def side_effect(self) -> SideEffect | None:
-        """What rules tracing it out."""
+        """Return the side effect that rules tracing out, if there is one."""
         if self.watch is None:
             return SideEffect("could not be tried at any point that keep_feasible allows", None)
         return self.watch.side_effect(self.written_for_jax)

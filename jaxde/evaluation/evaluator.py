@@ -1,4 +1,4 @@
-"""Calling a problem's function and constraints from Python, and checking what they return."""
+"""Call a problem's function and constraints from Python, and check what they return."""
 
 import functools
 import math
@@ -15,7 +15,14 @@ from jaxde.evaluation import executors, failures
 from jaxde.evaluation.cache import Evaluation
 from jaxde.evaluation.direct_call import DirectCall, as_keys
 from jaxde.evaluation.failures import Failures
-from jaxde.evaluation.worker import Answer, Job, Requirement, Settings, WithArguments, Work
+from jaxde.evaluation.worker import (
+    Answer,
+    ConstraintFunction,
+    Functions,
+    Job,
+    Settings,
+    WithArguments,
+)
 from jaxde.machine.jax_config import JaxConfig
 from jaxde.spec.constraints import Constraint, ConstraintBounds, parse_constraints
 from jaxde.spec.problem import ProblemSpec
@@ -25,7 +32,7 @@ _MOST_SAMPLE_POINTS = 3
 
 
 class SamplePoint(NamedTuple):
-    """A point, and what was measured there. By these a function is known again."""
+    """Holds a point with what was measured there, by which a function is recognised later."""
 
     x: np.ndarray
     measured: np.ndarray  # the value, followed by any constraints' values
@@ -33,25 +40,27 @@ class SamplePoint(NamedTuple):
 
 
 class OutOfTime(Exception):
-    """The deadline has passed, and so a call was not started."""
+    """Says that the deadline has passed, and so a call was not started."""
 
 
-# Hears a point's row, and what came of it.
+# Receives a point's row, and what came of it.
 Listener = Callable[[int, Evaluation], None]
 
 
-def _requirement(constraint: Constraint, fun: Callable[..., Numbers], slack: float) -> Requirement:
+def _constraint_function(
+    constraint: Constraint, fun: Callable[..., Numbers], slack: float
+) -> ConstraintFunction:
     kept = np.ravel(constraint.keep_feasible)
     if not kept.any():  # its limits may be traced
-        return Requirement(fun, kept, np.array(-np.inf), np.array(np.inf))
+        return ConstraintFunction(fun, kept, np.array(-np.inf), np.array(np.inf))
     lower = np.ravel(constraint.lower)
     upper = np.ravel(constraint.upper)
     leeway = np.where(lower == upper, slack, 0)
-    return Requirement(fun, kept, lower - leeway, upper + leeway)
+    return ConstraintFunction(fun, kept, lower - leeway, upper + leeway)
 
 
 class Evaluator:
-    """The calls of one problem, here or in its workers.
+    """Makes the calls of one problem, in this thread or in its workers.
 
     Attributes:
         deadline: The time after which no call is started, once one has ended.
@@ -84,30 +93,32 @@ class Evaluator:
             one.name: prepared(one.fun, one.args) for one in self.constraints if one.fun is not None
         }
         self._orientation_known = False
-        self._crew: executors.Crew | None = None
-        self._hiring = threading.Lock()
+        spreads_calls = (problem.map, problem.executor, problem.workers, problem.timeout)
+        self._calls_here = all(option is None for option in spreads_calls)
+        self._executor: executors.Executor | None = None
+        self._lock = threading.Lock()
 
     @property
     def users_functions(self) -> list[DirectCall]:
-        """The function, unless it is built in, and those of the constraints."""
+        """List the function, unless it is built in, and those of the constraints."""
         of_constraints = list(self._constraint_calls.values())
         if self.problem._built_in:
             return of_constraints
         return [self._fun, *of_constraints]
 
-    # Who makes the calls
+    # The executor
 
-    def _work(self, without_jaxde: bool = False) -> Work:
-        """The functions, for flat points; or, `without_jaxde`, for the user's structure."""
+    def _functions(self, without_jaxde: bool = False) -> Functions:
+        """Bundle the functions, for flat points or, `without_jaxde`, for the user's structure."""
         problem = self.problem
         items = [item for choice in problem._layout.choices.values() for item in choice.items]
-        requirements = []
+        constraints = []
         for one in self.constraints:
             if one.fun is not None:
                 call: Callable[..., Numbers] = self._constraint_calls[one.name]
                 if without_jaxde:
                     call = WithArguments(one.fun, one.args, items)
-                requirements.append(_requirement(one, call, problem.equality_tol))
+                constraints.append(_constraint_function(one, call, problem.equality_tol))
 
         caller = self.caller
         flags = {
@@ -116,33 +127,35 @@ class Evaluator:
         settings = Settings(flags | {"enable_x64": caller.x64}, caller.numpy_errors._asdict())
         if without_jaxde:
             fun = WithArguments(problem.fun, problem.args, items)
-            return Work(fun, requirements, settings, items)
-        return Work(self._fun, requirements, settings)
+            return Functions(fun, constraints, settings, items)
+        return Functions(self._fun, constraints, settings)
 
-    def _new_crew(self) -> executors.Crew:
+    def _new_executor(self) -> executors.Executor:
         problem = self.problem
         timeout = problem.timeout
         if problem.map is not None:
             raises = problem.on_error == "raise"
-            return executors.Mapped(self._work(), problem.map, self.workers, timeout, raises)
+            return executors.MapExecutor(
+                self._functions(), problem.map, self.workers, timeout, raises
+            )
         if problem.executor is not None:
-            return executors.on_executor(self._work(), problem.executor, self.workers, timeout)
+            return executors.on_executor(self._functions(), problem.executor, self.workers, timeout)
         if self.workers is not None or timeout is not None:  # only a process can be stopped
-            work = self._work(without_jaxde=True)
+            functions = self._functions(without_jaxde=True)
             shaped = problem._layout.unflatten
-            return executors.in_own_processes(work, self.workers or 1, timeout, shaped)
-        return executors.Here(self._work())
+            return executors.in_own_processes(functions, self.workers or 1, timeout, shaped)
+        return executors.InThisThread(self._functions())
 
-    def _hired_crew(self) -> executors.Crew:
-        with self._hiring:  # the runs of a sweep share it
-            if self._crew is None:
-                self._crew = self._new_crew()
-            return self._crew
+    def _shared_executor(self) -> executors.Executor:
+        with self._lock:  # the runs of a sweep share it
+            if self._executor is None:
+                self._executor = self._new_executor()
+            return self._executor
 
     def close(self) -> None:
         """End any workers. No call can be made in them afterwards."""
-        if self._crew is not None:
-            self._crew.close()
+        if self._executor is not None:
+            self._executor.close()
 
     # One point's outcome
 
@@ -153,7 +166,7 @@ class Evaluator:
         return answer
 
     def _constraint_row(self, x: np.ndarray, answers: Sequence[Numbers]) -> np.ndarray:
-        """All constraints' values at a point, given what their functions returned."""
+        """Join all constraints' values at a point, given what their functions returned."""
         returned = iter(answers)
         blocks = []
         for one in self.constraints:
@@ -180,11 +193,13 @@ class Evaluator:
         constraints = self._constraint_row(x, answer.constraints) if self.constrained else None
         if answer.skipped:
             return Evaluation(math.nan, constraints, answer.seconds, skipped=True)
-        value = float(self._noting_precision(one_value(answer.value)))
-        return Evaluation(value, constraints, answer.seconds)
+        value = answer.value
+        if not isinstance(value, float):
+            value = self._noting_precision(one_value(value))
+        return Evaluation(float(value), constraints, answer.seconds)
 
     def _explained(self, error: BaseException, x: np.ndarray) -> BaseException:
-        """The user's error, with its point and any hint."""
+        """Give the user's error its point, and any hint."""
         problem = self.problem
         failures.attach(error, x=problem._layout.unflatten(x.copy()), result=None)
         has_whole_floats = problem.integrality is not None and not problem._layout.discrete
@@ -205,12 +220,12 @@ class Evaluator:
         allowed = np.ones(len(points), bool)
         for one in self.constraints:
             if one.fun is None and np.any(one.keep_feasible):
-                requirement = _requirement(one, np.asarray, self.problem.equality_tol)
-                allowed &= [requirement.allows(one.matrix @ x) for x in points]
+                function = _constraint_function(one, np.asarray, self.problem.equality_tol)
+                allowed &= [function.allows(one.matrix @ x) for x in points]
         return allowed
 
     def _is_late(self, optional: bool = False) -> bool:
-        """The calls that lead to a first value are made however late it is."""
+        """Return True after the deadline, except for the calls that lead to a first value."""
         return time.monotonic() >= self.deadline and (optional or self.failures.any_call)
 
     def _one_by_one(
@@ -222,9 +237,9 @@ class Evaluator:
         tolerant: bool = False,
         optional: bool = False,
     ) -> None:
-        """After an error no call is started, but those under way are heard before it is raised."""
+        """Evaluate single points. An error starts no more calls, but awaits those under way."""
         errors: dict[int, BaseException] = {}
-        wanted = self._allowed_by_matrices(points) & wants_value
+        wanted = (self._allowed_by_matrices(points) & wants_value).tolist()
         started = 0
 
         def jobs() -> Iterator[Job]:
@@ -233,9 +248,9 @@ class Evaluator:
                 if errors or self._is_late(optional):
                     return
                 started += 1
-                yield Job(x, None if key_data is None else key_data[row], bool(wanted[row]))
+                yield Job(x, None if key_data is None else key_data[row], wanted[row])
 
-        def hear(row: int, answer: Answer) -> None:
+        def receive(row: int, answer: Answer) -> None:
             try:
                 call = self._checked(points[row], answer)
             except (Exception, SystemExit) as error:
@@ -250,7 +265,7 @@ class Evaluator:
 
         try:
             with self.caller.applied():
-                self._hired_crew().do(jobs(), hear)
+                self._shared_executor().run(jobs(), receive)
         except Exception as error:
             if executors.POINT_OF_AN_ERROR in vars(error):
                 self._explained(error, vars(error).pop(executors.POINT_OF_AN_ERROR))
@@ -273,6 +288,29 @@ class Evaluator:
             answers.append(self._noting_precision(many_values(answer, (len(rows), n))))
         self._orientation_known = True
         return np.concatenate(answers)
+
+    @property
+    def _needs_no_records(self) -> bool:
+        """Return True if nothing but the values will be read of further calls."""
+        is_plain = self._calls_here and not self.constrained and self.problem.on_error == "raise"
+        return is_plain and len(self.sample_points) >= _MOST_SAMPLE_POINTS
+
+    def _bare_values(self, points: np.ndarray, key_data: np.ndarray | None) -> np.ndarray:
+        """Evaluate points without a record of each, which would cost more than a cheap function."""
+        values: list[float] = []
+        with self.caller.applied():
+            if self.problem.vectorized:
+                return self._vectorized_values(points, key_data).astype(float, copy=False)
+            function = self._fun.on_own_points()
+            keys = None if key_data is None else as_keys(key_data)
+            try:
+                for x in points.copy():  # the function may spoil them
+                    value = function(x) if keys is None else function(x, keys[len(values)])
+                    values.append(value if isinstance(value, float) else float(one_value(value)))
+            except (Exception, SystemExit) as error:
+                self._explained(error, points[len(values)])
+                raise
+        return np.array(values)
 
     def _all_at_once(
         self, points: np.ndarray, key_data: np.ndarray | None, listener: Listener
@@ -303,7 +341,7 @@ class Evaluator:
         """Evaluate the points, and tell the listener of each as it ends."""
         returned: dict[int, Evaluation] = {}
 
-        def hear(row: int, call: Evaluation) -> None:
+        def receive(row: int, call: Evaluation) -> None:
             listener(row, call)
             if (
                 len(self.sample_points) < _MOST_SAMPLE_POINTS
@@ -314,9 +352,9 @@ class Evaluator:
 
         try:
             if self.problem.vectorized:
-                self._all_at_once(points, key_data, hear)
+                self._all_at_once(points, key_data, receive)
             else:
-                self._one_by_one(points, key_data, hear, tolerant=tolerant)
+                self._one_by_one(points, key_data, receive, tolerant=tolerant)
         finally:
             for row in sorted(returned)[: max(_MOST_SAMPLE_POINTS - len(self.sample_points), 0)]:
                 key = None if key_data is None else np.array(key_data[row])
@@ -325,7 +363,7 @@ class Evaluator:
                 )
 
     def _constraint_table(self, calls: Sequence[Evaluation]) -> np.ndarray:
-        """The constraints' values of each call, with NaN for one that failed."""
+        """Tabulate each call's constraint values, with NaN for one that failed."""
         width = 1 if self.band is None else self.band.lower.shape[1]
         table = np.full((len(calls), width), np.nan)
         for row, call in enumerate(calls):
@@ -334,7 +372,7 @@ class Evaluator:
         return table
 
     def constraints_at(self, points: np.ndarray, optional: bool = False) -> list[Evaluation]:
-        """Calls of the constraints alone. If `optional`, none starts after the deadline."""
+        """Call the constraints alone. If `optional`, none starts after the deadline."""
         if not self._constraint_calls:
             return [Evaluation(math.nan, self._constraint_row(x, ())) for x in points]
         calls = [Evaluation(math.nan)] * len(points)
@@ -348,7 +386,7 @@ class Evaluator:
         return calls
 
     def constraint_values(self, points: np.ndarray, optional: bool = False) -> np.ndarray:
-        """The values of all constraints at each point."""
+        """Return the values of all constraints at each point."""
         if self._constraint_calls or self.band is None:
             return self._constraint_table(self.constraints_at(points, optional))
         return np.concatenate([points @ one.matrix.T for one in self.constraints], 1, dtype=float)
@@ -356,14 +394,14 @@ class Evaluator:
     def calls_apart(
         self, points: np.ndarray, key_data: np.ndarray | None = None, tolerant: bool = False
     ) -> list[Evaluation]:
-        """Calls that are no part of a search."""
+        """Make calls that are no part of a search."""
         calls = [Evaluation(math.nan)] * len(points)
         with np.errstate(all="ignore"):
             self._call_each(points, key_data, calls.__setitem__, tolerant)
         return calls
 
     def measure_apart(self, points: np.ndarray, key_data: np.ndarray | None = None) -> np.ndarray:
-        """The first point's value and constraint values, by calls that are no part of a search."""
+        """Measure the first point's value and constraints, by calls outside the search."""
         points = np.atleast_2d(points)
         if key_data is not None:
             key_data = np.tile(key_data, (len(points), 1))

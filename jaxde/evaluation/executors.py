@@ -1,4 +1,4 @@
-"""Those who make the calls. Each takes a job when it can start it, and reports it as it ends."""
+"""Evaluate the objective in this thread, in a pool or on a cluster."""
 
 import collections
 import concurrent.futures
@@ -18,41 +18,41 @@ from jaxde._types import Given
 from jaxde._warnings import FallbackWarning, warn
 from jaxde.evaluation import worker
 from jaxde.evaluation.pickling import PickledFunction
-from jaxde.evaluation.worker import Answer, Job, Work
+from jaxde.evaluation.worker import Answer, Functions, Job
 
-# Hears a job's place among the jobs, and its answer.
+# Receives a job's place among the jobs, and its answer.
 Listener = Callable[[int, Answer], None]
 
 POINT_OF_AN_ERROR = "_jaxde_point"  # the attribute that takes it through a user's map
 
-_LOOK_SECONDS = 0.2  # on Windows, Ctrl-C does not end a wait that has no time-out
+_POLL_SECONDS = 0.2  # on Windows, Ctrl-C does not end a wait that has no time-out
 
 
-class Crew(Protocol):
-    """Whoever makes the calls."""
+class Executor(Protocol):
+    """Takes each job when it can start it, and reports the job as it ends."""
 
-    def do(self, jobs: Iterator[Job], listener: Listener) -> None:
+    def run(self, jobs: Iterator[Job], listener: Listener) -> None:
         """Do every job that the iterator gives."""
 
     def close(self) -> None:
         """Give up whatever is under way, and end the processes that are ours."""
 
 
-class Here(NamedTuple):
-    """The calling thread."""
+class InThisThread(NamedTuple):
+    """Makes the calls in the calling thread."""
 
-    task: Work
+    functions: Functions
 
-    def do(self, jobs: Iterator[Job], listener: Listener) -> None:
+    def run(self, jobs: Iterator[Job], listener: Listener) -> None:
         for place, job in enumerate(jobs):
-            listener(place, self.task.here(job))
+            listener(place, self.functions.call(job))
 
     def close(self) -> None:
         pass
 
 
 class _Reply(float):
-    """A value, as a user's `map` expects, that brings its whole answer along."""
+    """Passes for a value, as a user's `map` expects, and brings its whole answer along."""
 
     answer: Answer
     address: bytes  # of its job
@@ -69,11 +69,11 @@ class _Reply(float):
         return reply
 
     def __reduce__(self) -> tuple[Given, ...]:
-        return _arrived, (worker.seal(self.answer), self.address)
+        return _arrived, (worker.pickle_answer(self.answer), self.address)
 
 
-def _arrived(sealed: bytes, address: bytes) -> _Reply:
-    return _Reply.of(worker.unseal(sealed), address)
+def _arrived(pickled: bytes, address: bytes) -> _Reply:
+    return _Reply.of(worker.unpickle_answer(pickled), address)
 
 
 def _address(job: Job) -> bytes:
@@ -82,7 +82,7 @@ def _address(job: Job) -> bytes:
 
 
 class _Unanswered:
-    """The jobs of a batch. A map such as `imap_unordered` answers them in any order."""
+    """Tracks a batch's open jobs. A map such as `imap_unordered` answers them in any order."""
 
     def __init__(self, batch: list[Job]) -> None:
         self._addresses = dict(enumerate(map(_address, batch)))
@@ -91,7 +91,7 @@ class _Unanswered:
             self._places[address].append(place)
 
     def place_of(self, reply: Given) -> int:
-        """That of the job which a reply names. A bare value is for the first that is left."""
+        """Return the place of a reply's job. A bare value is for the first that is left."""
         address = reply.address if isinstance(reply, _Reply) else b""
         if not self._places[address]:
             address = next(iter(self._addresses.values()))
@@ -101,16 +101,16 @@ class _Unanswered:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Errand:
-    """The function that a pool of the user's is given."""
+class _RemoteCall:
+    """Evaluates one job, as the function that a user's pool is given."""
 
-    parcel: PickledFunction
+    pickled: PickledFunction
     timeout: float | None
     raises: bool = False
 
     def __call__(self, job: Given) -> _Reply:
         job = Job(*job) if isinstance(job, tuple) else Job(job)
-        answer = self.parcel.opened().elsewhere(job, self.timeout)
+        answer = self.pickled.opened().call_as_caller(job, self.timeout)
         if self.raises and answer.error is not None:
             with contextlib.suppress(AttributeError):
                 setattr(answer.error, POINT_OF_AN_ERROR, job.x)
@@ -118,37 +118,39 @@ class _Errand:
         return _Reply.of(answer, _address(job))
 
 
-class Mapped:
-    """A user's `map(function, points)`. It sees points, values and errors as it always has."""
+class MapExecutor:
+    """Uses a user's `map(function, points)`, which sees plain points, values and errors."""
 
     def __init__(
         self,
-        task: Work,
+        functions: Functions,
         users_map: Callable[..., Given],
         at_once: int | None,
         timeout: float | None,
         raises: bool,
     ) -> None:
-        self._task = task
+        self._functions = functions
         self._map = users_map
         self._at_once = at_once
-        self._errand = _Errand(PickledFunction(task, prefers_names=True), timeout, raises)
+        self._remote_call = _RemoteCall(
+            PickledFunction(functions, prefers_names=True), timeout, raises
+        )
 
     def _answer(self, job: Job, reply: Given) -> Answer:
         if isinstance(reply, _Reply):
             return reply.answer
         # The map has made a value of its own, so the constraints' values are still to be had.
-        constraints = self._task.here(job._replace(wants_value=False))
+        constraints = self._functions.call(job._replace(wants_value=False))
         return constraints._replace(value=reply, seconds=math.nan, skipped=not job.wants_value)
 
-    def do(self, jobs: Iterator[Job], listener: Listener) -> None:
+    def run(self, jobs: Iterator[Job], listener: Listener) -> None:
         done = 0
         while batch := list(itertools.islice(jobs, self._at_once)):
             is_plain = all(job.key_data is None and job.wants_value for job in batch)
             points = [job.x if is_plain else tuple(job) for job in batch]
             unanswered = _Unanswered(batch)
             replies = 0
-            for reply in self._map(self._errand, points):
+            for reply in self._map(self._remote_call, points):
                 if replies < len(batch):
                     place = unanswered.place_of(reply)
                     listener(done + place, self._answer(batch[place], reply))
@@ -161,8 +163,8 @@ class Mapped:
         pass
 
 
-class Submitting:
-    """Anything that gives a future for a job. Threads may share it."""
+class FutureExecutor:
+    """Uses anything that gives a future for a job. Threads may share it."""
 
     def __init__(
         self,
@@ -193,7 +195,7 @@ class Submitting:
         return answer.answer if isinstance(answer, _Reply) else answer
 
     def _report(self, under_way: dict[Future[Given], int], listener: Listener) -> None:
-        """Report those that have ended, and first those that have an answer."""
+        """Report the jobs that have ended, and first those that have an answer."""
         ended = [future for future in under_way if future.done()]
         for future in sorted(ended, key=lambda one: one.cancelled() or bool(one.exception())):
             place = under_way.pop(future)
@@ -202,7 +204,7 @@ class Submitting:
 
     def _start(self, jobs: Iterator[tuple[int, Job]], under_way: dict[Future[Given], int]) -> bool:
         """Start jobs while there is room, and say whether there may be more."""
-        while self._places.acquire(timeout=0 if under_way else _LOOK_SECONDS):
+        while self._places.acquire(timeout=0 if under_way else _POLL_SECONDS):
             started = len(under_way)
             try:
                 for place, job in itertools.islice(jobs, 1):
@@ -214,7 +216,7 @@ class Submitting:
                 return False
         return True
 
-    def do(self, jobs: Iterator[Job], listener: Listener) -> None:
+    def run(self, jobs: Iterator[Job], listener: Listener) -> None:
         under_way: dict[Future[Given], int] = {}
         numbered = enumerate(jobs)
         try:
@@ -222,7 +224,7 @@ class Submitting:
                 may_be_more = self._start(numbered, under_way)
                 if not (under_way or may_be_more):
                     return
-                concurrent.futures.wait(under_way, _LOOK_SECONDS, "FIRST_COMPLETED")
+                concurrent.futures.wait(under_way, _POLL_SECONDS, "FIRST_COMPLETED")
                 self._report(under_way, listener)
             raise concurrent.futures.CancelledError
         finally:
@@ -240,7 +242,7 @@ def _is_dask_client(executor: Given) -> bool:
 
 
 def size_of(executor: Given) -> int | None:
-    """How many calls an executor makes at once, with a warning if it does not say."""
+    """Ask how many calls an executor makes at once, and warn if it does not say."""
     client: Given = getattr(executor, "_client", executor)  # that of Dask's own executor
     size: int | None
     if _is_dask_client(client):
@@ -256,20 +258,22 @@ def size_of(executor: Given) -> int | None:
     return size or None
 
 
-def on_executor(task: Work, executor: Given, at_once: int | None, timeout: float | None) -> Crew:
-    """The crew for a user's executor or Dask client, which stays open."""
+def on_executor(
+    functions: Functions, executor: Given, at_once: int | None, timeout: float | None
+) -> Executor:
+    """Wrap a user's executor or Dask client, which stays open."""
     if _is_dask_client(executor):
         executor = executor.get_executor(pure=False)
     is_multiprocessing = isinstance(executor, concurrent.futures.ProcessPoolExecutor)
-    errand = _Errand(PickledFunction(task, prefers_names=is_multiprocessing), timeout)
-    return Submitting(lambda job: executor.submit(errand, tuple(job)), at_once)
+    remote_call = _RemoteCall(PickledFunction(functions, prefers_names=is_multiprocessing), timeout)
+    return FutureExecutor(lambda job: executor.submit(remote_call, tuple(job)), at_once)
 
 
 def in_own_processes(
-    task: Work, size: int, timeout: float | None, shaped: Callable[[np.ndarray], Given]
-) -> Crew:
-    """The crew for `workers=`. Its workers get each point in the structure that `shaped` gives."""
+    functions: Functions, size: int, timeout: float | None, shaped: Callable[[np.ndarray], Given]
+) -> Executor:
+    """Start the pool for `workers=`, whose workers get each point as `shaped` gives it."""
     from jaxde.evaluation.processes import ProcessPool  # loky is slow to import
 
-    pool = ProcessPool(task, size, timeout)
-    return Submitting(lambda job: pool.submit(job._replace(x=shaped(job.x))), size, pool.close)
+    pool = ProcessPool(functions, size, timeout)
+    return FutureExecutor(lambda job: pool.submit(job._replace(x=shaped(job.x))), size, pool.close)

@@ -1,4 +1,4 @@
-"""Calls that fail: counting them, and letting an error carry what the search knows."""
+"""Count the calls that fail, and let an error carry what the search knows."""
 
 import collections
 import contextlib
@@ -14,7 +14,7 @@ _KINDS_SHOWN = 3
 
 
 def text_of(error: BaseException) -> str:
-    """An error's kind and message, of a bounded length."""
+    """Return an error's kind and message, cut to a bounded length."""
     text = f"{type(error).__name__}: {error}".removesuffix(": ")
     if isinstance(error, subprocess.CalledProcessError) and error.stderr:  # it has the reason
         said = (
@@ -38,7 +38,7 @@ def attach(error: BaseException, **attributes: object) -> None:
 
 
 def attached(error: BaseException, name: str) -> object:
-    """What `attach` gave an error under this name, or None."""
+    """Return what `attach` gave an error under this name, or None."""
     return getattr(error, name) if name in getattr(error, "_set_by_jaxde", ()) else None
 
 
@@ -49,7 +49,7 @@ def add_note(error: BaseException, note: str) -> None:
 
 
 class Failures:
-    """The calls that were counted as NaN.
+    """Tracks the calls that were counted as NaN.
 
     Attributes:
         first: The first error.
@@ -64,12 +64,12 @@ class Failures:
 
     @property
     def count(self) -> int:
-        """How many there are."""
+        """Count the failed calls."""
         return self._counts.total()
 
     @property
     def any_call(self) -> bool:
-        """Whether any call has ended, either way."""
+        """Return True if any call has ended, either way."""
         return self.any_success or bool(self._counts)
 
     def note(self, call: Evaluation) -> None:
@@ -88,7 +88,7 @@ class Failures:
             raise self.first
 
     def sum_up(self, name: str) -> None:
-        """Warn of them all at once."""
+        """Warn of all failed calls at once."""
         if not self.count:
             return
         commonest = self._counts.most_common(_KINDS_SHOWN)

@@ -1,4 +1,4 @@
-"""Sending a user's functions to other processes, lambdas and notebook functions too."""
+"""Send a user's functions to other processes, lambdas and notebook functions too."""
 
 import contextlib
 import functools
@@ -14,7 +14,7 @@ import cloudpickle
 
 from jaxde._types import Given
 from jaxde.evaluation import worker
-from jaxde.evaluation.worker import Settings, Work
+from jaxde.evaluation.worker import Functions, Settings
 
 cloudpickle.register_pickle_by_value(worker)
 
@@ -24,7 +24,7 @@ _registering = threading.RLock()
 
 
 def _can_be_imported(name: str) -> bool:
-    """Whether a new process would find the module. One that was loaded by its path it would not."""
+    """Return True if a new process would find the module, unlike one loaded by its path."""
     package = name.partition(".")[0]
     origin = getattr(getattr(sys.modules.get(package), "__spec__", None), "origin", None)
     for finder in sys.meta_path:
@@ -37,12 +37,12 @@ def _can_be_imported(name: str) -> bool:
 
 
 class _Pickler(cloudpickle.Pickler):
-    """cloudpickle's, which sends too much by its name."""
+    """Sends by value what cloudpickle would wrongly send by its name."""
 
     def __init__(
         self, file: io.BytesIO, stack: contextlib.ExitStack, items: Sequence[Given]
     ) -> None:
-        """The stack undoes what this changes in cloudpickle's register."""
+        """Take a stack, which undoes the changes to cloudpickle's register."""
         super().__init__(file)
         self._stack = stack
         self._by_name: dict[str, bool] = {"__main__": False}
@@ -71,7 +71,7 @@ class _Pickler(cloudpickle.Pickler):
 
 
 def by_value(thing: Given, items: Sequence[Given] = ()) -> bytes:
-    """A pickle that holds the code of whatever cannot be imported, and `items` by their places."""
+    """Pickle the code of whatever cannot be imported, and `items` by their places."""
     file = io.BytesIO()
     try:
         with _registering, contextlib.ExitStack() as stack:
@@ -86,7 +86,7 @@ def by_value(thing: Given, items: Sequence[Given] = ()) -> bytes:
 
 
 def _by_name_if_possible(thing: Given) -> bytes:
-    """In a pool of `multiprocessing`, a function by name sees what the pool's initializer set."""
+    """Pickle by name if that works, so that the function sees what a pool's initializer set."""
     if not hasattr(sys.modules["__main__"], "__file__"):  # a worker cannot import a notebook
         return by_value(thing)
     try:
@@ -96,10 +96,10 @@ def _by_name_if_possible(thing: Given) -> bytes:
 
 
 class PickledFunction:
-    """Work that is pickled only if it has to travel, and then once, and in our own way."""
+    """Pickles the functions only if they have to travel, and then once, and in our own way."""
 
-    def __init__(self, content: Work, prefers_names: bool) -> None:
-        self._content: Work | None = content
+    def __init__(self, content: Functions, prefers_names: bool) -> None:
+        self._content: Functions | None = content
         self._settings: Settings = content.settings
         self._pickler: Callable[[Given], bytes] = by_value
         if prefers_names:
@@ -111,8 +111,8 @@ class PickledFunction:
             self._pickled = self._pickler(self._content)
         return {"_content": None, "_settings": tuple(self._settings), "_pickled": self._pickled}
 
-    def opened(self) -> Work:
-        """The work."""
+    def opened(self) -> Functions:
+        """Return the functions, unpickled if need be."""
         if self._content is None:
             assert self._pickled is not None
             # JAX reads its arrays back in the precision that is in force.

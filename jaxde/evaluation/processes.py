@@ -1,4 +1,4 @@
-"""Our own pool of processes, in which one call can be ended without harm to the others."""
+"""Keep a pool of processes, in which one call can be ended without harm to the others."""
 
 import concurrent.futures
 import contextlib
@@ -15,15 +15,15 @@ from loky.process_executor import TerminatedWorkerError
 
 from jaxde.evaluation import worker
 from jaxde.evaluation.pickling import by_value
-from jaxde.evaluation.worker import Answer, Job, Work
+from jaxde.evaluation.worker import Answer, Functions, Job
 from jaxde.machine.hardware import cores
 
-_FAREWELL_SECONDS = 2.0  # for an idle worker to close its files
+_SHUTDOWN_SECONDS = 2.0  # for an idle worker to close its files
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 def _environment(size: int, x64: bool) -> dict[str, str]:
-    """Workers share the machine, unless the user's own variables say otherwise."""
+    """Divide the cores among the workers, unless the user's own variables say otherwise."""
     defaults = dict.fromkeys(_THREAD_LIMITS, str(max(cores() // size, 1)))
     defaults["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
     added = {name: value for name, value in defaults.items() if name not in os.environ}
@@ -36,15 +36,15 @@ def _death(error: TerminatedWorkerError) -> str:
 
 
 class _Worker:
-    """One process, started when it is needed.
+    """Manages one process, which is started when it is needed.
 
     Each has an executor of its own, because loky gives up all of an executor's calls when one of
     its processes dies.
     """
 
-    def __init__(self, pickled_work: bytes, environment: dict[str, str]) -> None:
+    def __init__(self, pickled_functions: bytes, environment: dict[str, str]) -> None:
         self.is_busy = False
-        self._pickled_work = pickled_work
+        self._pickled_functions = pickled_functions
         self._environment = environment
         self._lock = threading.Lock()
         self._executor: loky.ProcessPoolExecutor | None = None
@@ -58,14 +58,14 @@ class _Worker:
             if self._executor is None:
                 self._executor = loky.ProcessPoolExecutor(
                     max_workers=1,
-                    initializer=worker.settle_in,
-                    initargs=(os.getpid(), self._pickled_work),
+                    initializer=worker.initialize,
+                    initargs=(os.getpid(), self._pickled_functions),
                     env=self._environment,
                 )
             return self._executor
 
     def _ready(self) -> loky.ProcessPoolExecutor:
-        """A live process. Its start does not count for a timeout, nor its death for a call."""
+        """Return a live process. Its start counts for no timeout, and its death for no call."""
         for is_last_try in (False, True):
             executor = self._running()
             try:
@@ -86,7 +86,7 @@ class _Worker:
         executor = self._ready()
         began = time.perf_counter()
         try:
-            return worker.unseal(executor.submit(worker.do, pickled_job).result(timeout))
+            return worker.unpickle_answer(executor.submit(worker.do, pickled_job).result(timeout))
         except TimeoutError:
             self._stop()
             assert timeout is not None
@@ -112,7 +112,7 @@ class _Worker:
                 with contextlib.suppress(ProcessLookupError, PermissionError):
                     os.killpg(pid, signal.SIGKILL)
 
-        patience = threading.Timer(_FAREWELL_SECONDS, kill_group)
+        patience = threading.Timer(_SHUTDOWN_SECONDS, kill_group)
         patience.start()
         try:
             executor.shutdown(wait=True, kill_workers=not gently)
@@ -128,14 +128,14 @@ class _Worker:
 
 
 class ProcessPool:
-    """So many workers, each watched by a thread. They are spawned, since JAX cannot be forked."""
+    """Runs workers, each with a thread that waits for it. They are spawned: JAX cannot fork."""
 
-    def __init__(self, task: Work, size: int, timeout: float | None) -> None:
-        pickled_work = by_value(task)
-        environment = _environment(size, task.settings.jax["enable_x64"])
+    def __init__(self, functions: Functions, size: int, timeout: float | None) -> None:
+        pickled_functions = by_value(functions)
+        environment = _environment(size, functions.settings.jax["enable_x64"])
         self._timeout = timeout
-        self._items = task.items
-        self._workers = [_Worker(pickled_work, environment) for _ in range(size)]
+        self._items = functions.items
+        self._workers = [_Worker(pickled_functions, environment) for _ in range(size)]
         self._idle: queue.LifoQueue[_Worker] = queue.LifoQueue()
         for process in self._workers:
             self._idle.put(process)

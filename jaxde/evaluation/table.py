@@ -1,4 +1,4 @@
-"""Evaluations as a table for the user, and back."""
+"""Convert evaluations to a table for the user, and back."""
 
 import itertools
 import math
@@ -36,7 +36,7 @@ def _constraint_columns(sizes: list[int]) -> list[str]:
 
 
 class Listing(NamedTuple):
-    """What `Result.evaluations` is made from, if it is ever asked for."""
+    """Holds what `Result.evaluations` is made from, if it is ever asked for."""
 
     cache: EvaluationCache
     first: int | None  # how many evaluations the run had had; None if it has ended
@@ -72,7 +72,7 @@ class Listing(NamedTuple):
         return {"feasible": feasible, **dict(zip(names, table.T, strict=True))}
 
     def table(self) -> "pd.DataFrame":
-        """A row for each call."""
+        """Build the table, with a row for each call."""
         import pandas as pd  # slow to import
 
         entries = self.cache.listed(self.first)
@@ -95,7 +95,7 @@ class Listing(NamedTuple):
 
 
 class Known(NamedTuple):
-    """Points from before a run, each with its outcome or None."""
+    """Holds points from before a run, each with its evaluation or None."""
 
     points: np.ndarray
     calls: list[Evaluation | None]
@@ -103,7 +103,7 @@ class Known(NamedTuple):
 
 
 def _values(given: Given, count: int) -> np.ndarray:
-    """With NaN where there is none."""
+    """Read the known values, with NaN where there is none."""
     listed = [math.nan if value is None else value for value in given]
     values = real_numbers(listed)
     if values is None or values.size != count:
@@ -132,7 +132,7 @@ def _table_points(table: "pd.DataFrame", problem: ProblemSpec) -> np.ndarray:
 
 
 def _table_constraints(table: "pd.DataFrame", problem: ProblemSpec) -> list[int]:
-    """The sizes of the constraints whose values a table holds, if it has some for each."""
+    """Return the sizes of the constraints whose values a table holds, if it has some for each."""
     matches = [_CONSTRAINT_COLUMN.fullmatch(str(name)) for name in table.columns]
     owners = sorted(int(match[1]) for match in matches if match)
     sizes = [len(list(rows)) for _, rows in itertools.groupby(owners)]
@@ -170,7 +170,7 @@ def _from_table(table: "pd.DataFrame", problem: ProblemSpec) -> Known:
 
 
 def _is_pair(known: Given, n: int) -> bool:
-    """Whether it is (points, values), and not two points."""
+    """Return True if `known` is (points, values), and not two points."""
     if type(known) not in (tuple, list) or len(known) != 2:
         return False
     points, values = known
@@ -206,7 +206,7 @@ def _usable(known: Known, problem: ProblemSpec) -> Known:
 
 
 def parse_known(known: Given, problem: ProblemSpec) -> Known:
-    """`known=`: a table of evaluations, (points, values), or points alone."""
+    """Read `known=`: a table of evaluations, (points, values), or points alone."""
     if hasattr(known, "evaluations") and hasattr(known, "nfev"):
         raise ValueError("known takes a result's evaluations: pass result.evaluations.")
     if hasattr(known, "columns"):

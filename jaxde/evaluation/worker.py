@@ -1,4 +1,4 @@
-"""What a worker does with a point.
+"""Evaluate a point in a worker.
 
 This module imports neither jaxde nor JAX. It is sent whole to our own workers, which then start in
 a fraction of the time and the memory.
@@ -28,11 +28,11 @@ import numpy as np
 Given: TypeAlias = Any  # whatever the user's code takes or returns
 
 _HOME = "_jaxde_worker"  # of what a worker keeps, since functions that are sent bring no module
-_LOOK_FOR_PARENT_SECONDS = 0.1
+_POLL_SECONDS = 0.1
 
 
 class Job(NamedTuple):
-    """One point."""
+    """Holds one point to evaluate."""
 
     x: Given
     key_data: np.ndarray | None = None  # for a noisy function
@@ -40,7 +40,7 @@ class Job(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """What the user's functions returned for a point, unchecked."""
+    """Holds what the user's functions returned for a point, unchecked."""
 
     value: Given = None
     constraints: Sequence[Given] = ()
@@ -49,8 +49,8 @@ class Answer(NamedTuple):
     skipped: bool = False  # whether the function itself was not to be called
 
 
-class Requirement(NamedTuple):
-    """A constraint's function, and the limits outside which `keep_feasible` forbids a call."""
+class ConstraintFunction(NamedTuple):
+    """Holds a constraint's function, and the limits that `keep_feasible` holds calls to."""
 
     fun: Callable[..., Given]
     kept: np.ndarray
@@ -58,7 +58,7 @@ class Requirement(NamedTuple):
     upper: np.ndarray
 
     def allows(self, answer: Given) -> bool:
-        """Whether the function may be called where the constraint gave this."""
+        """Return True if the function may be called where the constraint gave this."""
         if not self.kept.any():
             return True
         values = np.ravel(np.asarray(answer, float))
@@ -68,7 +68,7 @@ class Requirement(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class WithArguments:
-    """`fun(x, *args)`, for an x that has the user's structure already."""
+    """Calls `fun(x, *args)`, for an x that has the user's structure already."""
 
     fun: Callable[..., Given]
     args: tuple[Given, ...]
@@ -81,14 +81,14 @@ class WithArguments:
 
 
 class Settings(NamedTuple):
-    """The caller's settings, which other threads and processes lack."""
+    """Holds the caller's settings, which other threads and processes lack."""
 
     jax: dict[str, bool]  # by the names of JAX's context managers
     numpy_errors: dict[str, Given]
 
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
-        """Put them in force."""
+        """Put the settings in force."""
         jax = sys.modules.get("jax")
         with contextlib.ExitStack() as stack:
             stack.enter_context(np.errstate(**self.numpy_errors))
@@ -99,34 +99,34 @@ class Settings(NamedTuple):
 
 
 def timed_out(timeout: float) -> Answer:
-    """The answer for a call that took too long."""
+    """Return the answer for a call that took too long."""
     error = TimeoutError(f"the call took longer than timeout = {timeout:g} s")
     return Answer(seconds=timeout, error=error)
 
 
 @dataclasses.dataclass(frozen=True)
-class Work:
-    """A function with its constraints, called in a row so that they can share a cache.
+class Functions:
+    """Calls a function and its constraints in a row, so that they can share a cache.
 
     The `items` of any choices travel with the function, and a job names them by their places. A
     copy that came with a job would not be the object that the function knows.
     """
 
     fun: Callable[..., Given]
-    requirements: Sequence[Requirement]
+    constraints: Sequence[ConstraintFunction]
     settings: Settings
     items: Sequence[Given] = ()
 
-    def here(self, job: Job) -> Answer:
+    def call(self, job: Job) -> Answer:
         """Answer under the settings in force. The user's error is an answer too."""
         began = time.perf_counter()
         value = None
-        constraints = []
+        of_constraints = []
         is_allowed = job.wants_value
         try:
-            for requirement in self.requirements:
-                constraints.append(requirement.fun(job.x))
-                is_allowed = is_allowed and requirement.allows(constraints[-1])
+            for constraint in self.constraints:
+                of_constraints.append(constraint.fun(job.x))
+                is_allowed = is_allowed and constraint.allows(of_constraints[-1])
             if is_allowed and job.key_data is None:
                 value = self.fun(job.x)
             elif is_allowed:
@@ -134,31 +134,31 @@ class Work:
                 value = self.fun(job.x, random.wrap_key_data(job.key_data, impl="threefry2x32"))
         except (Exception, SystemExit) as error:
             return Answer(seconds=time.perf_counter() - began, error=error)
-        return Answer(value, constraints, time.perf_counter() - began, skipped=not is_allowed)
+        return Answer(value, of_constraints, time.perf_counter() - began, None, not is_allowed)
 
-    def elsewhere(self, job: Job, timeout: float | None = None) -> Answer:
+    def call_as_caller(self, job: Job, timeout: float | None = None) -> Answer:
         """Answer under the caller's settings. A call that takes too long is left behind."""
         if timeout is None:
             with self.settings.applied():
-                return self.here(job)
+                return self.call(job)
 
         answers: list[Answer] = []
 
-        def call() -> None:
+        def answer() -> None:
             try:
-                answers.append(self.elsewhere(job))
+                answers.append(self.call_as_caller(job))
             except BaseException as error:
                 answers.append(Answer(error=error))
 
         # The clock runs in the worker, so time in a cluster's queue does not count.
-        caller = threading.Thread(target=call, name="jaxde", daemon=True)
+        caller = threading.Thread(target=answer, name="jaxde", daemon=True)
         caller.start()
         caller.join(timeout)
         return answers[0] if answers else timed_out(timeout)
 
 
 def cached(function: Callable[..., Given], options: dict[str, Given]) -> Callable[..., Given]:
-    """A function under `functools.lru_cache`, as it arrives in a worker."""
+    """Put a function under `functools.lru_cache` again, as it arrives in a worker."""
     return functools.lru_cache(**options)(function)
 
 
@@ -173,7 +173,7 @@ def _rebuilt(kind: type[BaseException], args: Given, attributes: Given) -> BaseE
 
 
 def _pickled_error(error: BaseException) -> bytes:
-    """A function that gives the error, or as much of it as survives a pickle."""
+    """Pickle a recipe for the error, or for as much of it as survives."""
     kind = type(error)
     text = str(error)
     recipes: list[tuple[Given, ...]] = [
@@ -191,7 +191,7 @@ def _pickled_error(error: BaseException) -> bytes:
 
 
 def _as_numpy(answer: Given) -> Given:
-    """JAX would read its own array back in the reader's precision."""
+    """Convert JAX's arrays, which it would read back in the reader's precision."""
     if type(answer) in (list, tuple):
         return type(answer)(map(_as_numpy, answer))
     if hasattr(answer, "block_until_ready"):
@@ -199,8 +199,8 @@ def _as_numpy(answer: Given) -> Given:
     return answer
 
 
-def seal(answer: Answer) -> bytes:
-    """An answer for another process."""
+def pickle_answer(answer: Answer) -> bytes:
+    """Pickle an answer for another process."""
     error = answer.error
     if error is None:
         try:
@@ -213,12 +213,12 @@ def seal(answer: Answer) -> bytes:
 
 
 class RemoteTraceback(Exception):
-    """The text of a worker's traceback, as the cause of its error."""
+    """Holds the text of a worker's traceback, as the cause of its error."""
 
 
-def unseal(sealed: bytes) -> Answer:
-    """The inverse of `seal`."""
-    value, constraints, seconds, with_trace, skipped = pickle.loads(sealed)
+def unpickle_answer(pickled: bytes) -> Answer:
+    """Read what `pickle_answer` wrote."""
+    value, constraints, seconds, with_trace, skipped = pickle.loads(pickled)
     if with_trace is None:
         return Answer(value, constraints, seconds, None, skipped)
     pickled, trace = with_trace
@@ -237,11 +237,11 @@ def _end_with(parent: int) -> None:
         importlib.import_module("psutil").Process(parent).wait()
         os._exit(1)
     while os.getppid() == parent:
-        time.sleep(_LOOK_FOR_PARENT_SECONDS)
+        time.sleep(_POLL_SECONDS)
     os.killpg(0, signal.SIGKILL)
 
 
-def settle_in(parent: int, pickled_work: bytes) -> None:
+def initialize(parent: int, pickled_functions: bytes) -> None:
     """Start a worker."""
     if sys.platform != "win32":
         # It and the programs that it starts can now be killed as a group, and Ctrl-C passes by.
@@ -250,14 +250,14 @@ def settle_in(parent: int, pickled_work: bytes) -> None:
     multiprocessing.set_start_method(None, force=True)
     threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
     home = sys.modules[_HOME] = types.ModuleType(_HOME)
-    vars(home).update(pickled_work=pickled_work, work=None)
+    vars(home).update(pickled_functions=pickled_functions, work=None)
 
 
 def get_ready() -> int:
-    """Load the work, which may import for a long time, and give the worker's process id."""
+    """Load the functions, which may import for a long time, and give the worker's process id."""
     kept = vars(sys.modules[_HOME])
     if kept["work"] is None:
-        kept["work"] = pickle.loads(kept.pop("pickled_work"))
+        kept["work"] = pickle.loads(kept.pop("pickled_functions"))
     return os.getpid()
 
 
@@ -267,9 +267,9 @@ class _JobReader(pickle.Unpickler):
 
 
 def do(pickled_job: bytes) -> bytes:
-    """A job's sealed answer."""
+    """Evaluate a job, and return its pickled answer."""
     get_ready()
     job = Job(*_JobReader(io.BytesIO(pickled_job)).load())
-    answer = sys.modules[_HOME].work.elsewhere(job)
+    answer = sys.modules[_HOME].work.call_as_caller(job)
     sys.stdout.flush()  # the worker may be killed later
-    return seal(answer)
+    return pickle_answer(answer)

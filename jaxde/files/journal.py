@@ -1,4 +1,4 @@
-"""A checkpoint's list of evaluations, to which each is added as it ends. See docs/formats.md."""
+"""Log each evaluation to a checkpoint as it ends. See docs/formats.md."""
 
 import contextlib
 import json
@@ -37,16 +37,16 @@ def _line(entry: Entry) -> bytes:
         record["error"] = call.error
     if call.skipped:
         record["skipped"] = True
-    return _sealed(record)
+    return _with_checksum(record)
 
 
-def _sealed(record: Given) -> bytes:
+def _with_checksum(record: Given) -> bytes:
     text = json.dumps(record).encode()
     return b"%08x %s\n" % (zlib.crc32(text), text)
 
 
 def _record(line: bytes) -> Given:
-    """What a line holds, or None if it is damaged."""
+    """Return what a line holds, or None if it is damaged."""
     checksum, _, text = line.rstrip(b"\r\n").partition(b" ")
     if checksum != b"%08x" % zlib.crc32(text) or not text:
         return None
@@ -67,7 +67,7 @@ def _entry(record: Given) -> Entry:
 
 
 class Journal:
-    """The file, in a folder that is locked.
+    """Reads and appends the log, in a folder that is locked.
 
     Attributes:
         constraint_sizes: How many values each constraint has, once that has been read or written.
@@ -80,7 +80,7 @@ class Journal:
         self._sync_due = 0.0
 
     def entries(self, quiet: bool = False) -> Iterator[Entry]:
-        """Those that are whole. A last line that a kill has cut off is no damage."""
+        """Yield the entries that are whole. A last line that a kill has cut off is no damage."""
         damaged = 0
         with contextlib.suppress(FileNotFoundError), self._path.open("rb") as file:
             for line in file:
@@ -99,7 +99,7 @@ class Journal:
             )
 
     def sample_points(self) -> list[SamplePoint]:
-        """The best point that has a value, and then the first."""
+        """Return the best point that has a value, and then the first."""
         first = best = None
         for entry in self.entries(quiet=True):
             if math.isnan(entry.call.value):
@@ -108,7 +108,7 @@ class Journal:
             if best is None or entry.call.value < best.call.value:
                 best = entry
         found = [] if first is None else [best] if best is first else [best, first]
-        return [_witness(entry) for entry in found if entry is not None]
+        return [_sample_point(entry) for entry in found if entry is not None]
 
     def _opened(self) -> int:
         if self._descriptor is None:
@@ -121,7 +121,7 @@ class Journal:
         """Write an entry. It outlives this process at once, and the machine within a second."""
         text = _line(entry)
         if constraint_sizes != self.constraint_sizes:
-            text = _sealed({"constraint_sizes": constraint_sizes}) + text
+            text = _with_checksum({"constraint_sizes": constraint_sizes}) + text
             self.constraint_sizes = constraint_sizes
         try:
             while text:
@@ -138,25 +138,25 @@ class Journal:
             self._sync_due = time.monotonic() + _SYNC_SECONDS
 
     def clear(self) -> None:
-        """Forget everything."""
+        """Delete the log."""
         self.close()
         self._path.unlink(missing_ok=True)
         self.constraint_sizes = []
 
     def close(self) -> None:
-        """Let go of the file."""
+        """Close the file."""
         if self._descriptor is not None:
             os.close(self._descriptor)
             self._descriptor = None
 
 
-def _witness(entry: Entry) -> SamplePoint:
+def _sample_point(entry: Entry) -> SamplePoint:
     key_data = np.frombuffer(entry.key_data, np.uint32).copy() if entry.key_data else None
     return SamplePoint(np.frombuffer(entry.point).copy(), entry.call.measured, key_data)
 
 
 def _cut_to_whole_lines(path: Path) -> None:
-    """A new line must not be joined to the stump of one."""
+    """Cut off a partly written last line, so that a new one is not joined to it."""
     with contextlib.suppress(FileNotFoundError), path.open("r+b") as file:
         whole = 0
         for line in file:

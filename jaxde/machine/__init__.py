@@ -1,1 +1,1 @@
-"""This process and its machine: JAX's settings, devices, memory and compiled programs."""
+"""Describe this process and its machine: JAX's settings, devices, memory and hosts."""

@@ -1,20 +1,21 @@
-"""Sharing runs between the processes of `jax.distributed`."""
+"""Share runs between the processes of `jax.distributed`."""
 
 import math
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
+
+from jaxde._jax_internals import gather_from_processes
 
 
 def owners(runs: int) -> np.ndarray:
-    """The process that computes each run. Taking turns gives each a like share of every setting."""
+    """Assign each run to a process, in turns, so that each has a like share of every setting."""
     return np.arange(runs) % jax.process_count()
 
 
 def check_agreement(fingerprint: bytes) -> None:
     """Refuse processes that were asked for different sweeps."""
-    everyone = multihost_utils.process_allgather(np.frombuffer(fingerprint, np.uint8))
+    everyone = gather_from_processes(np.frombuffer(fingerprint, np.uint8))
     if (everyone != everyone[0]).any():
         raise ValueError("every process must call sweep with the same arguments.")
 
@@ -30,7 +31,7 @@ def exchange(columns: dict[str, np.ndarray]) -> None:
         sent = np.zeros((math.ceil(len(column) / processes), *column.shape[1:]), column.dtype)
         sent[: len(own)] = own
         # As bytes, which no precision setting can round.
-        received = multihost_utils.process_allgather(sent.ravel().view(np.uint8))
+        received = gather_from_processes(sent.ravel().view(np.uint8))
         for process, raw in enumerate(received):
             theirs = np.array(raw).view(column.dtype).reshape(sent.shape)
             rows = column[process::processes]

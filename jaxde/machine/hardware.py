@@ -1,4 +1,4 @@
-"""The devices, cores and memory that this process may use."""
+"""Find the devices, cores and memory that this process may use."""
 
 import dataclasses
 import math
@@ -11,6 +11,7 @@ import jax
 import psutil
 
 from jaxde._checks import check_count, match_name
+from jaxde._jax_internals import flag
 from jaxde._types import Device, Given
 from jaxde.machine.forks import refuse_if_jax_is_lost
 
@@ -23,7 +24,7 @@ _ROOT = Path("/")
 
 
 def format_bytes(size: float) -> str:
-    """A size for people to read."""
+    """Format a size for people to read."""
     units = ("B", "kB", "MB", "GB", "TB", "PB")
     power = min(int(math.log10(max(size, 1))) // 3, len(units) - 1)
     return f"{size / 1000**power:.3g} {units[power]}"
@@ -44,7 +45,7 @@ def _read(path: Path) -> str:
 
 
 def _control_groups(controller: str) -> Iterator[Path]:
-    """The folders of this process's control groups and of their parents, in v2 and v1."""
+    """Yield the folders of this process's control groups and of their parents, in v2 and v1."""
     mount = _ROOT / "sys/fs/cgroup"
     memberships = _read(_ROOT / "proc/self/cgroup") or "0::/"
     for line in memberships.splitlines():
@@ -61,7 +62,7 @@ def _control_groups(controller: str) -> Iterator[Path]:
 
 
 def _memory_limits() -> Iterator[int]:
-    """Those of a container and of a Slurm job."""
+    """Yield the memory limits of a container and of a Slurm job."""
     for folder in _control_groups("memory"):
         for name in ("memory.max", "memory.limit_in_bytes"):
             limit = _read(folder / name)
@@ -76,7 +77,7 @@ def _memory_limits() -> Iterator[int]:
 
 
 def _core_quotas() -> Iterator[int]:
-    """A container may see every core of its host, and yet be given the time of only a few."""
+    """Yield a container's quotas: it may see every core, and yet get the time of only a few."""
     for folder in _control_groups("cpu"):
         quota, _, period = _read(folder / "cpu.max").partition(" ")
         if not quota:
@@ -87,7 +88,7 @@ def _core_quotas() -> Iterator[int]:
 
 
 def cores() -> int:
-    """The cores that this process may use."""
+    """Count the cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
         visible = len(os.sched_getaffinity(0))
     else:
@@ -96,7 +97,7 @@ def cores() -> int:
 
 
 def host_memory() -> int:
-    """The memory that this process may still take."""
+    """Return the memory that this process may still take."""
     used = psutil.Process().memory_info().rss
     room = [max(limit - used, limit // 8) for limit in _memory_limits()]
     return min([psutil.virtual_memory().available, *room])
@@ -124,14 +125,14 @@ def _listed_devices(given: Given) -> tuple[Device, ...]:
 
 
 def choose_devices(given: Given) -> tuple[Device, ...]:
-    """The listed devices, or so many local ones; for None, JAX's default device or else all."""
+    """Choose the listed devices or so many local ones; for None, JAX's default or else all."""
     refuse_if_jax_is_lost()
     if hasattr(given, "platform"):
         return _listed_devices([given])
     if isinstance(given, list | tuple):
         return _listed_devices(given)
 
-    default = jax.config.values["jax_default_device"]  # a device, a platform's name or None
+    default = flag("jax_default_device")  # a device, a platform's name or None
     local = jax.local_devices(backend=getattr(default, "platform", default))
     if given is None:
         return (default,) if default in local else tuple(local)
@@ -141,7 +142,7 @@ def choose_devices(given: Given) -> tuple[Device, ...]:
 
 @dataclasses.dataclass(frozen=True)
 class Hardware:
-    """What a call may use."""
+    """Holds the devices and the memory that a call may use."""
 
     devices: tuple[Device, ...]
     memory: int  # for all devices together
@@ -149,14 +150,14 @@ class Hardware:
 
     @property
     def on_cpu(self) -> bool:
-        """Whether the devices are the host itself."""
+        """Return True if the devices are the host itself."""
         return bool(self.devices[0].platform == "cpu")
 
     @classmethod
     def choose(
         cls, devices: Given = None, max_memory: Given = None, batching: str = "auto"
     ) -> "Hardware":
-        """JAX's default device or else all local ones, and most of their free memory."""
+        """Choose JAX's default device or else all local ones, and most of their free memory."""
         chosen = choose_devices(devices)
         if max_memory is None:
             memory = int(_SHARE * _free_memory(chosen))

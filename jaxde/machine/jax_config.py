@@ -1,4 +1,4 @@
-"""The caller's JAX settings and ours, and passing from one to the other."""
+"""Switch between the caller's JAX settings and ours."""
 
 import contextlib
 import threading
@@ -22,7 +22,7 @@ def _setting(name: str) -> object:
 
 
 class NumpyErrors(NamedTuple):
-    """What NumPy does on each kind of floating-point error, with its own defaults."""
+    """Says what NumPy does on each kind of floating-point error, with its own defaults."""
 
     divide: Given = "warn"
     over: Given = "warn"
@@ -31,7 +31,7 @@ class NumpyErrors(NamedTuple):
 
 
 class JaxConfig(NamedTuple):
-    """The settings that a search changes. Each belongs to a thread."""
+    """Holds the settings that a search changes. Each belongs to a thread."""
 
     x64: bool
     disable_jit: bool = False
@@ -42,7 +42,7 @@ class JaxConfig(NamedTuple):
 
     @classmethod
     def current(cls) -> "JaxConfig":
-        """Those in force."""
+        """Read the settings in force."""
         return cls(
             x64=bool(_setting("enable_x64")),
             disable_jit=bool(_setting("disable_jit")),
@@ -54,7 +54,7 @@ class JaxConfig(NamedTuple):
 
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
-        """Put these in force."""
+        """Put these settings in force."""
         now = self.current()
         with contextlib.ExitStack() as stack:
             if self.x64 != now.x64:
@@ -73,12 +73,12 @@ class JaxConfig(NamedTuple):
 
 
 def lowering_settings() -> tuple[object, ...]:
-    """Those that change a program, though not the trace of a user's code."""
+    """Read the settings that change a program, though not the trace of a user's code."""
     return tuple(_setting(name) for name in _READ_IN_LOWERING)
 
 
 def lowering_as_here() -> Callable[[], contextlib.AbstractContextManager[None]]:
-    """A context in which another thread has this one's `lowering_settings`."""
+    """Return a context in which another thread has this one's `lowering_settings`."""
     values = lowering_settings()
 
     @contextlib.contextmanager
@@ -101,7 +101,7 @@ def _current_mesh() -> Mesh | None:
 
 
 def x64_in_other_threads() -> bool:
-    """Whether float64 is on for the whole process, and so on the threads that run callbacks."""
+    """Return True if float64 is on for the whole process, and so in callbacks' threads."""
     seen: list[bool] = []
     reader = threading.Thread(target=lambda: seen.append(JaxConfig.current().x64))
     reader.start()

@@ -1,1 +1,1 @@
-"""The host's side of a run: plans, placement, drivers, threads, and when to save."""
+"""Drive the kernel from the host: plans, batches, checkpoints and progress. See `runner.py`."""

@@ -1,4 +1,4 @@
-"""From a sweep's arguments to its list of grid points."""
+"""Turn a sweep's arguments into its list of grid points."""
 
 import dataclasses
 import itertools
@@ -22,7 +22,7 @@ MAX_RUNS = 10_000_000
 
 
 class GridPoint(NamedTuple):
-    """One problem with one algorithm at one point of the grid. Tables call it a setting."""
+    """Holds one problem with one algorithm at one point of the grid: a setting, in tables."""
 
     labels: dict[str, Label]
     problem: Label  # its key in Design.problems
@@ -32,7 +32,7 @@ class GridPoint(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Design:
-    """Every grid point times every seed, with the seeds varying fastest."""
+    """Holds every grid point times every seed, with the seeds varying fastest."""
 
     problems: dict[Label, Problem]
     algorithms: dict[Label, Algorithm]
@@ -42,21 +42,21 @@ class Design:
 
     @property
     def runs(self) -> int:
-        """How many there are in all."""
+        """Count all runs."""
         return len(self.points) * len(self.seeds)
 
     @property
     def widest(self) -> int:
-        """The most variables that a problem has."""
+        """Return the most variables that a problem has."""
         return max(problem.dim for problem in self.problems.values())
 
     @property
     def constrained(self) -> bool:
-        """Whether any problem has constraints."""
+        """Return True if any problem has constraints."""
         return any(problem.constraints for problem in self.problems.values())
 
     def with_each_algorithm(self, change: Callable[[Algorithm, str], Algorithm]) -> "Design":
-        """The design with what `change(algorithm, label)` does to each algorithm that was given."""
+        """Apply `change(algorithm, label)` to each algorithm that was given."""
         algorithms = {label: change(one, str(label)) for label, one in self.algorithms.items()}
         points = [
             point._replace(algorithm=change(point.algorithm, str(point.base)))
@@ -68,7 +68,7 @@ class Design:
 
 
 def setting_names(algorithm: Algorithm) -> list[str]:
-    """Every name that `with_settings` takes."""
+    """List every name that `with_settings` takes."""
     settings = algorithm._settings()
     if isinstance(algorithm, Islands):
         settings |= algorithm.algorithm._settings()
@@ -76,7 +76,7 @@ def setting_names(algorithm: Algorithm) -> list[str]:
 
 
 def with_settings(algorithm: Algorithm, changes: Mapping[str, Given]) -> Algorithm:
-    """The algorithm with some settings changed. Islands passes on those that are not its own."""
+    """Change some of an algorithm's settings. Islands passes on those that are not its own."""
     settings = algorithm._settings()
     own = {name: value for name, value in changes.items() if name in settings}
     passed_on = {name: value for name, value in changes.items() if name not in settings}
@@ -98,7 +98,7 @@ def _label(value: Given) -> Label:
 
 
 def own_name(value: Algorithm | Problem) -> str:
-    """A problem's name, or an algorithm's class."""
+    """Return a problem's name, or that of an algorithm's class."""
     if isinstance(value, Problem):
         return value.name
     inner = getattr(value, "algorithm", None)
@@ -114,7 +114,7 @@ def _traits(value: Algorithm | Problem) -> dict[str, Label]:
 
 
 def _by_own_names(values: Sequence[Algorithm | Problem]) -> dict[str, Algorithm | Problem]:
-    """Entries that share a name are told apart by the settings or size in which they differ."""
+    """Label entries by name, and by the settings or size in which namesakes differ."""
     named = {}
     for value in values:
         name = own_name(value)
@@ -135,7 +135,7 @@ def _by_own_names(values: Sequence[Algorithm | Problem]) -> dict[str, Algorithm 
 
 
 def _named(what: str, given: Given, kind: type, example: str) -> dict[Label, Given]:
-    """One value, a list or a dict of them, by label. A single value's label is empty."""
+    """Label one value, or a list or dict of them. A single value's label is empty."""
     if isinstance(given, list | tuple) and all(isinstance(value, kind) for value in given):
         given = _by_own_names(given)
     named: dict[Label, Given] = {"": given}
@@ -153,7 +153,7 @@ def _is_several(given: Given) -> bool:
 
 
 def _axes(grid: Given, algorithms: Iterable[Algorithm]) -> dict[str, list[Given]]:
-    """The grid's values by the standard spelling of their names."""
+    """Return the grid's values under the standard names of their settings."""
     if not isinstance(grid, Mapping | None):
         raise ValueError(f"grid must be a dict such as {{'CR': [0.1, 0.9]}}, not {grid!r}.")
     axes: dict[str, list[Given]] = {}
@@ -172,7 +172,7 @@ def _axes(grid: Given, algorithms: Iterable[Algorithm]) -> dict[str, list[Given]
 
 
 def _labelled(name: str, values: list[Given], algorithm: Algorithm) -> dict[Label, Given]:
-    """An axis's values by label. Functions and arrays that share a label are numbered."""
+    """Label an axis's values. Functions and arrays that share a label are numbered."""
     settings = algorithm._settings()
     owner = algorithm if name in settings else settings["algorithm"]
     check = owner.__dataclass_fields__[name].metadata["check"]
@@ -210,7 +210,7 @@ def _seeds(given: Given, points: int) -> np.ndarray:
 def _variants(
     algorithms: dict[Label, Algorithm], axes: dict[str, list[Given]]
 ) -> list[tuple[Label, dict[str, Label], Algorithm]]:
-    """Each algorithm at each point of the grid, with its own label and those of the point."""
+    """List each algorithm at each point of the grid, with its label and the point's."""
     first = next(iter(algorithms.values()))
     labelled = {name: _labelled(name, values, first) for name, values in axes.items()}
     variants = []
@@ -223,7 +223,7 @@ def _variants(
 
 
 def _marked(label: Label, algorithm: Algorithm) -> Label:
-    """A label that tells every table of a contender which has more than values to go on."""
+    """Mark the label of an algorithm that uses gradients, so that every table shows it."""
     if not algorithm._takes_gradients or "jac=True" in str(label):
         return label
     return f"{label or own_name(algorithm)}(jac=True)"

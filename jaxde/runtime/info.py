@@ -1,4 +1,4 @@
-"""Everything about a sweep but its results, as the JSON values of `Study.info`."""
+"""Describe a sweep as JSON values, for `Study.info` and for its checkpoint."""
 
 import importlib.metadata
 import platform
@@ -9,10 +9,11 @@ from jaxde._precision import current_float
 from jaxde._types import Json
 from jaxde._version import __version__
 from jaxde.core import guard
-from jaxde.files import fingerprint
+from jaxde.files import fingerprint, manifest
 from jaxde.files.description import defaults_of, describe
 from jaxde.machine.hardware import Hardware
 from jaxde.objective.checking import CheckedFunction
+from jaxde.request import Request
 from jaxde.runtime.design import Label
 from jaxde.runtime.plan import Plan
 from jaxde.spec.layout import Layout
@@ -22,7 +23,7 @@ _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "pandas")
 
 
 def _choices(layout: Layout) -> dict[str, list[str]]:
-    """For each `Choice` by its name, the items that the indices in a study's points stand for."""
+    """List each `Choice`'s items, for which the indices in a study's points stand."""
     names = layout.names() or []
     return {names[column]: labels_of(choice) for column, choice in layout.choices.items()}
 
@@ -47,7 +48,7 @@ def _problem(plan: Plan, label: Label, function: CheckedFunction) -> Json:
 
 
 def describe_settings(plan: Plan) -> list[Json]:
-    """Each grid point with its whole algorithm."""
+    """Describe each grid point with its whole algorithm."""
     design = plan.design
     problem_places = {label: place for place, label in enumerate(design.problems)}
     settings = []
@@ -73,7 +74,7 @@ def describe_settings(plan: Plan) -> list[Json]:
 def make_info(
     plan: Plan, functions: dict[Label, CheckedFunction], settings: list[Json], hardware: Hardware
 ) -> Json:
-    """Call it after the runs, by when a function that is called from Python has its witnesses."""
+    """Describe a sweep after its runs, by when a Python function has its sample points."""
     design = plan.design
     devices = len(hardware.devices) * jax.process_count()
     versions = {"jaxde": __version__, "python": platform.python_version()}
@@ -91,3 +92,34 @@ def make_info(
         "defaults": defaults_of(design.algorithms.values()),
         "settings": settings,
     }
+
+
+def describe_request(
+    plan: Plan, request: Request, functions: dict[Label, CheckedFunction]
+) -> manifest.Request:
+    """Describe what a sweep's checkpoint is written for."""
+    problems = {}
+    for label, problem in plan.design.problems.items():
+        extras: Json = {"record_at": plan.counts(problem)}
+        if callable(plan.stops.max_evals):
+            extras["max_evals"] = plan.stops.given_budget(problem.dim)
+        objective = plan.objectives[label]
+        problems[str(label)] = manifest.SavedProblem(functions[label], objective, extras)
+    return manifest.Request(
+        run=plan.stops.described() | request.saved_options(),
+        recorder=plan.recorder,
+        axes=plan.design.axes,
+        problems=problems,
+        algorithms={str(label): base for label, base in plan.design.algorithms.items()},
+    )
+
+
+def setting_names(plan: Plan, settings: list[Json]) -> list[Json]:
+    """Name each grid point so that a checkpoint finds its runs in any grid."""
+    names = []
+    for point, setting in zip(plan.design.points, settings, strict=True):
+        # Two functions on an axis may differ in nothing but the numbers in their labels.
+        numbered = {axis: label for axis, label in point.labels.items() if " #" in str(label)}
+        name = {"problem": str(point.problem), "base": str(point.base), "numbered": numbered}
+        names.append(name | {"algorithm": setting["algorithm"], "code": setting["code"]})
+    return names

@@ -1,6 +1,6 @@
-"""How many runs go in a batch, and how many batches run at once.
+"""Choose how many runs go in a batch, and how many batches run at once.
 
-These are first guesses, made before anything compiles. A driver then holds each program to the
+These are first guesses, made before anything compiles. A launcher then holds each program to the
 memory that XLA says it needs.
 """
 
@@ -14,16 +14,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde._precision import current_float
-from jaxde.core import checked_calls, loop
+from jaxde.core import checked_calls, performance
 from jaxde.core.task import AlgorithmCode, Task, inlined
 from jaxde.evaluation.direct_call import as_keys
+from jaxde.evaluation.objective import PythonObjective
 from jaxde.machine.hardware import Hardware, cores, format_bytes
+from jaxde.objective.protocol import Objective
 from jaxde.parts import Algorithm, Population, State
 from jaxde.spec.values import Values
 
 # Work is counted in elementwise operations, each about a tenth of a nanosecond on one core.
 _TILE_WORK = 3_000_000  # for one generation: enough to hide the overhead, little enough for a cache
 _WIDEST_TILE = 50
+_WIDEST_PYTHON_BATCH = 128  # wider ones save nothing more of a program's launch
+_MOST_PYTHON_THREADS = 64
 _BATCH_BYTES = 8e6  # tiles are stacked up to this, so that Python's work for a batch is shared
 _STAGING_WORK = 2e10  # below this, a job is over sooner than a second stage would be compiled
 # What a stage must save. That is about a quarter of its compilation, since its program is kept.
@@ -36,7 +40,7 @@ _NARROWER = (0.8, 0.62, 0.48, 0.36, 0.26, 0.18, 0.11, 0.06, 0.02)
 
 
 class Workload(NamedTuple):
-    """How much one process has to run. By default, a single run."""
+    """Counts what one process has to run. By default, a single run."""
 
     runs: int = 1  # of the group
     seeds: int = 1  # of each of its grid points
@@ -46,7 +50,7 @@ class Workload(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Placement:
-    """How runs of one shape are run."""
+    """Says how runs of one shape are run."""
 
     capacities: tuple[int, ...]  # the rows that a population passes through
     bytes_per_run: int
@@ -69,12 +73,12 @@ def _work(task: Task, runs: int) -> int:
 
 
 def _computed_rows(rows: int, next_rows: float, first: int, last: float) -> float:
-    """The rows that a stage computes for each evaluation of a run whose size falls linearly."""
+    """Count the rows that a stage computes per evaluation of a run whose size falls linearly."""
     return rows * math.log(rows / next_rows) / (first - last)
 
 
 def stages(algorithm: Algorithm, task: Task, runs: int) -> tuple[int, ...]:
-    """The rows that a run passes through: those for which compiling and running take least."""
+    """Choose the rows that a run passes through, so that compiling and running take least."""
     offered = algorithm.capacities()
     work = _work(task, runs)
     # A smaller stage would cut the kept population of a run that has already ended.
@@ -107,7 +111,7 @@ def _first_state(algorithm: Algorithm, x: Array, code: AlgorithmCode | None) -> 
 
 
 def too_large(algorithm: Algorithm, n: int, size: int, memory: int) -> ValueError:
-    """The error for a run that cannot fit even alone."""
+    """Return the error for a run that cannot fit even alone."""
     return ValueError(
         f"one run with pop_size = {algorithm.pop_size:,} and n = {n:,} needs about "
         f"{format_bytes(size)}, but there is {format_bytes(memory)} for it: "
@@ -116,7 +120,7 @@ def too_large(algorithm: Algorithm, n: int, size: int, memory: int) -> ValueErro
 
 
 def _bytes_per_run(algorithm: Algorithm, task: Task, memory: int) -> int:
-    """A run's state and trials. What the objective needs is known only once it is compiled."""
+    """Estimate a run's state and trials. The objective's needs show only once it is compiled."""
     dtype = current_float()
     population = jax.ShapeDtypeStruct((algorithm.pop_size, task.dim), dtype)
     state = _first_state.eval_shape(algorithm, population, code=task.code)
@@ -134,7 +138,7 @@ def _bytes_per_run(algorithm: Algorithm, task: Task, memory: int) -> int:
 def _as_wide_batches(
     placed: Placement, task: Task, hardware: Hardware, runs: int, most: int
 ) -> Placement:
-    """Equal batches, with at most `most` runs on each device."""
+    """Make equal batches, with at most `most` runs on each device."""
     devices = len(hardware.devices)
     batches = math.ceil(runs / devices / most)
     per_device = math.ceil(runs / devices / batches)
@@ -157,10 +161,37 @@ def _tile(algorithm: Algorithm, task: Task, seeds: int, most: int) -> int:
     return largest
 
 
-def place(algorithm: Algorithm, task: Task, hardware: Hardware, workload: Workload) -> Placement:
+def _for_python(
+    algorithm: Algorithm,
+    task: Task,
+    objective: PythonObjective,
+    hardware: Hardware,
+    workload: Workload,
+) -> Placement:
+    """Size the batches of a function that is called from Python. They use one device."""
+    size = _bytes_per_run(algorithm, task, hardware.memory)
+    fitting = max(hardware.memory // size, 1)
+    threads = 1
+    if objective.problem.map is None:  # a map may not be safe in threads
+        # Several batches at once, so that one's slowest call leaves no worker idle.
+        threads = min(objective.workers or 1, workload.all_runs, fitting, _MOST_PYTHON_THREADS)
+    most = min(fitting // threads, _WIDEST_PYTHON_BATCH, max(int(_BATCH_BYTES / size), 1))
+    batches = max(threads, math.ceil(workload.runs / most))
+    width = max(workload.runs // batches, 1)
+    if threads == 1:  # rounded up, so that sweeps of like size share their programs
+        width = math.ceil(workload.runs / batches)
+        width = min(most, 8 * math.ceil(width / 8) if width > 1 else 1)
+    # In tiles of one, a run rounds exactly as it does alone, and on a CPU that is no slower.
+    tile = 0 if hardware.wide else 1
+    return Placement((algorithm.pop_size,), size, width=width, tile=tile, threads=threads)
+
+
+def place(
+    algorithm: Algorithm, task: Task, objective: Objective, hardware: Hardware, workload: Workload
+) -> Placement:
     """Size the batches, or refuse a run that cannot fit."""
-    if task.objective is None:  # it is called from Python, a run at a time on one device
-        return Placement((algorithm.pop_size,), _bytes_per_run(algorithm, task, hardware.memory))
+    if isinstance(objective, PythonObjective):
+        return _for_python(algorithm, task, objective, hardware, workload)
 
     devices = len(hardware.devices)
     size = _bytes_per_run(algorithm, task, hardware.memory // devices)
@@ -176,7 +207,7 @@ def place(algorithm: Algorithm, task: Task, hardware: Hardware, workload: Worklo
     capacities = stages(algorithm, task, runs_of_the_programs)
     placed = Placement(capacities, size, threads=threads)
     if not hardware.on_cpu or (hardware.wide and workload.runs > 1):
-        placed = dataclasses.replace(placed, block=loop.BLOCK)
+        placed = dataclasses.replace(placed, block=performance.BLOCK)
     if hardware.wide:
         return _as_wide_batches(placed, task, hardware, workload.runs, most)
 

@@ -1,4 +1,4 @@
-"""A sweep's grid points, sorted into groups that share one compiled program."""
+"""Sort a sweep's grid points into groups that share one compiled program."""
 
 import dataclasses
 import functools
@@ -37,7 +37,7 @@ from jaxde.runtime.design import Design, Label
 
 @dataclasses.dataclass(frozen=True)
 class Group:
-    """Grid points on one problem that differ only in numbers."""
+    """Holds the grid points on one problem that differ only in numbers."""
 
     label: Label  # the problem's
     problem: Problem
@@ -50,11 +50,11 @@ class Group:
 
     @functools.cached_property
     def run_ids(self) -> np.ndarray:
-        """The group's rows of the study."""
+        """Return the group's rows of the study."""
         return (self.points[:, None] * len(self.seeds) + np.arange(len(self.seeds))).ravel()
 
     def task(self, run_ids: np.ndarray, width: int) -> Task:
-        """A batch of these runs, filled to `width` with copies of the last."""
+        """Make the task of these runs, filled to `width` with copies of the last."""
         filled = np.pad(run_ids, (0, width - len(run_ids)), "edge")
         points, seeds = np.divmod(filled, len(self.seeds))
         rows = np.searchsorted(self.points, points)
@@ -63,25 +63,25 @@ class Group:
         return self.stacked.with_own((algorithm, keys))
 
     def place(self, hardware: Hardware, all_runs: int) -> placement.Placement:
-        """How one process runs its share of the group."""
+        """Choose how one process runs its share of the group."""
         workload = placement.Workload(
             runs=math.ceil(len(self.run_ids) / jax.process_count()),
             seeds=math.ceil(len(self.seeds) / jax.process_count()),
             all_runs=all_runs,
             sharers=self.sharers,
         )
-        return placement.place(self.example, self.stacked, hardware, workload)
+        return placement.place(self.example, self.stacked, self.objective, hardware, workload)
 
 
 class _Shape(NamedTuple):
-    """What the grid points of a group have in common."""
+    """Holds what the grid points of a group have in common."""
 
     problem: Label
     structure: Hashable  # the algorithm's class, and its settings that are no numbers
 
 
 def milestones_for(design: Design, record_at: Given) -> dict[int, Milestones]:
-    """What `record_at` asks for at each dimension; nothing if it is None."""
+    """Return what `record_at` asks for at each dimension; nothing if it is None."""
     if record_at is None:
         return {}
     if isinstance(record_at, Iterator):
@@ -90,7 +90,7 @@ def milestones_for(design: Design, record_at: Given) -> dict[int, Milestones]:
 
 
 class Plan:
-    """A checked sweep, at the present precision. Making one calls no objective.
+    """Holds a checked sweep, at the present precision. Making one calls no objective.
 
     Attributes:
         algorithms: Each grid point's, with its defaults filled in.
@@ -140,7 +140,7 @@ class Plan:
         self.groups: list[Group] = []
 
     def at_present_precision(self) -> "Plan":
-        """This plan, or the same one again if the precision has since had to change."""
+        """Return this plan, made again if the precision has since had to change."""
         if self.precision == current_float():
             return self
         return Plan(self.design, self.stops, self.recorder, self.milestones, self.keep_population)
@@ -157,7 +157,7 @@ class Plan:
 
     @property
     def most_members(self) -> int:
-        """The size of the largest population."""
+        """Return the size of the largest population."""
         return max(algorithm.pop_size for algorithm in self.algorithms)
 
     def _stacked(self, shape: _Shape) -> Task:
@@ -175,7 +175,7 @@ class Plan:
         return task._replace(algorithm=at_present_precision(stacked), code=self._known_codes[alike])
 
     def _suites(self) -> list[dict[Label, CompiledObjective]]:
-        """The built-in problems of each size, which can share a program."""
+        """Group the built-in problems by size, since those can share a program."""
         by_size: dict[int, dict[Label, CompiledObjective]] = {}
         for label, problem in self.design.problems.items():
             objective = self.objectives[label]
@@ -222,13 +222,13 @@ class Plan:
         ]
 
     def counts(self, problem: Problem) -> list[int] | None:
-        """The evaluations after which this problem's best error is recorded, if given."""
+        """List the evaluations after which this problem's best error is recorded, if given."""
         if not self.milestones:
             return None
         return list(self.milestones[problem.dim].counts)
 
     def warn_of_small_F(self) -> None:
-        """One warning for all settings whose F is below the critical value."""
+        """Warn once of all settings whose F is below the critical value."""
         low = [one for one in self.controls if one.get("F", np.inf) < one.get("critical_F", 0)]
         if not low:
             return
@@ -242,7 +242,7 @@ class Plan:
         )
 
     def result_bytes(self) -> int:
-        """The memory that the results take, with the copies made for the tables."""
+        """Estimate the memory that the results take, with the copies made for the tables."""
         numbers = self.design.widest + 40  # a run's point, and its columns several times over
         if self.recorder:
             numbers += self.recorder.points * (len(self.recorder.quantities) + 2)
@@ -251,11 +251,11 @@ class Plan:
         return self.design.runs * numbers * 8
 
     def placements(self, hardware: Hardware) -> list[placement.Placement]:
-        """How each group is run."""
+        """Choose how each group is run."""
         return [group.place(hardware, self.design.runs) for group in self.groups]
 
     def beside_the_results(self, hardware: Hardware) -> Hardware:
-        """The hardware with the memory that the results leave, or an error."""
+        """Return the hardware with the memory that the results leave, or refuse the sweep."""
         results = self.result_bytes()
         room = hardware.memory if hardware.on_cpu else host_memory()
         if results >= room:

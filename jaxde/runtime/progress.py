@@ -1,16 +1,17 @@
-"""A progress bar that shows itself only to someone who is watching."""
+"""Show a progress bar, but only to someone who is watching."""
 
 import importlib.util
 import sys
 from typing import Protocol
 
 import jax
+import numpy as np
 
-from jaxde._checks import check_flag
+from jaxde.runtime.runner import Listener, Report
 
 
 class Bar(Protocol):
-    """What we use of tqdm's."""
+    """Lists what we use of tqdm's bar."""
 
     n: float
     total: float
@@ -34,11 +35,10 @@ def _on_terminal() -> bool:
 
 
 def progress_bar(wanted: bool | None, total: int, done: int, unit: str) -> Bar | None:
-    """A bar, or None. By default long work has one on a terminal or in a notebook."""
+    """Make a bar, or return None. By default long work has one on a terminal or in a notebook."""
+    shown = wanted
     if wanted is None:
         shown = _in_notebook() or _on_terminal()
-    else:
-        shown = check_flag("progress", wanted)
     if not shown or jax.process_index() != 0:
         return None
 
@@ -53,3 +53,21 @@ def progress_bar(wanted: bool | None, total: int, done: int, unit: str) -> Bar |
         leave=False,
         bar_format=f"{{l_bar}}{{bar}}| {counts} [{{elapsed}}<{{remaining}}{{postfix}}]",
     )
+
+
+class SweepProgress(Listener):
+    """Moves a sweep's bar. An unfinished run counts for the share of its budget that is spent."""
+
+    def __init__(self, bar: Bar, runs: int) -> None:
+        self._bar = bar
+        self._shares_done = np.zeros(runs)
+
+    def receive(self, report: Report) -> None:
+        batch = report.batch
+        outcome = report.run.outcome
+        spent = np.asarray(outcome.nfev)[batch.lanes] / batch.max_evals
+        shares = np.where(outcome.running[batch.lanes], spent, 1)
+        gained = float((shares - self._shares_done[batch.run_ids]).sum())
+        bar = self._bar
+        bar.update(min(gained, bar.total - bar.n))  # rounding must not take it past its end
+        self._shares_done[batch.run_ids] = shares

@@ -1,13 +1,13 @@
-"""Running many batches on a pool of threads, and reporting them to the calling thread."""
+"""Run many batches on a pool of threads, and pass their reports to the calling thread."""
 
 import contextlib
 import queue
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from jaxde.machine.jax_config import JaxConfig, lowering_as_here
-from jaxde.runtime.batches import Batch, Listener, Report, run_here
+from jaxde.runtime.runner import Batch, Listener, Report, run_batches, send
 
 _PATIENCE = 1.0  # seconds to wait for threads after an interruption; a compilation cannot be cut
 
@@ -15,35 +15,35 @@ _Message = Report | BaseException | None  # None says that a worker has ended
 
 
 class _Stopped(Exception):
-    """The caller no longer listens."""
+    """Says that the caller no longer listens."""
 
 
-class _Mailbox:
-    """A listener for the workers, which passes their reports on."""
+class _ReportQueue:
+    """Listens on the workers' threads, and queues their reports for the caller's."""
 
-    def __init__(self, listener: Listener, size: int) -> None:
+    def __init__(self, listeners: Sequence[Listener], size: int) -> None:
         self.queue: queue.Queue[_Message] = queue.Queue(maxsize=size)
         self.stop = threading.Event()
-        self.last_words: list[_Message] = []  # sent after the stop
-        self._listener = listener
+        self.late: list[_Message] = []  # sent after the stop
+        self._listeners = listeners
 
     def wants_state(self, batch: Batch) -> bool:
-        return self.stop.is_set() or self._listener.wants_state(batch)
+        return self.stop.is_set() or any(one.wants_state(batch) for one in self._listeners)
 
-    def __call__(self, report: _Message) -> None:
+    def receive(self, report: _Message) -> None:
         while not self.stop.is_set():
             with contextlib.suppress(queue.Full):
                 self.queue.put(report, timeout=0.05)
                 return
-        self.last_words.append(report)
+        self.late.append(report)
         raise _Stopped
 
 
-def _listen(mailbox: _Mailbox, listener: Listener, working: int) -> None:
+def _listen(reports: _ReportQueue, listeners: Sequence[Listener], working: int) -> None:
     while working:
         try:
             # On Windows, Ctrl-C does not end a wait that has no time-out.
-            message = mailbox.queue.get(timeout=0.2)
+            message = reports.queue.get(timeout=0.2)
         except queue.Empty:
             continue
         if isinstance(message, BaseException):
@@ -51,42 +51,44 @@ def _listen(mailbox: _Mailbox, listener: Listener, working: int) -> None:
         if message is None:
             working -= 1
         else:
-            listener(message)
+            send(listeners, message)
 
 
-def _wind_up(mailbox: _Mailbox, listener: Listener, workers: list[threading.Thread]) -> None:
+def _shut_down(
+    reports: _ReportQueue, listeners: Sequence[Listener], workers: list[threading.Thread]
+) -> None:
     """Stop the workers, and pass on what they have done, so that it can be saved."""
-    mailbox.stop.set()
+    reports.stop.set()
     deadline = time.monotonic() + _PATIENCE
     for worker in workers:
         if worker.is_alive():
             worker.join(max(deadline - time.monotonic(), 0))
-    for message in [*mailbox.queue.queue, *mailbox.last_words]:
+    for message in [*reports.queue.queue, *reports.late]:
         if isinstance(message, Report):
             with contextlib.suppress(OSError):  # the first error says more
-                listener(message)
+                send(listeners, message)
 
 
-def run_on_threads(batches: Iterator[Batch], listener: Listener, threads: int) -> None:
+def run_on_threads(batches: Iterator[Batch], listeners: Sequence[Listener], threads: int) -> None:
     """Run batches on threads. The caller only listens, so that Ctrl-C always reaches it."""
-    mailbox = _Mailbox(listener, threads)
+    reports = _ReportQueue(listeners, threads)
     taking = threading.Lock()
     config = JaxConfig.current()
     lowering = lowering_as_here()
 
     def next_batch() -> Batch | None:
         with taking:
-            if mailbox.stop.is_set():
+            if reports.stop.is_set():
                 return None
             return next(batches, None)
 
     def work() -> None:
         with contextlib.suppress(_Stopped), config.applied(), lowering():
             try:
-                run_here(iter(next_batch, None), mailbox)
+                run_batches(iter(next_batch, None), [reports])
             except BaseException as error:
-                mailbox(error)
-            mailbox(None)
+                reports.receive(error)
+            reports.receive(None)
 
     workers = [threading.Thread(target=work, name="jaxde") for _ in range(threads)]
     try:
@@ -96,8 +98,8 @@ def run_on_threads(batches: Iterator[Batch], listener: Listener, threads: int) -
                 worker.start()
                 started += 1
         if started:
-            _listen(mailbox, listener, started)
+            _listen(reports, listeners, started)
         else:
-            run_here(batches, listener)
+            run_batches(batches, listeners)
     finally:
-        _wind_up(mailbox, listener, workers)
+        _shut_down(reports, listeners, workers)

@@ -1,4 +1,4 @@
-"""SciPy's search in jaxde's compiled loop."""
+"""Run SciPy's search in jaxde's compiled loop."""
 
 import dataclasses
 import functools
@@ -15,7 +15,8 @@ from jaxde.core.task import Task, make_task, seed_key
 from jaxde.machine.hardware import Hardware
 from jaxde.objective.compiled import CompiledObjective
 from jaxde.problems.problem import Problem
-from jaxde.runtime import single
+from jaxde.request import Request
+from jaxde.runtime.single import SingleRun
 from jaxde.scipy import _results
 from jaxde.scipy._arguments import Call, Settings
 from jaxde.scipy._cube import Cube
@@ -42,7 +43,7 @@ def _zeros(columns: np.ndarray) -> np.ndarray:
 
 
 class CompiledSearch:
-    """One search, for a function whose trace has been compared with direct calls."""
+    """Runs one search, for a function whose trace has been compared with direct calls."""
 
     def __init__(
         self,
@@ -50,13 +51,13 @@ class CompiledSearch:
         settings: Settings,
         function: Function,
         objective: CompiledObjective,
-        insist: bool,
+        required: bool,
     ) -> None:
         self._given = call.values
         self._settings = settings
         self._function = function
         self._objective = objective
-        self._expected_to_compile = insist or function.written_for_jax
+        self._expected_to_compile = required or function.written_for_jax
         self._cube = Cube.of(settings.box, settings.integer)
         self._rng = call.generator()
         self._reporter = Reporter(call)
@@ -65,7 +66,7 @@ class CompiledSearch:
     # The compiled loop
 
     def _first_population(self) -> np.ndarray:
-        """SciPy makes it, in a search of no generations. Its integers are not yet rounded."""
+        """Have SciPy make the first population, whose integers are not yet rounded."""
         settings = self._settings
         box = settings.box.copy()
         # SciPy gives members to an integer variable even if it has only one value.
@@ -100,7 +101,7 @@ class CompiledSearch:
         return Generation.of(self._cube.points(population.x), values, nit, nfev)
 
     def _is_confirmed(self, x: np.ndarray, fun: float) -> bool:
-        """Whether a direct call bears a value out. An infinite one claims nothing."""
+        """Return True if a direct call confirms a value. An infinite one claims nothing."""
         with in_float64():
             return not np.isfinite(fun) or self._function.checked.confirms(self._objective, x, fun)
 
@@ -122,10 +123,14 @@ class CompiledSearch:
 
     def _run_loop(self) -> Run:
         with in_float64():
-            search = single.Search(
-                self._task(), self._cube.around(self._objective), Hardware.choose(1)
-            )
-            return search.run(self._between_generations, self._reporter.is_wanted)
+            return SingleRun(
+                self._task(),
+                self._cube.around(self._objective),
+                Hardware.choose(1),
+                Request(),
+                monitor=self._between_generations,
+                every_generation=self._reporter.is_wanted,
+            ).run()
 
     # What follows it
 
@@ -156,7 +161,7 @@ class CompiledSearch:
         return self._with_direct_values(last).result(message, success=False)
 
     def _carried_on_by_scipy(self, last: Generation) -> OptimizeResult:
-        """The generations that are left, for a function that is no longer the compiled one."""
+        """Let SciPy run the generations that are left, since the function has changed."""
         reporter = self._reporter
         generations_left = 0 if reporter.stopped else self._settings.maxiter - last.nit
         if generations_left and self._expected_to_compile:
@@ -213,7 +218,7 @@ class CompiledSearch:
         _results.polish(result, self._settings, descend)
 
     def run(self) -> OptimizeResult:
-        """SciPy's result."""
+        """Run the search, and return SciPy's result."""
         run = self._run_loop()
         last = self._generation(run)
         if self._is_outdated:

@@ -12,18 +12,18 @@ import pytest
 
 import jaxde
 from jaxde import DE, Problem, problems
-from jaxde.runtime import saving
+from jaxde.runtime import checkpointing
 
 SPHERE = problems.sphere(3)
 RETRIES = 3  # the saved points at which a resume tries a function that is called from Python
 
 LONG = """
 import signal, sys, jax, jaxde
-from jaxde.runtime import saving
+from jaxde.runtime import checkpointing
 signal.signal(signal.SIGINT, signal.default_int_handler)
 jax.config.update("jax_compilation_cache_dir", sys.argv[1] + "/compiled")
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-saving.SAVE_SECONDS = saving._COST_RATIO = 0
+checkpointing.SAVE_SECONDS = checkpointing._COST_RATIO = 0
 jaxde.sweep(
     jaxde.problems.rosenbrock(40), jaxde.JDE(128, halvings=1), seeds=4, max_evals=6_000_000,
     record="best", checkpoint=sys.argv[1] + "/" + sys.argv[2],
@@ -112,8 +112,8 @@ def test_a_full_disk(tmp_path, monkeypatch):
         real(descriptor)
 
     with monkeypatch.context() as patch:
-        patch.setattr(saving, "SAVE_SECONDS", 0)
-        patch.setattr(saving, "_COST_RATIO", 0)
+        patch.setattr(checkpointing, "SAVE_SECONDS", 0)
+        patch.setattr(checkpointing, "_COST_RATIO", 0)
         patch.setattr(os, "fsync", filling_up)
         with pytest.raises(OSError, match=r"could not write .*No space left"):
             Counted().sweep(tmp_path)

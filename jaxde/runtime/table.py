@@ -1,4 +1,4 @@
-"""The columns that a sweep fills in, a batch at a time."""
+"""Fill in a sweep's columns, a batch at a time."""
 
 import numpy as np
 
@@ -7,12 +7,13 @@ from jaxde._types import Numbers
 from jaxde.core.recording import Recorder
 from jaxde.core.state import Run
 from jaxde.runtime.plan import Plan
+from jaxde.runtime.runner import Listener, Report
 
 Columns = dict[str, Numbers]
 
 
-def empty_columns(plan: Plan) -> Columns:
-    """Room for every run. A status of 0 means that the run is still to do."""
+def _empty_columns(plan: Plan) -> Columns:
+    """Make room for every run. A status of 0 means that the run is still to do."""
     runs = plan.design.runs
     columns = {"x": np.full((runs, plan.design.widest), np.nan, current_float())}
     columns |= {name: np.zeros(runs) for name in ("fun", "mutated")}
@@ -33,7 +34,7 @@ def empty_columns(plan: Plan) -> Columns:
 
 
 def columns_of(run: Run, recorder: Recorder | None) -> Columns:
-    """A batch's answers. `fun` lacks the problem's bias."""
+    """Return a batch's answers. `fun` lacks the problem's bias."""
     outcome = run.outcome
     columns = {name: getattr(outcome, name) for name in ("x", "mutated", "nfev", "nit", "status")}
     for name, column in outcome.values._asdict().items():
@@ -44,24 +45,13 @@ def columns_of(run: Run, recorder: Recorder | None) -> Columns:
     return columns
 
 
-def live_members(run: Run) -> np.ndarray:
-    """A batch's populations on the host, with NaN for the rows that they have dropped."""
+def _live_members(run: Run) -> np.ndarray:
+    """Return a batch's populations, with NaN for the rows that they have dropped."""
     x, _, size = run.search.population
     if size is None:
         return np.asarray(x)
     is_live = np.arange(x.shape[1])[None] < np.asarray(size)[:, None]
     return np.where(is_live[:, :, None], x, np.nan)
-
-
-def decode_populations(plan: Plan, columns: Columns) -> None:
-    """Turn the kept points of the search into the function's."""
-    for group in plan.groups:
-        kept = columns["population"]
-        points = group.stacked.space.decode(kept[group.run_ids, :, : group.stacked.dim], np)
-        is_dropped = np.isnan(kept[group.run_ids, :, :1])
-        kept[group.run_ids] = np.nan
-        kept[group.run_ids, :, : group.problem.dim] = np.where(is_dropped, np.nan, points)
-    columns["population"] = columns["population"][:, :, : plan.design.widest]
 
 
 def fill(columns: Columns, run_ids: np.ndarray, answers: Columns) -> None:
@@ -73,3 +63,33 @@ def fill(columns: Columns, run_ids: np.ndarray, answers: Columns) -> None:
         # Settings differ in their variables, their members and their recorded points.
         shared = [slice(min(sizes)) for sizes in zip(column.shape[1:], new.shape[1:], strict=True)]
         column[run_ids, *shared] = new[:, *shared]
+
+
+class Table(Listener):
+    """Collects the answers of finished runs.
+
+    Attributes:
+        columns: An array for each column, with a row for each run.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self.columns = _empty_columns(plan)
+        self._plan = plan
+
+    def receive(self, report: Report) -> None:
+        if not report.finished:
+            return
+        answers = columns_of(report.run, self._plan.recorder)
+        if self._plan.keep_population:
+            answers["population"] = _live_members(report.run)
+        fill(self.columns, report.batch.run_ids, answers)
+
+    def decode_populations(self) -> None:
+        """Turn the kept points of the search into the function's."""
+        kept = self.columns["population"]
+        for group in self._plan.groups:
+            points = group.stacked.space.decode(kept[group.run_ids, :, : group.stacked.dim], np)
+            is_dropped = np.isnan(kept[group.run_ids, :, :1])
+            kept[group.run_ids] = np.nan
+            kept[group.run_ids, :, : group.problem.dim] = np.where(is_dropped, np.nan, points)
+        self.columns["population"] = kept[:, :, : self._plan.design.widest]

@@ -1,1 +1,0 @@
-"""What `minimize` does once its arguments have been read."""
