@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxde import operators, parts, problems, pure, theory
 from jaxde._minimize import minimize
+from jaxde._old_pickles import register_former_modules as _register_former_modules
 from jaxde._sweep import sweep
 from jaxde._version import __version__
 from jaxde._warnings import (
@@ -120,3 +121,4 @@ def __dir__() -> list[str]:
 
 
 _record_imports(__name__)
+_register_former_modules()

@@ -15,7 +15,7 @@ from jaxde._precision import under_transformation
 from jaxde._types import Constraints, Devices, Given, KnownPoints, PathLike, PyTree, Seed
 from jaxde._warnings import FallbackWarning, warn
 from jaxde.algorithms import Auto
-from jaxde.algorithms.pooled import Pooled
+from jaxde.algorithms.auto.pooled import Pooled
 from jaxde.core.task import check_algorithm
 from jaxde.evaluation import failures
 from jaxde.evaluation.table import parse_known
@@ -26,7 +26,7 @@ from jaxde.problems.problem import Problem
 from jaxde.request import Request, is_set, with_workers_known
 from jaxde.result import Result
 from jaxde.runtime.minimization import Minimization, uses_gradients
-from jaxde.spec.bounds import for_each_variable
+from jaxde.spec.layout import broadcast_bounds
 
 
 def _problem(fun: Given, bounds: Given, args: Given, request: Request) -> Problem:
@@ -37,14 +37,14 @@ def _problem(fun: Given, bounds: Given, args: Given, request: Request) -> Proble
     elif args != ():  # None, or an empty list, is one argument
         given["args"] = (args,)
     if "start_bounds" in given:
-        given["start_bounds"] = for_each_variable(given["start_bounds"], request.x0)
+        given["start_bounds"] = broadcast_bounds(given["start_bounds"], request.x0)
 
     if not isinstance(fun, Problem):
         if bounds is None:
             raise ValueError("bounds are needed: a (low, high) pair for each variable.")
-        return Problem(fun, for_each_variable(bounds, request.x0), f_opt=None, **given)
+        return Problem(fun, broadcast_bounds(bounds, request.x0), f_opt=None, **given)
     if bounds is not None:
-        given["bounds"] = fun._layout.box("bounds", for_each_variable(bounds, request.x0))
+        given["bounds"] = fun._layout.box("bounds", broadcast_bounds(bounds, request.x0))
         if len(given["bounds"]) != fun.dim:
             raise ValueError(
                 f"bounds has {len(given['bounds'])} pairs, but the problem has {fun.dim} variables."

@@ -28,7 +28,7 @@ from jaxde.runtime.design import Design, Label, make_design
 from jaxde.runtime.plan import Plan, milestones_for
 from jaxde.runtime.sweeping import run_plan
 from jaxde.runtime.table import Columns
-from jaxde.spec.accuracy import warn_if_below_optimum, warn_if_unresolved
+from jaxde.spec.problem import warn_if_below_optimum, warn_if_unresolved
 
 if TYPE_CHECKING:
     from jaxde.study.results import Study

@@ -15,12 +15,12 @@ from jaxde._types import Given, Json, Numbers, PathLike, PyTree
 from jaxde._warnings import CheckpointWarning, warn
 from jaxde.algorithms import Auto
 from jaxde.core import guard, snapshots
-from jaxde.core.identity import identified
+from jaxde.core.identity import with_code_hash
 from jaxde.core.stopping import Stops
 from jaxde.core.task import bind, check_algorithm
 from jaxde.evaluation.direct_call import as_keys
 from jaxde.files import description, storage
-from jaxde.files.fingerprint import UNTRACED, code_fingerprint, compare_algorithms
+from jaxde.files.fingerprint import CANNOT_COMPARE, code_fingerprint, compare_algorithms
 from jaxde.files.sample_points import Match
 from jaxde.machine.jax_config import JaxConfig
 from jaxde.parts import Algorithm
@@ -143,7 +143,9 @@ class Optimizer:
         pickled = attributes.pop("_pickled_setting", None)
         state = _from_pickle(attributes["_state"])
         with attributes["_config"].applied():
-            task = identified(state._task)  # a function is pickled by name, and may have changed
+            task = with_code_hash(
+                state._task
+            )  # a function is pickled by name, and may have changed
         vars(self).update(attributes, _state=dataclasses.replace(state, _task=task))
         if pickled is None:
             return
@@ -151,7 +153,7 @@ class Optimizer:
         if match is Match.DIFFERENT:
             raise ValueError("algorithm differs from the pickled one, in what it computes.")
         if match is Match.UNKNOWN and pickled["code"]["lowered"]["code"]:
-            warn(f"the pickle has this algorithm's source, {UNTRACED}.", CheckpointWarning)
+            warn(f"the pickle has this algorithm's source, {CANNOT_COMPARE}.", CheckpointWarning)
 
     @property
     def done(self) -> bool:
@@ -281,7 +283,7 @@ class Optimizer:
         if changed:
             raise ValueError(f"algorithm differs from the one in {path}, in {', '.join(changed)}.")
         if match is Match.UNKNOWN:
-            warn(f"{path} has this algorithm's source, {UNTRACED}.", CheckpointWarning)
+            warn(f"{path} has this algorithm's source, {CANNOT_COMPARE}.", CheckpointWarning)
 
     def _restore(self, arrays: dict[str, np.ndarray]) -> None:
         state = self._state
@@ -312,7 +314,7 @@ class Optimizer:
             arguments["x0"] = _saved_point(arguments.get("x0"), arguments["bounds"])
             if algorithm is None:
                 algorithm = description.restore(header["algorithm"])
-            loaded = cls(check_algorithm(algorithm)._carrying_on(header["algorithm"]), **arguments)
+            loaded = cls(check_algorithm(algorithm)._resumed_from(header["algorithm"]), **arguments)
             loaded._check_algorithm(header, path)
             loaded._restore(arrays)
             loaded._awaited = header["awaited"]

@@ -26,7 +26,7 @@ from jaxde._precision import current_float
 from jaxde._types import Given, Numbers, PyTree
 from jaxde.algorithms import DE
 from jaxde.core import checked_calls, kernel, performance, snapshots
-from jaxde.core.identity import identified
+from jaxde.core.identity import with_code_hash
 from jaxde.core.inputs import first_points, trial_count
 from jaxde.core.state import Proposal, Run
 from jaxde.core.stopping import Stops
@@ -42,9 +42,8 @@ from jaxde.runtime import placement
 from jaxde.runtime.design import make_design
 from jaxde.runtime.plan import Group, Plan
 from jaxde.runtime.table import Columns, columns_of
-from jaxde.spec.accuracy import warn_if_unresolved
-from jaxde.spec.bounds import for_each_variable
-from jaxde.spec.layout import Layout
+from jaxde.spec.layout import Layout, broadcast_bounds
+from jaxde.spec.problem import warn_if_unresolved
 from jaxde.spec.values import Values, real_numbers
 
 __all__ = ["State", "ask", "init", "sweep", "tell"]
@@ -115,8 +114,8 @@ def _told(x: Given) -> Given:
 
 
 def _problem(bounds: Given, x0: Given, start_bounds: Given, **options: Given) -> Problem:
-    start_bounds = for_each_variable(start_bounds, x0)
-    bounds = for_each_variable(bounds, x0)
+    start_bounds = broadcast_bounds(start_bounds, x0)
+    bounds = broadcast_bounds(bounds, x0)
     return Problem(_told, bounds, f_opt=None, start_bounds=start_bounds, **options)
 
 
@@ -129,7 +128,7 @@ def _start(
         raise ValueError("ask gives a whole generation at once: use updating='deferred'.")
     if algorithm._takes_gradients:
         raise ValueError("tell takes values, and no gradients: leave jac out.")
-    task = identified(make_task(problem, algorithm, seed_key(seed), stops, x0))
+    task = with_code_hash(make_task(problem, algorithm, seed_key(seed), stops, x0))
     warn_if_unresolved(problem)
     return _first_state(task, layout=problem._layout, constrained=constrained)
 

@@ -1,7 +1,10 @@
 """Each thing that we take from JAX's internals still does what we take it for."""
 
+import ast
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.extend.core
@@ -229,3 +232,52 @@ def test_a_search_runs_without_a_module_that_only_saves_time(module, monkeypatch
     power = len(module)  # so that each case has something to compile
     found = jaxde.minimize(lambda x: (x**power).sum(), [(1, 2)] * 2, jaxde.DE(12), max_evals=12)
     assert found.fun == pytest.approx((found.x**power).sum())
+
+
+INTERNAL_MODULE = re.compile(
+    r"\bjax(lib\.|\.(_[a-z]|(core|extend|experimental|interpreters|lib)\b))"
+)
+INTERNAL_ATTRIBUTES = {"_impl", "_trace", "client", "debug_info", "manual_axis_type", "params"}
+
+
+def uses_of_internals(source):
+    tree = ast.parse(source)
+    docstrings = {node.value for node in ast.walk(tree) if isinstance(node, ast.Expr)}
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            names = [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        elif isinstance(node, ast.Attribute):
+            names = [node.attr, ast.unparse(node)]
+        elif isinstance(node, ast.Constant) and node not in docstrings:
+            names = [str(node.value)]
+        else:
+            continue
+        for name in names:
+            is_flag_table = name == "jax.config.values"
+            if INTERNAL_MODULE.match(name) or name in INTERNAL_ATTRIBUTES or is_flag_table:
+                yield f"line {node.lineno}: {name}"
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "import jax.extend.core as core",
+        "from jax import core",
+        "from jax.experimental import io_callback",
+        "jax.core.Tracer",
+        "sys.modules.get('jax._src.xla_bridge')",
+        "equation.params['length']",
+        "jax.config.values",
+    ],
+)
+def test_a_use_of_internals_is_recognised(source):
+    assert list(uses_of_internals(source))
+
+
+def test_no_other_module_uses_jaxs_internals():
+    files = set(Path(jaxde.__file__).parent.rglob("*.py")) - {Path(internals.__file__)}
+    uses = [f"{file}, {use}" for file in files for use in uses_of_internals(file.read_text())]
+    assert files
+    assert sorted(uses) == []

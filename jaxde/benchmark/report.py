@@ -15,9 +15,9 @@ from jaxde.benchmark.contest import STAND_IN, THRESHOLD, WEIGHTS_OF_2017, Contes
 from jaxde.benchmark.rivals import Rival
 from jaxde.files import storage
 from jaxde.study import box_plots, plotting, report, scores, statistics, tables, wide_table
-from jaxde.study.contenders import Field
+from jaxde.study.contenders import Comparison
+from jaxde.study.report import settings_as_run
 from jaxde.study.results import Study
-from jaxde.study.settings_table import settings_as_run
 from jaxde.study.ties import is_negligible
 
 _TARGETS = np.logspace(2, -8, 51)
@@ -101,14 +101,14 @@ def _tables(contest: Contest, runs: pd.DataFrame) -> dict[str, pd.DataFrame]:
 
 def _draw_ecdf(ax: Axes, checkpoints: list[int], runs: pd.DataFrame) -> None:
     """Draw each algorithm's share of reached targets against the evaluations."""
-    field = Field.of(_compared(runs), "algorithm", "error", THRESHOLD, None)
+    field = Comparison.of(_compared(runs), "algorithm", "error", THRESHOLD, None)
     lines = []
     final = {}
     for place, name in enumerate(field.names):
         entries = [block.entries[name] for block in field.blocks]
         reached = []
         for entry in entries:
-            least = entry.rule.spans(np.stack(entry.runs["curve"].tolist())).low
+            least = entry.rule.intervals(np.stack(entry.runs["curve"].tolist())).low
             missed = np.searchsorted(_TARGETS[::-1], least)
             reached.append(1 - missed.mean(axis=0) / len(_TARGETS))
         share = np.mean(reached, axis=0)

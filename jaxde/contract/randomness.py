@@ -9,7 +9,7 @@ import random
 import numpy as np
 
 from jaxde.contract.idle_code import names_in, names_in_methods
-from jaxde.core.identity import holds_users_code, identified
+from jaxde.core.identity import holds_users_code, with_code_hash
 from jaxde.core.stopping import Stops
 from jaxde.core.task import bind, make_task, seed_key
 from jaxde.machine.jax_config import JaxConfig
@@ -46,6 +46,6 @@ def draws_elsewhere(algorithm: Algorithm, problem: Problem, budget: int) -> bool
     with JaxConfig(x64=True).applied():
         for _ in range(_TRACES):
             bound = bind(algorithm, problem, stops)
-            code = identified(make_task(problem, bound, seed_key(0), stops)).code
+            code = with_code_hash(make_task(problem, bound, seed_key(0), stops)).code
             seen.add((bound._identity()[1:], code and code.digest))
     return len(seen) > 1 or _shared_generators() != before

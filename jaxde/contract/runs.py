@@ -5,19 +5,72 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxde._sweep import sweep
 from jaxde._types import Numbers
-from jaxde.contract.dropped_rows import uses_dropped_rows
 from jaxde.contract.randomness import draws_elsewhere
-from jaxde.core import guard
+from jaxde.core import guard, inputs, kernel
 from jaxde.core.state import Run
 from jaxde.core.task import Task
 from jaxde.machine.jax_config import JaxConfig
 from jaxde.optimizer import Optimizer
-from jaxde.parts import Algorithm
+from jaxde.parts import Algorithm, Population
 from jaxde.problems.problem import Problem
+from jaxde.spec.values import Values
+
+
+@jax.jit
+def _next_generation(task: Task, run: Run) -> tuple[Array, Array, Population]:
+    """Return the trials, how many of them count, and the population that they leave."""
+    proposal = kernel.ask(task, run)
+    x = proposal.trials.x
+    after = kernel.tell(task, run, proposal, Values((x**2).sum(axis=1)))
+    return x, inputs.trial_count(task, run), after.search.population
+
+
+def _live_points(task: Task, run: Run) -> np.ndarray:
+    trials, count, population = jax.tree.map(np.asarray, _next_generation(task, run))
+    return np.concatenate([trials[:count], population.x[: population.members]])
+
+
+def _with_other_dropped_rows(task: Task, run: Run) -> Run:
+    population = run.search.population
+    rows = jnp.arange(run.capacity)[:, None]
+    mirrored = (task.space.lower + task.space.upper)[None] - population.x
+    x = jnp.where(rows < task.algorithm.rows_needed(run.search), population.x, mirrored)
+    return run._replace(search=run.search._replace(population=population._replace(x=x)))
+
+
+def _uses_them(task: Task, run: Run) -> bool:
+    needed = int(task.algorithm.rows_needed(run.search))
+    others = [_with_other_dropped_rows(task, run)]
+    capacity = min(rows for rows in (run.capacity, *task.algorithm.capacities()) if rows >= needed)
+    if capacity < run.capacity:
+        others.append(run._replace(search=task.algorithm.trim(run.search, capacity)))
+    points = _live_points(task, run)
+    for other in others:
+        changed = _live_points(task, other)
+        if changed.shape != points.shape or not np.allclose(changed, points, 1e-6, 1e-9, True):
+            return True
+    return False
+
+
+def uses_dropped_rows(task: Task, trajectory: list[Run]) -> bool:
+    """Return True if moving or cutting off the dropped rows changes a generation of this run.
+
+    A large sweep cuts those rows off and a small one does not, so a seed's run would depend on it.
+    """
+    needed = np.array([int(task.algorithm.rows_needed(run.search)) for run in trajectory])
+    shrunk = np.flatnonzero(needed < trajectory[0].capacity)
+    if not len(shrunk):
+        return False
+    # With half gone, many draws would hit a dropped row, and enough trials are left to show it.
+    halved = np.flatnonzero(needed <= trajectory[0].capacity // 2)
+    return _uses_them(task, trajectory[halved[0] if len(halved) else shrunk[-1]])
+
 
 _BOUNDS = np.array([(-1.0, 2.0), (0.5, 0.5), (-3.0, 4.0), (0.1, 0.7)])
 VARIABLES = len(_BOUNDS)

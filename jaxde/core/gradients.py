@@ -52,10 +52,12 @@ def next_point(task: Task, run: Run) -> Array:
 def tell(task: Task, run: Run, x: Array, values: Values, gradient: Array) -> Run:
     """Tell the run a point's values, and the gradient in the function's own variables."""
     its_fitness = fitness(values)
-    gradient = jnp.where(task.space.stretch(x) == 0, 0, gradient * task.space.stretch(x))
+    gradient = jnp.where(
+        task.space.decode_derivative(x) == 0, 0, gradient * task.space.decode_derivative(x)
+    )
     context = inputs.context(task, run)
     with inlined(task.code):
-        search = task.algorithm._told_gradient(run.search, x, its_fitness, gradient, context)
+        search = task.algorithm._tell_gradient(run.search, x, its_fitness, gradient, context)
     outcome = run.outcome._replace(njev=run.outcome.njev + 1)
     values = jax.tree.map(lambda one: one[None], values)
     return bookkeeping.after_one_point(

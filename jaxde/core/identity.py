@@ -15,7 +15,7 @@ from jax import Array
 from jaxde._precision import current_float
 from jaxde._types import Numbers, PyTree
 from jaxde.compilation.own_code import is_built_in
-from jaxde.core import checked_calls, guard, probing
+from jaxde.core import checked_calls, guard
 from jaxde.core.task import AlgorithmCode, Task
 from jaxde.parts import Algorithm, Context, Population, State
 from jaxde.spec.values import Values
@@ -62,8 +62,8 @@ def _generation(algorithm: Algorithm, state: State, given: Inputs) -> PyTree:
     """Call every method that the loop calls in one generation, and return the answers."""
     context = given.context
     rows, count = checked_calls.asks(algorithm, state)
-    keys = probing.keys_from(given.key_data, rows)
-    trials = probing.trials_of(algorithm, keys, state, context)
+    keys = checked_calls.keys_from(given.key_data, rows)
+    trials = checked_calls.trials_of(algorithm, keys, state, context)
     told = checked_calls.tell(algorithm, keys, state, trials, *given.told(rows), context)
     over = None
     if context.tol is not None:
@@ -73,7 +73,7 @@ def _generation(algorithm: Algorithm, state: State, given: Inputs) -> PyTree:
 
 def every_answer(algorithm: Algorithm, given: Inputs) -> tuple[State, PyTree]:
     """Return the first state, and the answers of every method that a run calls."""
-    keys = probing.keys_from(given.key_data, len(given.x))
+    keys = checked_calls.keys_from(given.key_data, len(given.x))
     values, fitness = given.told(len(given.x))
     first = checked_calls.init(algorithm, keys, Population(given.x, fitness), values)
     answers = [_generation(algorithm, first, given)]
@@ -93,7 +93,7 @@ def _abstract(leaf: Numbers) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype)
 
 
-def identified(task: Task) -> Task:
+def with_code_hash(task: Task) -> Task:
     """Return one run's task with the hash of its algorithm, if any of that is the user's."""
     algorithm = task.algorithm
     if not holds_users_code(algorithm):

@@ -68,7 +68,7 @@ def cost_of_a_step(n: int, automatic: bool) -> int:
 
 
 def _by_differences(objective: Objective, space: Space, x: Numbers, xp: Namespace) -> Evaluated:
-    beside = projection.beside_each(space, x[None], xp)
+    beside = projection.difference_points(space, x[None], xp)
     neighbours = xp.where(xp.eye(len(x), dtype=bool), beside, x[None])
     values = objective(space.decode(xp.concatenate([x[None], neighbours]), xp))
     steps = xp.diagonal(neighbours) - x
@@ -84,7 +84,7 @@ def evaluate(task: Task, objective: Objective, x: Numbers, exact: WithGradient |
         x = objective.project(space, x[None])[0]
     if exact is not None:
         values, gradient = exact(space.decode(x, objective.xp))
-        evaluated = Evaluated(x, values, gradient * space.stretch(x, objective.xp))
+        evaluated = Evaluated(x, values, gradient * space.decode_derivative(x, objective.xp))
     else:
         evaluated = _by_differences(objective, space, x, objective.xp)
     if not objective.constrained:
@@ -120,7 +120,7 @@ def goes_on(task: Task, state: PolishState, cost: Numbers) -> Array:
 def _slope(space: Space, band: ConstraintBounds | None, at: Evaluated) -> _Slope:
     at_lower = at.x <= space.lower
     at_upper = at.x >= space.upper
-    fixed = ~jnp.isfinite(at.gradient) | (space.stretch(at.x) == 0)
+    fixed = ~jnp.isfinite(at.gradient) | (space.decode_derivative(at.x) == 0)
     gradient = jnp.where(fixed, 0, at.gradient)
 
     def pinned_by(slope: Array) -> Array:

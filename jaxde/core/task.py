@@ -12,7 +12,7 @@ import numpy as np
 from jaxde._checks import check_count
 from jaxde._precision import current_float, is_traced, namespace_for
 from jaxde._types import Given, Numbers, PyTree
-from jaxde.core import probing
+from jaxde.core import checked_calls
 from jaxde.core.recording import Recorder
 from jaxde.core.stopping import EVALS_PER_VARIABLE, Reserve, Stops
 from jaxde.objective.compiled import CompiledObjective
@@ -199,7 +199,7 @@ def _most_trials(algorithm: Algorithm, n: int, stops: Stops) -> int | None:
         return None
     if type(algorithm).asks is Algorithm.asks:
         return None
-    return max(probing.outline(algorithm, n).rows, algorithm.pop_size)
+    return max(checked_calls.outline(algorithm, n).rows, algorithm.pop_size)
 
 
 def make_task(

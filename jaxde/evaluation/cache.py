@@ -124,6 +124,10 @@ class EvaluationCache:
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"on_entry": None}
 
+    def __setstate__(self, attributes: dict[str, object]) -> None:
+        former = {"_uncounted": attributes.pop("_waiting", {})}  # its name in older pickles
+        vars(self).update(former | attributes)
+
     def _add(self, entry: Entry) -> None:
         self._entries[entry.address] = entry
         self._bytes += entry.size

@@ -28,7 +28,7 @@ class DirectCall:
     Attributes:
         needs_jax: Whether it is given JAX's arrays.
         written_for_jax: Whether its first call needed or gave one.
-        watch: The purity check of its first call, once that has been made.
+        purity_check: The purity check of its first call, once that has been made.
     """
 
     def __init__(
@@ -36,7 +36,7 @@ class DirectCall:
     ) -> None:
         self.needs_jax = False
         self.written_for_jax = False
-        self.watch: PurityCheck | None = None
+        self.purity_check: PurityCheck | None = None
         self._fun = fun
         self._args = args
         self._layout = layout
@@ -54,8 +54,8 @@ class DirectCall:
         return (self._layout.unflatten(x.copy()), *key, *self._args)
 
     def _checked_call(self, x: np.ndarray, key: tuple[jax.Array, ...]) -> Given:
-        self.watch = PurityCheck()
-        return self.watch.call(self._fun, *self._inputs(x, key))
+        self.purity_check = PurityCheck()
+        return self.purity_check.call(self._fun, *self._inputs(x, key))
 
     def _first_call(self, x: np.ndarray, key: tuple[jax.Array, ...]) -> Given:
         try:
@@ -91,6 +91,6 @@ class DirectCall:
 
     def side_effect(self) -> SideEffect | None:
         """Return the side effect that rules tracing out, if there is one."""
-        if self.watch is None:
+        if self.purity_check is None:
             return SideEffect("could not be tried at any point that keep_feasible allows", None)
-        return self.watch.side_effect(self.written_for_jax)
+        return self.purity_check.side_effect(self.written_for_jax)

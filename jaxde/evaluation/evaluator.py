@@ -26,7 +26,7 @@ from jaxde.evaluation.worker import (
 from jaxde.machine.jax_config import JaxConfig
 from jaxde.spec.constraints import Constraint, ConstraintBounds, parse_constraints
 from jaxde.spec.problem import ProblemSpec
-from jaxde.spec.values import WrongAnswer, many_values, one_value
+from jaxde.spec.values import InvalidReturnValue, many_values, one_value
 
 _MOST_SAMPLE_POINTS = 3
 
@@ -183,7 +183,7 @@ class Evaluator:
                 self.constraints, sizes, self.problem.equality_tol, np.dtype(float)
             )
         if sizes != self.constraint_sizes:
-            raise WrongAnswer(
+            raise InvalidReturnValue(
                 f"the constraints gave {sizes} values, and before that {self.constraint_sizes}."
             )
 

@@ -14,7 +14,7 @@ from jaxde.evaluation.direct_call import DirectCall
 from jaxde.evaluation.evaluator import Evaluator, Listener, OutOfTime
 from jaxde.spec import projection
 from jaxde.spec.space import Space
-from jaxde.spec.values import Values, WrongAnswer, real_numbers
+from jaxde.spec.values import InvalidReturnValue, Values, real_numbers
 
 _JACOBIAN_LIFETIME = 5  # Newton steps; between them, Broyden's updates spare the constraints
 
@@ -52,7 +52,7 @@ class PythonObjective(Evaluator):
         tolerant = self.problem.on_error == "nan"
         first = 0
 
-        def hear(row: int, call: Evaluation) -> None:
+        def receive(row: int, call: Evaluation) -> None:
             self.failures.note(call)
             listener(first + row, call)
 
@@ -64,7 +64,7 @@ class PythonObjective(Evaluator):
                 rounds = math.ceil(max(failures.TRIAL_CALLS - self.failures.count, 1) / at_once)
                 rows = slice(first, first + rounds * at_once)
             keys = None if key_data is None else key_data[rows]
-            self._call_each(points[rows], keys, hear, tolerant)
+            self._call_each(points[rows], keys, receive, tolerant)
             if self.failures.count >= failures.TRIAL_CALLS:
                 self.failures.raise_if_all()
             first = rows.stop
@@ -103,11 +103,11 @@ class PythonObjective(Evaluator):
             try:
                 return problem._layout.flatten("the answer of jac", answer, problem.dim)
             except ValueError as error:
-                raise WrongAnswer(f"jac must return the structure of x: {error}") from None
+                raise InvalidReturnValue(f"jac must return the structure of x: {error}") from None
         gradient = real_numbers(answer)
         if gradient is None or gradient.size != problem.dim or gradient.squeeze().ndim > 1:
             found = repr(answer) if gradient is None else f"shape {gradient.shape}"
-            raise WrongAnswer(
+            raise InvalidReturnValue(
                 f"jac must return a real number for each of the {problem.dim} variables, "
                 f"but it returned {found}."
             )
@@ -134,7 +134,7 @@ class PythonObjective(Evaluator):
     def _jacobian(self, space: Space, x: np.ndarray, values: np.ndarray) -> np.ndarray:
         if not self._constraint_calls:  # all are linear
             matrix = np.concatenate([one.matrix for one in self.constraints])
-            return space.widened(matrix, np)[None] * space.stretch(x, np)[:, None]
+            return space.widened(matrix, np)[None] * space.decode_derivative(x, np)[:, None]
         values_at = functools.partial(self._constraints_in, space)
         with np.errstate(invalid="ignore"):
             return projection.jacobian_by_differences(values_at, space, x, values, np)

@@ -15,7 +15,7 @@ from jaxde._warnings import CheckpointWarning, warn
 from jaxde.evaluation.evaluator import SamplePoint
 from jaxde.files import journal, storage
 from jaxde.files.description import Defaults, settings_key
-from jaxde.files.fingerprint import UNTRACED, compare_algorithms
+from jaxde.files.fingerprint import CANNOT_COMPARE, compare_algorithms
 from jaxde.files.sample_points import Match
 
 Arrays = dict[str, np.ndarray]
@@ -105,7 +105,9 @@ class Checkpoint:
             )
         if match is Match.UNKNOWN and not self._has_warned_of_code:
             self._has_warned_of_code = True
-            warn(f"{self._folder} has this algorithm's source, {UNTRACED}.", CheckpointWarning)
+            warn(
+                f"{self._folder} has this algorithm's source, {CANNOT_COMPARE}.", CheckpointWarning
+            )
 
     def _read(self, path: Path, kind: str, only: tuple[str, ...] | None = None) -> _Piece | None:
         """Read a piece and find its wanted runs. Return None if it is gone or damaged."""

@@ -34,7 +34,7 @@ COMPARED = """
     options data plain_data built_in lowered program function witnesses bytecode captured
 """.split()
 # What a warning says when `compare_algorithms` cannot tell.
-UNTRACED = (
+CANNOT_COMPARE = (
     "but the two cannot be compared by what they compute, as happens between releases of JAX or "
     "jaxde. So a changed global or helper would go unnoticed"
 )

@@ -20,7 +20,7 @@ from jaxde.evaluation.evaluator import SamplePoint
 from jaxde.files import checkpoint, manifest, sample_points, storage
 from jaxde.files.checkpoint import Checkpoint
 from jaxde.files.journal import Journal
-from jaxde.files.manifest import Request
+from jaxde.files.manifest import SavedRequest
 from jaxde.parts import Algorithm
 
 _MANIFEST = "manifest.npz"
@@ -78,7 +78,7 @@ def algorithm_for(folder: PathLike | None, wanted: Algorithm, label: str = "") -
     if folder is None:
         return wanted
     saved = _read_manifest(_as_folder(folder)) or {"algorithm": {}}
-    return wanted._carrying_on(saved["algorithm"].get(label, {}))
+    return wanted._resumed_from(saved["algorithm"].get(label, {}))
 
 
 def _has_locks(folder: Path) -> bool:
@@ -122,7 +122,7 @@ class Folder:
         journal: The evaluations of `minimize`, if its function is called from Python.
     """
 
-    def __init__(self, path: Path, request: Request, pieces: Checkpoint, writes: bool) -> None:
+    def __init__(self, path: Path, request: SavedRequest, pieces: Checkpoint, writes: bool) -> None:
         """Check the folder. Only a process that `writes` changes the manifest."""
         self.pieces = pieces
         self.journal = Journal(path)
@@ -207,7 +207,7 @@ class Folder:
 
 @contextlib.contextmanager
 def open_folder(
-    given: PathLike, request: Request, settings: list[Json], seeds: np.ndarray, shared: bool
+    given: PathLike, request: SavedRequest, settings: list[Json], seeds: np.ndarray, shared: bool
 ) -> Iterator[Folder]:
     """Lock the folder and check it. If it is `shared` by a job's processes, the first keeps it."""
     path = _as_folder(given)

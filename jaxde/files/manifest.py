@@ -10,8 +10,7 @@ import numpy as np
 
 from jaxde._precision import current_float
 from jaxde._types import Json
-from jaxde.core.milestones import Milestones
-from jaxde.core.recording import Recorder
+from jaxde.core.recording import Milestones, Recorder
 from jaxde.evaluation.evaluator import SamplePoint
 from jaxde.files import built_in_problems, description, fingerprint, sample_points
 from jaxde.files.sample_points import Match
@@ -40,7 +39,7 @@ class SavedProblem(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Request:
+class SavedRequest:
     """Holds all that decides the runs in a folder. Problems and algorithms go by their labels."""
 
     run: Json  # the stops, and whatever else all runs share
@@ -77,7 +76,7 @@ def saved_recorder(manifest: Json, wanted: Recorder) -> Recorder:
     return dataclasses.replace(wanted, quantities=tuple(quantities))
 
 
-def make_manifest(request: Request, portable: bool = False) -> Json:
+def make_manifest(request: SavedRequest, portable: bool = False) -> Json:
     """Return the request as JSON values; if `portable`, the same on every host of a job."""
     problems = {}
     for label, (function, objective, extras) in request.problems.items():
@@ -156,7 +155,11 @@ class Comparison:
     """
 
     def __init__(
-        self, old: Json, new: Json, request: Request, answers: Callable[[str], list[SamplePoint]]
+        self,
+        old: Json,
+        new: Json,
+        request: SavedRequest,
+        answers: Callable[[str], list[SamplePoint]],
     ) -> None:
         """Compare two manifests. `answers` gives some of a problem's best saved points."""
         self._old = old

@@ -129,18 +129,18 @@ class CheckedFunction:
     def side_effect(self) -> Fault | None:
         """Return what the purity check has against tracing. The user's own errors pass through."""
         self._direct(1)
-        if any(call.watch is None for call in self.python.users_functions):
+        if any(call.purity_check is None for call in self.python.users_functions):
             self._direct(_PROBES)  # keep_feasible forbade the first
         for call in self.python.users_functions:
             effect = call.side_effect()
             if effect is not None:
-                return faults.unsafe(effect)
+                return faults.has_side_effect(effect)
         return None
 
     # Traces
 
     def _listing_swallowed_errors(self) -> contextlib.AbstractContextManager[list[SideEffect]]:
-        checks = [call.watch for call in self.python.users_functions]
+        checks = [call.purity_check for call in self.python.users_functions]
         if all(check is not None and not check.may_swallow for check in checks):
             return contextlib.nullcontext([])
         packages = {name for check in checks if check is not None for name in check.packages}
@@ -301,7 +301,9 @@ class CheckedFunction:
             return faults.untraceable(error)
         insists = self.problem.host is False
         if any(map(batching.has_io_callback, objective.parts)) and not insists:
-            return faults.unsafe(SideEffect("has an io_callback, which is an effect", None))
+            return faults.has_side_effect(
+                SideEffect("has an io_callback, which is an effect", None)
+            )
         return self._compare(objective) or objective
 
     def _attempt_each_form(self) -> CompiledObjective | Fault:

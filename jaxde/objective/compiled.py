@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxde import _loops
 from jaxde._precision import current_float, rotate
-from jaxde._types import Namespace, PyTree
+from jaxde._types import Namespace, Numbers, PyTree
 from jaxde.evaluation.direct_call import as_keys
 from jaxde.spec import projection
 from jaxde.spec.constraints import Constraint, ConstraintBounds
@@ -144,7 +144,7 @@ class CompiledObjective:
         if not self.smooth_constraints:
             return values, projection.jacobian_by_differences(values_at, space, x, values, jnp)
         jacobian = self._for_each(jax.jacrev(_call, argnums=1), self.rows, space.decode(x))
-        return values, jacobian * space.stretch(x)[:, None]
+        return values, jacobian * space.decode_derivative(x)[:, None]
 
     def project(self, space: Space, x: Array) -> Array:
         """Move points of the search onto the constraints, as far as that succeeds."""
@@ -280,3 +280,42 @@ def compile_objective(
         smooth_constraints=rows.gradient(point) is not None,
         mapped=mapped or batching.needs_mapping(rows, (point,)),
     )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class OneOf:
+    """Runs one of several traced functions. A batch shares the index, so no other is run."""
+
+    index: Numbers
+    branches: tuple[Traced, ...]
+
+    @property
+    def work(self) -> int:
+        """Return the mean work of a branch, so that all get batches of one shape."""
+        return sum(branch.work for branch in self.branches) // len(self.branches)
+
+    @property
+    def length(self) -> int:
+        """Count the operations of all branches, since all are compiled."""
+        return sum(branch.length for branch in self.branches)
+
+    def __call__(self, x: Array, fast_sines: bool = False) -> Array:
+        branches = [functools.partial(one, fast_sines=fast_sines) for one in self.branches]
+        return lax.switch(self.index, branches, x)
+
+
+def shared(objectives: list[CompiledObjective]) -> list[CompiledObjective]:
+    """Make unconstrained objectives of one dimension differ only in their data."""
+    examples = {one.value.code: one.value for one in objectives}
+    if len(examples) == 1:
+        return objectives
+
+    def as_branch(objective: CompiledObjective) -> CompiledObjective:
+        own = objective.value
+        # The other branches need data of the right shape, though they never run.
+        branches = tuple((examples | {own.code: own}).values())
+        index = np.int32(list(examples).index(own.code))
+        return dataclasses.replace(objective, value=OneOf(index, branches))  # type: ignore[arg-type]
+
+    return [as_branch(one) for one in objectives]

@@ -31,7 +31,7 @@ def summary(error: Exception) -> str:
     return str(SideEffect(f"raises {text}", users_location(error)))
 
 
-def unsafe(effect: SideEffect) -> Fault:
+def has_side_effect(effect: SideEffect) -> Fault:
     """Report a side effect, which a trace would lose or would have on a tracer."""
     remedy = "To go faster, let it do nothing but compute its value, with jax.numpy"
     return Fault(str(effect), remedy, lasting=True)

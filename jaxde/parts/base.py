@@ -128,7 +128,7 @@ class Algorithm:
         """Fill in the settings that depend on which variables the function sees rounded."""
         return self
 
-    def _carrying_on(self, saved: dict[str, Any]) -> Self:
+    def _resumed_from(self, saved: dict[str, Any]) -> Self:
         """Fill in the settings that were left open, as a file's `saved` settings have them."""
         return self
 
@@ -139,9 +139,6 @@ class Algorithm:
             The values by name, for a study's description.
         """
         return {}
-
-    def _implied_settings(self) -> dict[str, float]:
-        return self.implied_settings()
 
     def fixed_controls(self, n: int) -> dict[str, float]:
         """Report those of F, CR, p_m and critical_F that theory knows before the run.
@@ -301,7 +298,7 @@ class Algorithm:
     def _gradient_point(self, state: State, context: Context) -> Array:
         raise NotImplementedError
 
-    def _told_gradient(
+    def _tell_gradient(
         self, state: State, x: Array, fitness: Array, gradient: Array, context: Context
     ) -> State:
         raise NotImplementedError

@@ -151,7 +151,7 @@ class Saver:
 @contextlib.contextmanager
 def open_saver(
     path: PathLike,
-    request: manifest.Request,
+    request: manifest.SavedRequest,
     settings: list[Json],
     seeds: np.ndarray,
     columns: Columns | None = None,

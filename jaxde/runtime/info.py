@@ -60,7 +60,7 @@ def describe_settings(plan: Plan) -> list[Json]:
             "problem": problem_places[point.problem],
             "algorithm": description,
             "code": fingerprint.code_fingerprint(plan.codes[place], description),
-            "implied": plan.algorithms[place]._implied_settings(),
+            "implied": plan.algorithms[place].implied_settings(),
             "unbounded": guard.is_unbounded(plan.algorithms[place]),
             "f_opt": design.problems[point.problem].f_opt,
             "CR_used": controls.get("CR"),
@@ -96,7 +96,7 @@ def make_info(
 
 def describe_request(
     plan: Plan, request: Request, functions: dict[Label, CheckedFunction]
-) -> manifest.Request:
+) -> manifest.SavedRequest:
     """Describe what a sweep's checkpoint is written for."""
     problems = {}
     for label, problem in plan.design.problems.items():
@@ -105,7 +105,7 @@ def describe_request(
             extras["max_evals"] = plan.stops.given_budget(problem.dim)
         objective = plan.objectives[label]
         problems[str(label)] = manifest.SavedProblem(functions[label], objective, extras)
-    return manifest.Request(
+    return manifest.SavedRequest(
         run=plan.stops.described() | request.saved_options(),
         recorder=plan.recorder,
         axes=plan.design.axes,

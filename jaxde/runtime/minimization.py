@@ -11,8 +11,8 @@ import numpy as np
 from jaxde._precision import current_float, wants_x64
 from jaxde._types import Json, PathLike
 from jaxde._warnings import FallbackWarning, warn
-from jaxde.core import gradients, probing
-from jaxde.core.identity import identified
+from jaxde.core import checked_calls, gradients
+from jaxde.core.identity import with_code_hash
 from jaxde.core.state import Run
 from jaxde.core.stopping import Status, Stops
 from jaxde.core.task import Task, bind, make_task, seed_key
@@ -36,7 +36,7 @@ from jaxde.runtime import single, warm_start
 from jaxde.runtime.checkpointing import Saver, open_saver
 from jaxde.runtime.progress import Bar, progress_bar
 from jaxde.runtime.warm_start import Saved
-from jaxde.spec.accuracy import warn_if_below_optimum, warn_if_unresolved
+from jaxde.spec.problem import warn_if_below_optimum, warn_if_unresolved
 
 
 class _FunctionChanged(Exception):
@@ -79,8 +79,8 @@ class Minimization:
         stops = stops.with_usual_tol()
         task = make_task(self._problem, bound, self._key, stops, request.x0, request.recorder)
         if request.recorder and request.recorder.own:
-            request.recorder.check_own([probing.outline(bound, task.dim)])
-        return identified(task)
+            request.recorder.check_own([checked_calls.outline(bound, task.dim)])
+        return with_code_hash(task)
 
     def _algorithm_for(self, objective: Objective) -> Algorithm:
         """Return the algorithm with gradients, if it can use them and this objective has any."""
@@ -170,7 +170,9 @@ class Minimization:
             "budget": first.budget,
             "workers": self._planned_workers,
         }
-        saved_as = manifest.Request(run, first.recorder, (), {"": problem}, {"": bound}, first_call)
+        saved_as = manifest.SavedRequest(
+            run, first.recorder, (), {"": problem}, {"": bound}, first_call
+        )
         setting = {"problem": "", "code": code_fingerprint(first.code, describe(bound))}
 
         saver = stack.enter_context(open_saver(path, saved_as, [setting], warm_start.ONLY_RUN))

@@ -12,10 +12,9 @@ import numpy as np
 from jaxde._precision import current_float
 from jaxde._types import Given
 from jaxde._warnings import CriticalFWarning, warn
-from jaxde.core import gradients, probing
-from jaxde.core.identity import identified
-from jaxde.core.milestones import Milestones
-from jaxde.core.recording import Recorder
+from jaxde.core import checked_calls, gradients
+from jaxde.core.identity import with_code_hash
+from jaxde.core.recording import Milestones, Recorder
 from jaxde.core.stopping import Stops
 from jaxde.core.task import (
     AlgorithmCode,
@@ -26,9 +25,8 @@ from jaxde.core.task import (
     make_task,
 )
 from jaxde.machine.hardware import Hardware, format_bytes, host_memory
-from jaxde.objective.compiled import CompiledObjective
+from jaxde.objective.compiled import CompiledObjective, shared
 from jaxde.objective.protocol import Objective
-from jaxde.objective.sharing import shared
 from jaxde.parts import Algorithm
 from jaxde.problems.problem import Problem
 from jaxde.runtime import placement
@@ -152,7 +150,9 @@ class Plan:
         for shape, places in self._places.items():
             dim = self.design.problems[shape.problem]._search_dim
             if (shape.structure, dim) not in outlines:
-                outlines[shape.structure, dim] = probing.outline(self.algorithms[places[0]], dim)
+                outlines[shape.structure, dim] = checked_calls.outline(
+                    self.algorithms[places[0]], dim
+                )
         self.recorder.check_own(outlines.values(), self.design.axes)
 
     @property
@@ -170,7 +170,7 @@ class Plan:
 
         alike = (shape.structure, task.dim)  # so a whole suite traces an algorithm once
         if alike not in self._known_codes:
-            self._known_codes[alike] = identified(task).code
+            self._known_codes[alike] = with_code_hash(task).code
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *algorithms)
         return task._replace(algorithm=at_present_precision(stacked), code=self._known_codes[alike])
 

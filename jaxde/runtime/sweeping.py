@@ -99,7 +99,9 @@ def _run_groups(
             run_batches(itertools.chain(first, batches), listeners)
 
 
-def _check_processes_agree(plan: Plan, saved_as: manifest.Request, settings: list[Json]) -> None:
+def _check_processes_agree(
+    plan: Plan, saved_as: manifest.SavedRequest, settings: list[Json]
+) -> None:
     # A setting's other entries are computed, and may round differently on each host.
     given = [[setting[name] for name in ("labels", "algorithm", "code")] for setting in settings]
     asked = [plan.design.seeds.tolist(), given, manifest.make_manifest(saved_as, portable=True)]
@@ -109,7 +111,7 @@ def _check_processes_agree(plan: Plan, saved_as: manifest.Request, settings: lis
 def run_plan(
     plan: Plan,
     request: Request,
-    saved_as: manifest.Request,
+    saved_as: manifest.SavedRequest,
     settings: list[Json],
     hardware: Hardware,
     meanwhile: Callable[[], object],

@@ -19,7 +19,7 @@ _MIN_POP_SIZE = 5
 
 
 @dataclasses.dataclass(frozen=True)
-class Call:
+class Arguments:
     """Holds the arguments as they were passed, by position or by name.
 
     The way matters, because SciPy seeds one generator for `rng=1`, and another for a positional 1.
@@ -35,7 +35,7 @@ class Call:
     @classmethod
     def of(
         cls, signature: inspect.Signature, positional: tuple[Given, ...], named: dict[str, Given]
-    ) -> "Call":
+    ) -> "Arguments":
         """Bind the arguments, and raise TypeError if they do not fit the signature."""
         bound = signature.bind(*positional, **named)
         bound.apply_defaults()
@@ -114,7 +114,7 @@ class Settings(NamedTuple):
     vectorized: bool
 
     @classmethod
-    def of(cls, call: Call) -> "Settings":
+    def of(cls, call: Arguments) -> "Settings":
         """Read a call that has passed SciPy's checks. An error means that it cannot be compiled."""
         values = call.values
         box = np.sort(_box(values["bounds"]))

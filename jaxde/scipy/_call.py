@@ -22,7 +22,7 @@ from jaxde._warnings import FallbackWarning
 from jaxde.machine.forks import jax_is_lost
 from jaxde.objective.compiled import CompiledObjective
 from jaxde.objective.faults import Fault
-from jaxde.scipy._arguments import Call, Settings
+from jaxde.scipy._arguments import Arguments, Settings
 from jaxde.scipy._function import Function
 from jaxde.scipy._search import CompiledSearch
 from jaxde.spec.values import real_numbers
@@ -116,7 +116,7 @@ def _compile_if_worthwhile(
 class _Interceptor:
     """Replaces the function in SciPy's search, and chooses the search during the first call."""
 
-    def __init__(self, call: Call, required: bool) -> None:
+    def __init__(self, call: Arguments, required: bool) -> None:
         self._call = call
         self._required = required
         self._next: Callable[..., Given] = self._first
@@ -167,7 +167,7 @@ def _polish_with(
     return polish(func, x, **options)
 
 
-def _reason_not_to_compile(call: Call) -> str | None:
+def _reason_not_to_compile(call: Arguments) -> str | None:
     """Return what rules compiling out whatever the function is, or None."""
     if jax_is_lost():
         return "this process was forked from one that had already used JAX, which would hang in it"
@@ -176,7 +176,7 @@ def _reason_not_to_compile(call: Call) -> str | None:
     return call.needs_python()
 
 
-def _search(call: Call, required: bool) -> OptimizeResult:
+def _search(call: Arguments, required: bool) -> OptimizeResult:
     """Run the compiled search if it is safe and expected to be faster, and otherwise SciPy's."""
     reason = _reason_not_to_compile(call)
     if reason is not None and required:
@@ -213,7 +213,7 @@ def _drop_in(
         if not isinstance(compile_option, bool | np.bool_ | None):
             raise ValueError(f"compile must be True, False or None, not {compile_option!r}.")
         try:
-            call = Call.of(signature, positional, named)
+            call = Arguments.of(signature, positional, named)
         except TypeError:
             if compile_option:
                 raise

@@ -117,7 +117,7 @@ class Function:
         finding = self._call.side_effect()
         if finding is None and self._draws:
             finding = SideEffect("draws from NumPy's global random state", None)
-        return None if finding is None else faults.unsafe(finding)
+        return None if finding is None else faults.has_side_effect(finding)
 
     def short_trace(self, max_operations: int) -> CompiledObjective | None:
         """Try one trace, without compiling. Return None if it fails or has too many operations."""

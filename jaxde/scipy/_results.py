@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 
 from jaxde._types import Given
-from jaxde.scipy._arguments import Call, Settings
+from jaxde.scipy._arguments import Arguments, Settings
 
 CONVERGED = "Optimization terminated successfully."
 OUT_OF_GENERATIONS = "Maximum number of iterations has been exceeded."
@@ -17,7 +17,7 @@ STOPPED = "callback function requested stop early"
 _EPS = np.finfo(float).eps
 
 
-class Generation(NamedTuple):
+class Snapshot(NamedTuple):
     """Holds the population after `nit` generations, with its best member first."""
 
     population: np.ndarray
@@ -26,7 +26,7 @@ class Generation(NamedTuple):
     nfev: int
 
     @classmethod
-    def of(cls, population: np.ndarray, energies: np.ndarray, nit: int, nfev: int) -> "Generation":
+    def of(cls, population: np.ndarray, energies: np.ndarray, nit: int, nfev: int) -> "Snapshot":
         """Move the best member to the front. NaN counts as infinity."""
         energies = np.where(np.isnan(energies), np.inf, energies)
         best = int(energies.argmin())
@@ -55,7 +55,7 @@ class Reporter:
         stopped: Whether the callback has asked to stop.
     """
 
-    def __init__(self, call: Call) -> None:
+    def __init__(self, call: Arguments) -> None:
         self.stopped = False
         self._callback = call.values["callback"]
         self._disp = call.values["disp"]
@@ -82,14 +82,14 @@ class Reporter:
         spread = energies.std() / (abs(energies.mean()) + _EPS)
         return self._tol / (spread + _EPS)
 
-    def _call_callback(self, now: Generation) -> Given:
+    def _call_callback(self, now: Snapshot) -> Given:
         result = now.result("in progress", success=True)
         result.convergence = self._convergence(now.energies)
         if self._takes_result:
             return self._callback(intermediate_result=result)
         return self._callback(result.x, result.convergence)
 
-    def report(self, now: Generation) -> None:
+    def report(self, now: Snapshot) -> None:
         """Print one generation, and pass it to the callback."""
         if self._disp:
             print(f"differential_evolution step {now.nit}: f(x)= {now.energies[0]}")

@@ -18,11 +18,10 @@ from jaxde.problems.problem import Problem
 from jaxde.request import Request
 from jaxde.runtime.single import SingleRun
 from jaxde.scipy import _results
-from jaxde.scipy._arguments import Call, Settings
-from jaxde.scipy._cube import Cube
+from jaxde.scipy._arguments import Arguments, Settings
 from jaxde.scipy._function import Function, in_float64
-from jaxde.scipy._results import Generation, Reporter
-from jaxde.scipy._strategies import has_converged
+from jaxde.scipy._results import Reporter, Snapshot
+from jaxde.scipy._strategies import UnitCube, has_converged
 from jaxde.spec.values import energies
 
 _CONTRADICTED = (
@@ -47,7 +46,7 @@ class CompiledSearch:
 
     def __init__(
         self,
-        call: Call,
+        call: Arguments,
         settings: Settings,
         function: Function,
         objective: CompiledObjective,
@@ -58,7 +57,7 @@ class CompiledSearch:
         self._function = function
         self._objective = objective
         self._expected_to_compile = required or function.written_for_jax
-        self._cube = Cube.of(settings.box, settings.integer)
+        self._cube = UnitCube.of(settings.box, settings.integer)
         self._rng = call.generator()
         self._reporter = Reporter(call)
         self._is_outdated = False  # whether the function has changed since it was traced
@@ -93,12 +92,12 @@ class CompiledSearch:
         stops = Stops(max_generations=self._settings.maxiter, tol=1)
         return make_task(in_cube, algorithm, seed_key(self._rng), stops)
 
-    def _generation(self, run: Run) -> Generation:
+    def _generation(self, run: Run) -> Snapshot:
         population = run.search.population
         nit = int(run.outcome.nit)
         nfev = nit + 1 if self._settings.vectorized else int(run.outcome.nfev)
         values = energies(population.fitness, False, np)
-        return Generation.of(self._cube.points(population.x), values, nit, nfev)
+        return Snapshot.of(self._cube.points(population.x), values, nit, nfev)
 
     def _is_confirmed(self, x: np.ndarray, fun: float) -> bool:
         """Return True if a direct call confirms a value. An infinite one claims nothing."""
@@ -134,18 +133,18 @@ class CompiledSearch:
 
     # What follows it
 
-    def _ended(self, last: Generation, converged: bool) -> OptimizeResult:
+    def _ended(self, last: Snapshot, converged: bool) -> OptimizeResult:
         if self._reporter.stopped:
             return last.result(_results.STOPPED, success=False)
         if converged:
             return last.result(_results.CONVERGED, success=True)
         return last.result(_results.OUT_OF_GENERATIONS, success=False)
 
-    def _with_direct_values(self, last: Generation) -> Generation:
+    def _with_direct_values(self, last: Snapshot) -> Snapshot:
         values = np.array([self._function.value(x) for x in last.population])
-        return Generation.of(last.population, values, last.nit, last.nfev)
+        return Snapshot.of(last.population, values, last.nit, last.nfev)
 
-    def _concluded(self, run: Run, last: Generation) -> OptimizeResult:
+    def _concluded(self, run: Run, last: Snapshot) -> OptimizeResult:
         algorithm = self._settings.algorithm
         converged = run.outcome.status == Status.CONVERGED
         if run.outcome.status == Status.FLAT:  # it hides whether the test was met
@@ -154,23 +153,23 @@ class CompiledSearch:
             last = self._with_direct_values(last)
         return self._ended(last, converged)
 
-    def _contradicted(self, last: Generation) -> OptimizeResult:
+    def _contradicted(self, last: Snapshot) -> OptimizeResult:
         direct = self._function.value(last.population[0])
         message = _CONTRADICTED.format(traced=last.energies[0], direct=direct)
         warn(message, AccuracyWarning)
         return self._with_direct_values(last).result(message, success=False)
 
-    def _carried_on_by_scipy(self, last: Generation) -> OptimizeResult:
+    def _carried_on_by_scipy(self, last: Snapshot) -> OptimizeResult:
         """Let SciPy run the generations that are left, since the function has changed."""
         reporter = self._reporter
         generations_left = 0 if reporter.stopped else self._settings.maxiter - last.nit
         if generations_left and self._expected_to_compile:
             warn(_CHANGED.format(nit=last.nit), FallbackWarning)
 
-        def in_all(since: OptimizeResult) -> Generation:
+        def in_all(since: OptimizeResult) -> Snapshot:
             nit = last.nit + since.nit
             nfev = last.nfev + since.nfev
-            return Generation.of(since.population, since.population_energies, nit, nfev)
+            return Snapshot.of(since.population, since.population_energies, nit, nfev)
 
         def callback(intermediate_result: OptimizeResult) -> bool:
             reporter.report(in_all(intermediate_result))

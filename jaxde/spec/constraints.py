@@ -11,7 +11,7 @@ from jaxde._checks import match_name
 from jaxde._precision import is_traced, namespace_for
 from jaxde._types import Given, Namespace, Numbers
 from jaxde.spec.problem import ProblemSpec
-from jaxde.spec.values import WrongAnswer, real_numbers
+from jaxde.spec.values import InvalidReturnValue, real_numbers
 
 
 class Constraint(NamedTuple):
@@ -36,12 +36,14 @@ class Constraint(NamedTuple):
         """Check what `fun` returned, and flatten it to a vector."""
         values = real_numbers(answer)
         if values is None or values.dtype == bool:
-            raise WrongAnswer(
+            raise InvalidReturnValue(
                 f"{self.name} must return real numbers to hold between its lb and ub, not "
                 f"{getattr(answer, 'dtype', answer)!r}: write `a <= b` as `a - b`, with ub = 0."
             )
         if any(np.size(end) not in (1, values.size) for end in (self.lower, self.upper)):
-            raise WrongAnswer(f"{self.name} gives {values.size} values, unlike its lb and ub.")
+            raise InvalidReturnValue(
+                f"{self.name} gives {values.size} values, unlike its lb and ub."
+            )
         return values.ravel()
 
 

@@ -16,10 +16,10 @@ from jaxde.spec.space import Space
 NEWTON_STEPS = 10
 
 
-def beside_each(space: Space, x: Numbers, xp: Namespace) -> Numbers:
+def difference_points(space: Space, x: Numbers, xp: Namespace) -> Numbers:
     """Move each component by a finite-difference step, inside the bounds. Integers stay."""
     scale = xp.maximum(abs(x), 1e-3 * space.widths[None])
-    movable = space.stretch(x, xp) != 0
+    movable = space.decode_derivative(x, xp) != 0
     step = float(np.finfo(x.dtype).eps) ** 0.5 * scale * movable
     fits_above = x + step <= space.upper[None]
     return xp.where(fits_above, x + step, xp.maximum(x - step, space.lower[None]))
@@ -34,7 +34,7 @@ def jacobian_by_differences(
 ) -> Numbers:
     """Return finite-difference Jacobians, of shape (points, k, n), given the `values` at x."""
     count, n = x.shape
-    moved = beside_each(space, x, xp)
+    moved = difference_points(space, x, xp)
     # For each point n neighbours, of which the jth differs from it in component j.
     neighbours = xp.where(xp.eye(n, dtype=bool)[None], moved[:, None], x[:, None])
     changes = values_at(neighbours.reshape(-1, n)).reshape(count, n, -1) - values[:, None]

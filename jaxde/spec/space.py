@@ -88,7 +88,7 @@ class Space(NamedTuple):
             x = self._with_scores(x, xp)
         return x
 
-    def stretch(self, x: Numbers, xp: Namespace = jnp) -> Numbers:
+    def decode_derivative(self, x: Numbers, xp: Namespace = jnp) -> Numbers:
         """Return the derivative of `decode` in each coordinate; 0 for an integer."""
         points = self.decode(x, xp)
         rate = xp.ones_like(points)

@@ -28,7 +28,7 @@ class Values(NamedTuple):
         return self.violation == 0
 
 
-class WrongAnswer(ValueError):
+class InvalidReturnValue(ValueError):
     """Reports that a user's function returned the wrong type or shape."""
 
 
@@ -84,7 +84,7 @@ def one_value(answer: Given) -> Numbers:
     array = real_numbers(answer)
     if array is None or array.size != 1:
         fault = f"fun must return a real scalar, but it returned {_describe(answer)}"
-        raise WrongAnswer(f"{fault}: {_remedy(answer)}.")
+        raise InvalidReturnValue(f"{fault}: {_remedy(answer)}.")
     return array.reshape(())
 
 
@@ -99,8 +99,8 @@ def many_values(answer: Given, shape: tuple[int, ...]) -> Numbers:
         f"returned {_describe(answer)}"
     )
     if _is_complex(answer):
-        raise WrongAnswer(f"{fault}: {_remedy(answer)}.")
-    raise WrongAnswer(
+        raise InvalidReturnValue(f"{fault}: {_remedy(answer)}.")
+    raise InvalidReturnValue(
         f"{fault}. A point is a row here, and a column in SciPy: reduce over axis=1, or pass "
         "`lambda x: fun(x.T)`."
     )

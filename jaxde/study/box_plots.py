@@ -49,7 +49,7 @@ def _sample(part: pd.DataFrame, on: str, threshold: float) -> np.ndarray:
     # A run that ties with the median must not be drawn as an outlier of a box without height.
     rule = TieRule(threshold)
     median = np.median(errors, keepdims=True)
-    intervals, middle = rule.spans(errors), rule.spans(median)
+    intervals, middle = rule.intervals(errors), rule.intervals(median)
     return np.where(intervals.beats(middle) | intervals.beaten_by(middle), errors, median)
 
 
@@ -157,7 +157,7 @@ def boxes(
         else:
             own.set_ylabel(f"final {plotting.error_or_value(study)}")
             intervals = [
-                rules[str(name)].spans(_sample(box, on, threshold))
+                rules[str(name)].intervals(_sample(box, on, threshold))
                 for name, box in group_rows(part, boxed)
             ]
             plotting.fit_errors(own, shown, study, threshold, concatenate(intervals))

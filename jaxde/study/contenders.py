@@ -107,7 +107,7 @@ def expected_running_time(runs: pd.DataFrame) -> float:
 def _entry_of_errors(runs: pd.DataFrame, rule: TieRule, knows_optimum: bool) -> Entry:
     errors = runs["error"].to_numpy()
     negligible = is_negligible(errors, rule.threshold)
-    intervals = rule.spans(errors)
+    intervals = rule.intervals(errors)
     return Entry(
         runs=runs,
         rule=rule,
@@ -126,7 +126,9 @@ def _entry_of_evaluations(runs: pd.DataFrame) -> Entry:
     times = np.where(reached, runs["nfev"].to_numpy(float), np.inf)
     expected = expected_running_time(runs)
     rule = TieRule(threshold=0.0)
-    return Entry(runs, rule, times, rule.spans(times), reached, rule.spans(np.array([expected])))
+    return Entry(
+        runs, rule, times, rule.intervals(times), reached, rule.intervals(np.array([expected]))
+    )
 
 
 def _stated_digits(runs: pd.DataFrame) -> int | None:
@@ -152,7 +154,7 @@ def widest_intervals(entry: Entry) -> Intervals:
     precision = Precision.at_worst(errors, entry.rule.threshold)
     if precision is None or _stated_digits(entry.runs) is not None:
         return entry.intervals
-    coarse = entry.rule._replace(precision=precision).spans(errors)
+    coarse = entry.rule._replace(precision=precision).intervals(errors)
     return Intervals(
         np.minimum(coarse.low, entry.intervals.low), np.maximum(coarse.high, entry.intervals.high)
     )
@@ -202,7 +204,7 @@ def _problem_info(study: Runs, block: pd.DataFrame, target: float | None) -> _Pr
 
 
 @dataclasses.dataclass(frozen=True)
-class Field:
+class Comparison:
     """Holds the entries of all contenders, the values of the axis `by`, on all problems."""
 
     runs: pd.DataFrame
@@ -214,7 +216,7 @@ class Field:
     @classmethod
     def of(
         cls, study: Runs, by: str | None, on: str, threshold: float, target: float | None
-    ) -> "Field":
+    ) -> "Comparison":
         """Check the arguments that all tests share, and group the runs into entries."""
         on = match_name("on", on, ("error", "nfev"))
         threshold = check_number("threshold", threshold, 0)

@@ -13,7 +13,7 @@ from jaxde.core.stopping import BY_DIMENSION, EVALS_PER_VARIABLE, Stops
 from jaxde.evaluation.objective import PythonObjective
 from jaxde.files import built_in_problems, fingerprint, sample_points
 from jaxde.files.description import Defaults, settings_key, settings_of
-from jaxde.files.fingerprint import UNTRACED, Verdict, compare_algorithms
+from jaxde.files.fingerprint import CANNOT_COMPARE, Verdict, compare_algorithms
 from jaxde.files.sample_points import Match
 from jaxde.machine.jax_config import JaxConfig
 from jaxde.problems.problem import Problem
@@ -216,7 +216,7 @@ class _Catalogue:
                 "or put that in the grid."
             )
         if match is Match.UNKNOWN:
-            self.doubts.append(f"the studies' {first['class']} has one source, {UNTRACED}")
+            self.doubts.append(f"the studies' {first['class']} has one source, {CANNOT_COMPARE}")
 
     def add_setting(self, setting: Json, dim: int) -> None:
         """Take in a setting that has the joined study's labels."""

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from jaxde._checks import match_name
 from jaxde.study import statistics
-from jaxde.study.contenders import Field, Runs, precision_of
+from jaxde.study.contenders import Comparison, Runs, precision_of
 from jaxde.study.results import Study, group_rows
 from jaxde.study.tables import format_cell
 from jaxde.study.ties import THRESHOLD, Intervals, TieRule
@@ -149,7 +149,7 @@ def _range_if_tied(
     if not errors.size:
         return None
     if intervals is None:
-        intervals = TieRule(threshold, precision_of(study, study.runs, threshold)).spans(errors)
+        intervals = TieRule(threshold, precision_of(study, study.runs, threshold)).intervals(errors)
     if intervals.beats(intervals).any():
         return None
     margin = max(0.05 * abs(errors[0]), 10 * threshold, 10 * np.ptp(errors)) or 1.0
@@ -448,7 +448,7 @@ def critical_difference(
     Returns:
         The axes of the plot.
     """
-    field = Field.of(study, by, on, threshold, target)
+    field = Comparison.of(study, by, on, threshold, target)
     table = statistics.friedman_of(field).ranks
     problems = len(field.blocks)
     ranks = table["mean_rank"].to_numpy()

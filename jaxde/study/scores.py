@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxde._checks import match_name
-from jaxde.study.contenders import Block, Entry, Field, Runs, concatenate, mean_of
+from jaxde.study.contenders import Block, Comparison, Entry, Runs, concatenate, mean_of
 from jaxde.study.results import Study
 from jaxde.study.statistics import ranks_by_mean
 from jaxde.study.ties import THRESHOLD, Intervals, worst_for_nan
@@ -35,7 +35,7 @@ def _curves(entries: list[Entry]) -> np.ndarray:
         )
     curves = [worst_for_nan(np.stack(entry.runs["curve"].tolist())) for entry in entries]
     return np.concatenate(
-        [entry.rule.spans(own).low for entry, own in zip(entries, curves, strict=True)]
+        [entry.rule.intervals(own).low for entry, own in zip(entries, curves, strict=True)]
     )
 
 
@@ -140,7 +140,7 @@ def u_score(
         1  2.0    0.0       2.0
     """
     year = match_name("rule", rule, _RULES)
-    field = Field.of(study, by, "error", threshold, target)
+    field = Comparison.of(study, by, "error", threshold, target)
     names = field.names
     scores = []
     for block in field.blocks:
@@ -171,7 +171,7 @@ def score_of_2017(runs: pd.DataFrame, weights: pd.Series) -> pd.Series:
 
     SE is the weighted sum of its mean errors, and SR that of its ranks.
     """
-    field = Field.of(runs, "algorithm", "error", THRESHOLD, None)
+    field = Comparison.of(runs, "algorithm", "error", THRESHOLD, None)
     ranks = ranks_by_mean(field)
     means = [[mean_of(one.entries[name].values) for name in field.names] for one in field.blocks]
     weight = weights[[block.labels["problem"] for block in field.blocks]].to_numpy()

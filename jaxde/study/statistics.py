@@ -11,8 +11,8 @@ from scipy import stats
 from jaxde._checks import check_flag, check_number, match_name
 from jaxde._warnings import AccuracyWarning, warn
 from jaxde.study.contenders import (
+    Comparison,
     Entry,
-    Field,
     Runs,
     caveats,
     concatenate,
@@ -91,7 +91,7 @@ def rank_sum(a: ArrayLike, b: ArrayLike, *, threshold: float = THRESHOLD) -> Ran
     if not all(sample.ndim == 1 and sample.size for sample in samples):
         raise ValueError("each sample must be a list of at least one value.")
     intervals = [
-        TieRule(threshold, Precision.shown_by(one, threshold)).spans(one) for one in samples
+        TieRule(threshold, Precision.shown_by(one, threshold)).intervals(one) for one in samples
     ]
     return _rank_sum(*intervals)
 
@@ -149,7 +149,7 @@ def _warn_of_unreliable_marks(
         )
 
 
-def tests_against(field: Field, baseline: Hashable, alpha: float, holm: bool) -> pd.DataFrame:
+def tests_against(field: Comparison, baseline: Hashable, alpha: float, holm: bool) -> pd.DataFrame:
     """Return `compare`'s table: a row for each block and each contender but the baseline."""
     field.check_baseline(baseline)
     rows = []
@@ -219,7 +219,7 @@ def compare(
              F  effect mark
         0  0.7     1.0    +
     """
-    return tests_against(Field.of(study, by, on, threshold, target), baseline, alpha, holm)
+    return tests_against(Comparison.of(study, by, on, threshold, target), baseline, alpha, holm)
 
 
 def totals(comparison: pd.DataFrame, by: str | None = None) -> pd.DataFrame:
@@ -305,7 +305,7 @@ def signed_rank(
         A row for each contender but the baseline: the numbers of problems on which it is `better`,
             `level` and `worse`, and `R_plus`, `R_minus`, `p_value` and `mark`.
     """
-    field = Field.of(study, by, on, threshold, target)
+    field = Comparison.of(study, by, on, threshold, target)
     field.check_baseline(baseline)
     field.check_complete()
     if len(field.blocks) < 2:
@@ -324,7 +324,7 @@ def signed_rank(
     return table
 
 
-def ranks_by_mean(field: Field) -> np.ndarray:
+def ranks_by_mean(field: Comparison) -> np.ndarray:
     """Rank the contenders by their means: a row a block, and a column for each of `field.names`."""
     field.check_complete()
     names = field.names
@@ -332,7 +332,7 @@ def ranks_by_mean(field: Field) -> np.ndarray:
     return np.array([intervals.ranks() for intervals in means])
 
 
-def friedman_of(field: Field) -> Friedman:
+def friedman_of(field: Comparison) -> Friedman:
     """Run `friedman` on runs that are already grouped."""
     ranks = ranks_by_mean(field)
     problems, k = ranks.shape
@@ -373,7 +373,7 @@ def friedman(
         0         B   1.333333
         1         A   1.666667
     """
-    return friedman_of(Field.of(study, by, on, threshold, target))
+    return friedman_of(Comparison.of(study, by, on, threshold, target))
 
 
 def nemenyi_difference(contenders: int, problems: int, alpha: float = 0.05) -> float:

@@ -136,7 +136,7 @@ class TieRule(NamedTuple):
     target: float = -np.inf
     offset: float = 0.0  # what was subtracted from the function's value, and so was rounded with it
 
-    def spans(self, errors: np.ndarray) -> Intervals:
+    def intervals(self, errors: np.ndarray) -> Intervals:
         """Return each error's interval. All errors at or below the target get the target's."""
         counted = np.maximum(errors, self.target)
         sizes = np.where(np.isfinite(counted), abs(counted), 0)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxde._checks import check_count, match_name
 from jaxde.study import statistics
-from jaxde.study.contenders import Entry, Field, Runs, caveats, expected_running_time, mean_of
+from jaxde.study.contenders import Comparison, Entry, Runs, caveats, expected_running_time, mean_of
 from jaxde.study.tables import BoldCell, NumericCell, format_cell
 from jaxde.study.ties import THRESHOLD
 
@@ -49,7 +49,7 @@ def _distinguishing_digits(means: np.ndarray, is_beaten: np.ndarray, digits: int
     return digits
 
 
-def _label_names(field: Field) -> list[str]:
+def _label_names(field: Comparison) -> list[str]:
     names = list(field.blocks[0].labels)
     if "instance" in field.runs and "instance" not in field.axes:
         names.append("instance")
@@ -90,7 +90,7 @@ def table(
     """
     digits = check_count("digits", digits, 1, 17)
     on = match_name("on", on, ("error", "nfev"))
-    field = Field.of(study, by, on, threshold, target)
+    field = Comparison.of(study, by, on, threshold, target)
     names = field.names
     is_contest = len(names) > 1
     if baseline is None:

@@ -12,10 +12,54 @@ import numpy as np
 from jax import Array
 
 from jaxde import _jax_internals as internals
+from jaxde._jax_internals import Literal, Var, jitted_name
 from jaxde._loops import varying
 from jaxde._precision import is_traced
 from jaxde._types import Equation, Jaxpr, Numbers, PyTree
-from jaxde.tracing import hashing, literals, sines
+from jaxde.tracing import hashing, sines
+
+_MAX_NUMBERS = 64  # a Python loop can write thousands, each of which a call would have to pass
+_CHEAP_POWERS = (-1, -0.5, 0, 0.5, 1, 2, 3)  # XLA computes these without a logarithm
+_TAKE_INTEGERS_AS_FLOATS = ("_where", "clip")
+
+
+def _may_vary(equation: Equation, position: int) -> bool:
+    """Return True if an input is a number that may vary at no cost. An index or a count may not."""
+    atom = equation.invars[position]
+    name = equation.primitive.name
+    if not isinstance(atom, Literal) or np.ndim(atom.val):
+        return False
+    if (name, position) == ("pow", 1) and atom.val in _CHEAP_POWERS:
+        return False
+
+    dtype = equation.invars[position].aval.dtype
+    converts = name == "convert_element_type" or jitted_name(equation) in _TAKE_INTEGERS_AS_FLOATS
+    if converts and jnp.issubdtype(dtype, np.integer):
+        dtype = equation.outvars[0].aval.dtype
+    return bool(jnp.issubdtype(dtype, np.floating))
+
+
+def lift(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
+    """Return the jaxpr with its numbers as further, last inputs, and the values for those.
+
+    A new number then needs no new compilation. Only the top level is rewritten: a number in a
+    loop's body or in a jitted function stays code.
+    """
+    variables = []
+    numbers = []
+    equations = []
+    for equation in jaxpr.eqns:
+        inputs = list(equation.invars)
+        for position, atom in enumerate(equation.invars):
+            if _may_vary(equation, position):
+                inputs[position] = Var(atom.aval)
+                variables.append(inputs[position])
+                numbers.append(np.array(atom.val, atom.aval.dtype))
+        equations.append(equation.replace(invars=inputs))
+    if not 0 < len(numbers) <= _MAX_NUMBERS:
+        return jaxpr, []
+    return jaxpr.replace(eqns=equations, invars=[*jaxpr.invars, *variables]), numbers
+
 
 _UNKNOWN_COST = 100_000  # of a loop or a callback, in numbers computed
 
@@ -98,7 +142,7 @@ def _count_numbers(jaxpr: Jaxpr) -> int:
     return total
 
 
-class Written(NamedTuple):
+class SavedIdentity(NamedTuple):
     """Identifies a function as it was before its literals were lifted. Saved files hold this."""
 
     digest: str | None
@@ -124,7 +168,7 @@ class Code:
 
     identity: Hashable
     jaxpr: Jaxpr = dataclasses.field(compare=False)
-    written: Written | None = dataclasses.field(default=None, compare=False)
+    written: SavedIdentity | None = dataclasses.field(default=None, compare=False)
 
     @functools.cached_property
     def is_lasting(self) -> bool:
@@ -192,9 +236,9 @@ class Traced:
         return len(self.code.equations)
 
     @property
-    def written(self) -> Written:
+    def written(self) -> SavedIdentity:
         """Return the identity by which saved files know the function."""
-        return self.code.written or Written(self.code.digest, len(self.data))
+        return self.code.written or SavedIdentity(self.code.digest, len(self.data))
 
     def __call__(self, *inputs: Numbers, fast_sines: bool = False) -> Array:
         jaxpr = self.code.with_fast_sines if fast_sines else self.code.jaxpr
@@ -256,7 +300,7 @@ def trace(
 
 def lift_and_hash(traced: Traced, inputs: int) -> Traced:
     """Make a user's Python numbers into data, and know the function by its lowered text."""
-    jaxpr, numbers = literals.lift(traced.code.jaxpr)
+    jaxpr, numbers = lift(traced.code.jaxpr)
     digest = hashing.lowered_hash(jaxpr, varying=inputs, differentiated=True)
     if digest is None:  # it shares no executable anyway
         return Traced(Code(object(), traced.code.jaxpr, traced.written), traced.data)

@@ -9,7 +9,7 @@ import pytest
 import jaxde
 from jaxde import parts, problems, pure
 from jaxde.algorithms import ALGORITHMS
-from jaxde.algorithms.pooled import Pooled
+from jaxde.algorithms.auto.pooled import Pooled
 
 VARIANTS = {name: family() for name, family in ALGORITHMS.items()} | {
     "Islands": jaxde.Islands(jaxde.JDE(), 2, interval=3),

@@ -90,6 +90,18 @@ def test_an_interrupted_run_carries_on_from_its_last_generation(tmp_path):
         Counted(fails_at=275).sweep(tmp_path)
     resumed = Counted()
     assert_identical(resumed.sweep(tmp_path), Counted().sweep(None))
+    assert resumed.calls == 400 - 260 + RETRIES  # a generation of both runs has 20 calls
+
+
+def test_a_slow_function_loses_no_more_than_a_generation_of_one_run(tmp_path, monkeypatch):
+    first = Counted(fails_at=275)
+    now = time.monotonic()
+    with monkeypatch.context() as patch:
+        patch.setattr(time, "monotonic", lambda: now + 60 * first.calls)  # a minute for each call
+        with pytest.raises(KeyboardInterrupt):
+            first.sweep(tmp_path)
+    resumed = Counted()
+    assert_identical(resumed.sweep(tmp_path), Counted().sweep(None))
     assert resumed.calls == 400 - 270 + RETRIES
 
 
@@ -126,8 +138,9 @@ def test_a_full_disk(tmp_path, monkeypatch):
 @pytest.mark.parametrize("piece", ["runs-*", "state-*", "manifest*"])
 @pytest.mark.parametrize("damage", ["cut", "flipped"])
 def test_a_damaged_piece_is_reported_and_computed_again(tmp_path, piece, damage):
+    Counted().sweep(tmp_path, seeds=1)
     with pytest.raises(KeyboardInterrupt):
-        Counted(fails_at=275).sweep(tmp_path)
+        Counted(fails_at=75).sweep(tmp_path)
     path = next(tmp_path.glob(piece))
     content = bytearray(path.read_bytes())
     content[250] ^= 1

@@ -1,5 +1,6 @@
 """Tracing and compiling ahead must cost a user nothing."""
 
+import os
 import threading
 
 import jax
@@ -7,7 +8,6 @@ import pytest
 
 import jaxde
 from jaxde import problems
-from jaxde.compilation import programs
 
 
 def test_a_scan_in_a_users_crossover_is_not_unrolled():
@@ -27,29 +27,35 @@ def test_a_scan_in_a_users_crossover_is_not_unrolled():
 
 
 def test_ctrl_c_while_a_sweep_is_traced_does_not_wait_for_its_queue(monkeypatch):
-    lowered, begun = [], []
+    lowered, compiled = [], []
     may_end = threading.Event()
+    as_text, compile_ = jax.stages.Lowered.as_text, jax.stages.Lowered.compile
 
-    def lower(program, *arguments):
-        lowered.append(program)
+    def interrupting(lowering, *arguments, **options):
+        lowered.append(lowering)
         if len(lowered) == 6:
             raise KeyboardInterrupt
-        return True
+        return as_text(lowering, *arguments, **options)
 
-    def prepare(program):
-        begun.append(program)
+    def waiting(lowering, *arguments):
+        compiled.append(lowering)
         assert may_end.wait(60)
+        return compile_(lowering, *arguments)
 
-    monkeypatch.setattr(programs.Program, "lower", lower)
-    monkeypatch.setattr(programs.Program, "prepare", prepare)
-    algorithms = {f"DE {size}": jaxde.DE(size) for size in (5, 6, 7)}
+    monkeypatch.setenv("JAXDE_CACHE", "off")
+    monkeypatch.setattr(jax.stages.Lowered, "as_text", interrupting)
+    monkeypatch.setattr(jax.stages.Lowered, "compile", waiting)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
+    monkeypatch.setattr(os, "cpu_count", lambda: 2)
+    algorithms = {f"DE {size}": jaxde.DE(size) for size in (41, 42, 43)}
     before = set(threading.enumerate())
     with pytest.raises(KeyboardInterrupt):
-        jaxde.sweep(problems.sphere(2), algorithms, seeds=1, max_evals=30)
+        jaxde.sweep(problems.sphere(2), algorithms, seeds=1, max_evals=99)
 
     helpers = set(threading.enumerate()) - before
     assert helpers  # the call has ended while they were still at work
     may_end.set()
     for helper in helpers:
         helper.join()
-    assert len(begun) <= len(helpers) < 5
+    assert len(helpers) <= 2
+    assert len(set(compiled)) <= len(helpers)

@@ -29,10 +29,10 @@ assert not any(word in "".join(texts) for word in ("all-reduce", "all-gather", "
 MESHES = """
 import jax, jax.numpy as jnp, numpy as np, jaxde
 from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
-from jaxde.runtime.drivers import Driver
+from jaxde.runtime.steppers import CompiledStepper
 jax.config.update("jax_num_cpu_devices", 2)
-used, start = [], Driver.start
-Driver.start = lambda *a: (run := start(*a), used.append(run.outcome.x.devices()))[0]
+used, start = [], CompiledStepper.start
+CompiledStepper.start = lambda *a: (run := start(*a), used.append(run.outcome.x.devices()))[0]
 bowl, box, small = lambda x, c: ((x - c) ** 2).sum(), [(-5, 5)] * 2, jaxde.SHADE(12)
 
 def fit(centre, **options):

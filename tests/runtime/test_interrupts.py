@@ -7,10 +7,10 @@ import subprocess
 import sys
 import time
 
+import jax
 import pytest
 
 import jaxde
-from jaxde.runtime import drivers
 from jaxde.scipy import differential_evolution
 
 BOX = [(-1, 1)] * 2
@@ -112,27 +112,26 @@ def test_a_second_ctrl_c_does_not_end_python_under_a_compilation(monkeypatch):
     assert ended.returncode == -signal.SIGINT
 
 
-@pytest.mark.parametrize(
-    "call",
-    [
-        lambda: jaxde.sweep(jaxde.problems.sphere(2), jaxde.DE(8), seeds=2, max_evals=40),
-        lambda: jaxde.minimize(jaxde.problems.sphere(2), algorithm=jaxde.DE(8), max_evals=40),
-    ],
-    ids=["sweep", "minimize"],
-)
-def test_a_ctrl_c_that_jax_swallows_while_tracing_still_ends_the_call(monkeypatch, call):
-    lower_stages = drivers.Driver._lower_stages
+@pytest.mark.parametrize("entry_point", ["sweep", "minimize"])
+def test_a_ctrl_c_that_is_swallowed_while_the_loop_is_traced_still_ends_the_call(
+    ctrl_c, entry_point
+):
+    swallowed = []
 
-    def swallowing(*arguments):
-        with contextlib.suppress(KeyboardInterrupt):
-            signal.raise_signal(signal.SIGINT)
-        lower_stages(*arguments)
+    @jax.custom_batching.custom_vmap
+    def square(x):
+        return x * x
 
-    monkeypatch.setattr(drivers.Driver, "_lower_stages", swallowing)
-    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            call()
-        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    finally:
-        signal.signal(signal.SIGINT, usual)
+    @square.def_vmap
+    def swallowing(size, is_batched, x):
+        if size == 9:  # the population, which only the loop's own programs have
+            with contextlib.suppress(KeyboardInterrupt):
+                ctrl_c()
+            swallowed.append(True)
+        return x * x, True
+
+    problem = jaxde.Problem(lambda x: square(x).sum(), BOX, host=False)
+    with pytest.raises(KeyboardInterrupt):
+        getattr(jaxde, entry_point)(problem, algorithm=jaxde.DE(9), max_evals=45)
+    assert swallowed
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler

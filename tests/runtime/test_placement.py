@@ -1,15 +1,19 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from typer.testing import CliRunner
 
 import jaxde
 from jaxde import problems
-from jaxde.core import loop
+from jaxde.cli.commands import app
+from jaxde.core import performance
 from jaxde.machine import hardware
 from jaxde.runtime import placement
-from jaxde.runtime.drivers import Driver
+from jaxde.runtime.steppers import CompiledStepper
 from jaxde.spec.values import Values, fitness
 
 
@@ -25,23 +29,16 @@ def test_stages_change_no_run(monkeypatch, algorithm):
     np.testing.assert_allclose(staged["fun"], padded["fun"], rtol=1e-9)
 
 
-def test_a_larger_job_gets_more_stages(monkeypatch):
-    class Placed(Exception):
-        pass
-
-    def stop(self, task):
-        raise Placed(self.placed.capacities)
-
+def test_a_larger_job_gets_more_stages():
     def stages_for(seeds):
-        with pytest.raises(Placed) as caught:
-            jaxde.sweep(problems.sphere(30), jaxde.LSHADE(), None, seeds, 300_000)
-        return caught.value.args[0]
+        words = f"info --problem sphere --dim 30 --algorithm lshade --seeds {seeds}".split()
+        shown = CliRunner().invoke(app, [*words, "--max-evals", "300000"]).output
+        return int(re.search(r"in (\d+) stages", shown)[1])
 
-    monkeypatch.setattr(Driver, "start", stop)
     few, some, many = map(stages_for, (2, 30, 3000))
-    assert few == (540,)
-    assert 1 < len(some) < len(many)
-    assert many == jaxde.LSHADE(540).capacities()
+    assert few == 1
+    assert 1 < some < many
+    assert many == len(jaxde.LSHADE(540).capacities())
 
 
 UNEVEN = (problems.sphere(4), jaxde.DE(12), {"F": [0.6, 0.9], "CR": [0.2, 0.9]}, 6, 3000, 1e-6)
@@ -55,13 +52,13 @@ def tiled():
 @pytest.fixture
 def widths(monkeypatch):
     """The width of each segment that is run."""
-    found, segment = [], Driver.segment
+    found, segment = [], CompiledStepper.advance
 
-    def noting(driver, task, run, *rest, **options):
-        found.append(len(task.key))
-        return segment(driver, task, run, *rest, **options)
+    def noting(stepper, run, min_running):
+        found.append(len(stepper.task.key))
+        return segment(stepper, run, min_running)
 
-    monkeypatch.setattr(Driver, "segment", noting)
+    monkeypatch.setattr(CompiledStepper, "advance", noting)
     return found
 
 
@@ -80,20 +77,20 @@ def test_a_wide_batch_drops_its_finished_runs(monkeypatch, widths, tiled):
 
 @pytest.mark.parametrize("block", [3, 100])
 def test_the_blocks_length_changes_no_run(monkeypatch, block, tiled):
-    monkeypatch.setattr(loop, "BLOCK", block)
+    monkeypatch.setattr(performance, "BLOCK", block)
     assert_same(jaxde.sweep(*UNEVEN, record="best", batching="wide"), tiled)
 
 
 @pytest.mark.parametrize("kind", [jax.errors.JaxRuntimeError, ValueError])
 def test_a_batch_that_runs_out_of_memory_is_halved(monkeypatch, tiled, kind):
-    segment = Driver.segment
+    segment = CompiledStepper.advance
 
-    def failing(driver, task, run, *rest, **options):
-        if len(task.key) > 12 and np.max(run.outcome.nit) > 0:
+    def failing(stepper, run, min_running):
+        if len(stepper.task.key) > 12 and np.max(run.outcome.nit) > 0:
             raise kind("RESOURCE_EXHAUSTED: Out of memory")
-        return segment(driver, task, run, *rest, **options)
+        return segment(stepper, run, min_running)
 
-    monkeypatch.setattr(Driver, "segment", failing)
+    monkeypatch.setattr(CompiledStepper, "advance", failing)
     with pytest.warns(jaxde.FallbackWarning, match="batches now hold 12 runs"):
         assert_same(jaxde.sweep(*UNEVEN, record="best", batching="wide"), tiled)
 
@@ -110,8 +107,8 @@ def test_batches_are_held_to_what_xla_says_they_need(widths):
 
 
 def test_a_state_is_donated_to_the_next_segment(monkeypatch):
-    given, segment = [], Driver.segment
-    monkeypatch.setattr(Driver, "segment", lambda *a, **k: given.append(a[2]) or segment(*a, **k))
+    given, segment = [], CompiledStepper.advance
+    monkeypatch.setattr(CompiledStepper, "advance", lambda *a: given.append(a[1]) or segment(*a))
     jaxde.sweep(*UNEVEN, record="best")
     assert given
     assert all(run.search.population.x.is_deleted() for run in given)

@@ -79,7 +79,7 @@ class Auto(parts.Algorithm):
             return self._replace(_rounded=None)
         return self._replace(_rounded=among_free)
 
-    def _carrying_on(self, saved: Json) -> Self:
+    def _resumed_from(self, saved: Json) -> Self:
         can_be_first = self.form is None and not self.jac and self.de != "sparse"
         if can_be_first and saved.get("form") == "first":
             return self._replace(form="first")
@@ -220,7 +220,7 @@ class Auto(parts.Algorithm):
         x = self._search.gradient_point(state, self._free.context(context))
         return self._free.whole(x, state.population.x[0])
 
-    def _told_gradient(
+    def _tell_gradient(
         self, state: State, x: Array, fitness: Array, gradient: Array, context: Context
     ) -> State:
         point = Point(self._free.of(x), fitness)

@@ -98,3 +98,6 @@ class Sparse(parts.PBest):
         return CrossoverHistories(
             learned(control.binomial, ~few), learned(control.exponential, few), gains
         )
+
+
+Learned = CrossoverHistories  # its name in older pickles

@@ -94,11 +94,11 @@ class Pooled(parts.Algorithm):
         return FreeVariables(self._fixed)
 
     def _for_bounds(self, lower: np.ndarray, upper: np.ndarray) -> Self:
-        if self._fixed == ():  # as `_carrying_on` has decided
+        if self._fixed == ():  # as `_resumed_from` has decided
             return self
         return self._replace(_fixed=FreeVariables.within(lower, upper).fixed)
 
-    def _carrying_on(self, saved: Json) -> Self:
+    def _resumed_from(self, saved: Json) -> Self:
         # Older runs searched fixed variables too, and made no descents beyond 100 variables.
         if saved.get("class") != type(self).__name__:
             return self

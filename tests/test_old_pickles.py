@@ -1,0 +1,33 @@
+"""What the release of format 3 pickled still opens, although its classes have moved."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+
+@pytest.fixture
+def pickled():
+    return pickle.loads((Path(__file__).parent / "fixtures/pickles/v3.pickle").read_bytes())
+
+
+@pytest.mark.parametrize(
+    ("name", "as_released"),
+    [
+        ("DE", 0.017097253588552457),
+        pytest.param("Auto", 8.857495665520573e-164, marks=pytest.mark.slow),
+    ],
+)
+def test_an_optimizer_ends_as_it_would_have(pickled, name, as_released):
+    optimizer = pickled[name]
+    while not optimizer.done:
+        optimizer.tell((optimizer.ask() ** 2).sum(axis=1))
+    assert optimizer.result.fun == pytest.approx(as_released)
+
+
+def test_a_result_has_its_evaluations_and_a_problem_its_values(pickled):
+    table = pickled["result"].evaluations
+    assert len(table) == 16
+    assert table.loc[table["feasible"], "value"].min() == pickled["result"].fun
+    assert pickled["problem"](np.ones(3)) == pytest.approx(3)
