@@ -17,7 +17,7 @@ from jaxde.core.stopping import Stops
 from jaxde.files import storage
 from jaxde.parts import Algorithm
 from jaxde.problems.problem import Problem
-from jaxde.problems.suites.catalogue import SUITES, member
+from jaxde.problems.suites import SUITES, member
 from jaxde.runtime.design import make_design
 from jaxde.runtime.plan import Plan
 from jaxde.study.results import Study

@@ -1,22 +1,30 @@
-"""Write a contest's tables and figures, as files and as one page."""
+"""Write a contest's result files, tables and figures, and its page."""
 
 import html
+import io
 import math
 from pathlib import Path
 
 import matplotlib
 import numpy as np
 import pandas as pd
+import scipy.io
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxde.benchmark import result_files
-from jaxde.benchmark.contest import STAND_IN, THRESHOLD, WEIGHTS_OF_2017, Contest, Entry
+from jaxde.benchmark.contest import (
+    STAND_IN,
+    STAND_IN_MARK,
+    THRESHOLD,
+    UNBOUNDED,
+    WEIGHTS_OF_2017,
+    Contest,
+    Entry,
+)
 from jaxde.benchmark.rivals import Rival
 from jaxde.files import storage
 from jaxde.study import box_plots, plotting, report, scores, statistics, tables, wide_table
 from jaxde.study.contenders import Comparison
-from jaxde.study.report import settings_as_run
 from jaxde.study.results import Study
 from jaxde.study.ties import is_negligible
 
@@ -32,6 +40,51 @@ _TITLES = {
     "tests": "Each test against {first}",
 }
 _AFTER_THE_PICTURES = ("means", "errors", "tests")
+
+
+def _matrix(contest: Contest, runs: pd.DataFrame) -> np.ndarray:
+    protocol = contest.protocol
+    errors = np.stack(runs["curve"].tolist(), axis=1)
+    if protocol.first_row:
+        errors = np.vstack([runs["first"], errors])
+    if protocol.floor is not None:
+        errors = np.where(errors <= THRESHOLD, protocol.floor, errors)
+    if protocol.time_row:
+        return np.vstack([errors, runs["nfev"]])
+    return errors
+
+
+def _notice(contest: Contest, dim: int, runs: pd.DataFrame) -> str:
+    """Return a header for what the numbers do not show. `rivals` reads it back."""
+    lines = []
+    if contest.stand_in:
+        lines.append(STAND_IN)
+    if contest.budget(dim) != contest.protocol.budget(dim):
+        lines.append(f"{contest.budget(dim)} evaluations a run, which is not the protocol's budget")
+    if "unbounded" in runs and runs["unbounded"].any():
+        lines.append(UNBOUNDED)
+    return "\n".join(lines)
+
+
+def _write_result_files(contest: Contest, table: pd.DataFrame, folder: Path) -> None:
+    """Write a file for each algorithm, function and dimension.
+
+    A file has a row for each checkpoint, and a column for each run.
+    """
+    names = table["algorithm"].unique()
+    safe = dict(zip(names, storage.file_names(names), strict=True))
+    for (algorithm, function, dim), runs in table.groupby(["algorithm", "function", "dim"]):
+        who = f"{STAND_IN_MARK}_{safe[algorithm]}" if contest.stand_in else safe[algorithm]
+        name = contest.file_name(who, function, dim)
+        matrix = _matrix(contest, runs)
+        notice = _notice(contest, dim, runs)
+        content = io.BytesIO()
+        if name.endswith(".mat"):
+            scipy.io.savemat(content, {"Min_EV": matrix} | ({"notice": notice} if notice else {}))
+        else:
+            np.savetxt(content, matrix, "%.16e", header=notice)
+        with storage.atomic(folder / safe[algorithm] / name, overwrite=True) as file:
+            file.write(content.getvalue())
 
 
 def _compared(runs: pd.DataFrame) -> pd.DataFrame:
@@ -101,18 +154,18 @@ def _tables(contest: Contest, runs: pd.DataFrame) -> dict[str, pd.DataFrame]:
 
 def _draw_ecdf(ax: Axes, checkpoints: list[int], runs: pd.DataFrame) -> None:
     """Draw each algorithm's share of reached targets against the evaluations."""
-    field = Comparison.of(_compared(runs), "algorithm", "error", THRESHOLD, None)
+    grouped = Comparison.of(_compared(runs), "algorithm", "error", THRESHOLD, None)
     lines = []
     final = {}
-    for place, name in enumerate(field.names):
-        entries = [block.entries[name] for block in field.blocks]
+    for place, name in enumerate(grouped.names):
+        entries = [block.entries[name] for block in grouped.blocks]
         reached = []
         for entry in entries:
             least = entry.rule.intervals(np.stack(entry.runs["curve"].tolist())).low
             missed = np.searchsorted(_TARGETS[::-1], least)
             reached.append(1 - missed.mean(axis=0) / len(_TARGETS))
         share = np.mean(reached, axis=0)
-        label = f"{plotting.as_text(field.shown(name))}: {share[-1]:.1%}"
+        label = f"{plotting.as_text(grouped.shown(name))}: {share[-1]:.1%}"
         lines += ax.step(checkpoints, share, where="post", label=label, **plotting.style(place))
         final[lines[-1]] = share[-1]
         # The last step rises at the very end, where it would have no length.
@@ -203,7 +256,7 @@ def _settings_section(contest: Contest, entries: list[Entry], study: Study) -> s
     facts |= {name: study.info[name] for name in ("device", "dtype")}
     facts |= study.info["versions"]
     table = pd.DataFrame(facts.items(), columns=["what", "value"])
-    return report.section("Settings", settings_as_run(study), table)
+    return report.section("Settings", report.settings_as_run(study), table)
 
 
 def write(
@@ -218,7 +271,7 @@ def write(
     study.save(out / "study.npz", overwrite=True)
     own_runs = pd.concat([entry.runs for entry in entries])
     if contest.protocol.file_name:
-        result_files.write(contest, own_runs, out / "results")
+        _write_result_files(contest, own_runs, out / "results")
     else:
         study.to_ioh(out / "results", overwrite=True)
 

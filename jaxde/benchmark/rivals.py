@@ -1,12 +1,14 @@
 """Read a rival's runs from a folder of result files, and cut them to the contest's budget."""
 
 import re
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy.io
 
 from jaxde.benchmark.contest import (
     PROTOCOLS,
@@ -16,11 +18,12 @@ from jaxde.benchmark.contest import (
     Contest,
     Protocol,
 )
-from jaxde.benchmark.result_files import Matrix, read_matrix
-from jaxde.problems.suites.catalogue import SUITES
+from jaxde.problems.suites import SUITES
+from jaxde.problems.suites.data import decoded
 
 _OVERSHOOT = 1.1  # by which a program may pass its budget, to finish a generation
 
+_STATED_BUDGET = re.compile(r"\b(\d+) evaluations a run\b")
 _SUFFIXES = (".txt", ".csv", ".mat", ".dat")
 _LETTERED = re.compile(
     r"(?P<who>.*?)[-_ ]*(?:CEC\d+_SOP_)?(?:D#?(?P<dim>\d+)[-_ ]*)?"
@@ -143,6 +146,69 @@ def _find_files(
     return name or owner or folder.name, files
 
 
+# Reading the numbers
+
+
+class _Matrix(NamedTuple):
+    """Holds a file's numbers, and any text beside them."""
+
+    numbers: np.ndarray
+    text: str
+
+    @property
+    def budget(self) -> int | None:
+        """Return the evaluations in each run, if the file states them."""
+        found = _STATED_BUDGET.search(self.text)
+        return int(found[1]) if found else None
+
+
+def _cells(line: str) -> list[str]:
+    """Split a line into cells, allowing for decimal commas and quotes."""
+    is_spaced = re.search(r"\d\s+-?\d", line) and "." not in line
+    if ";" in line or (re.search(r"\d,\d", line) and is_spaced):
+        line = line.replace(",", ".")  # something else separates the cells, so these are decimal
+    return [cell.strip("\"'") for cell in re.split(r"[\s,;]+", line) if cell.strip("\"'")]
+
+
+def _from_matlab(path: Path) -> _Matrix:
+    try:
+        variables = scipy.io.loadmat(path)
+        arrays = [value for value in variables.values() if getattr(value, "ndim", 0) == 2]
+        (matrix,) = (array for array in arrays if array.dtype.kind in "fiu" and array.size > 1)
+    except Exception as error:  # SciPy raises many kinds for a damaged file
+        raise ValueError(f"it is not a MATLAB file with one matrix ({error})") from None
+    return _Matrix(np.asarray(matrix, float), str(variables.get("notice", "")))
+
+
+def _from_text(path: Path) -> _Matrix:
+    text = unicodedata.normalize("NFKC", decoded(path))
+    rows: list[list[float]] = []
+    for number, line in enumerate(text.splitlines(), start=1):
+        cells = _cells(re.sub(r"#(?![A-Z]).*", "", line))  # a spreadsheet's #DIV/0! is no comment
+        try:
+            row = [float(cell) for cell in cells]
+        except ValueError:
+            numeric = sum(bool(re.match(r"[-+.]?\d", cell)) for cell in cells)
+            if rows or 2 * numeric > len(cells):  # mere text above the numbers is a header
+                raise ValueError(f"line {number} holds something other than numbers") from None
+            continue
+        if rows and row and len(row) != len(rows[0]):
+            raise ValueError(f"line {number} has {len(row)} numbers, and others {len(rows[0])}")
+        if row:
+            rows.append(row)
+    if not rows:
+        raise ValueError("it holds no numbers")
+    return _Matrix(np.array(rows), text)
+
+
+def _read_matrix(path: Path) -> _Matrix:
+    """Read a text or MATLAB file, and refuse NaN."""
+    matrix = _from_matlab(path) if path.suffix.lower() == ".mat" else _from_text(path)
+    if np.isnan(matrix.numbers).any():
+        raise ValueError("it holds NaN")
+    return matrix
+
+
 # Reading the runs
 
 
@@ -189,7 +255,7 @@ def _parse_curves(contest: Contest, dim: int, matrix: np.ndarray) -> _Curves:
 
 
 def _budget(
-    contest: Contest, dim: int, matrix: Matrix, recorded: _Curves, given: int | None
+    contest: Contest, dim: int, matrix: _Matrix, recorded: _Curves, given: int | None
 ) -> int:
     """Return the evaluations in each of the file's runs. Its checkpoints are shares of these."""
     official = contest.protocol.budget(dim)
@@ -272,7 +338,7 @@ def read_rival(contest: Contest, given: str, numbering: str | None, budget: int 
     notices = []
     for (function, dim), path in files.items():
         try:
-            matrix = read_matrix(path)
+            matrix = _read_matrix(path)
             recorded = _parse_curves(contest, dim, matrix.numbers)
             rival_budget = _budget(contest, dim, matrix, recorded, budget)
             blocks.append(_rows(contest, name, function, dim, recorded, rival_budget))

@@ -18,7 +18,7 @@ from jaxde.operators.sampling import STARTS
 from jaxde.parts import Algorithm
 from jaxde.problems.classic import CLASSIC
 from jaxde.problems.problem import Problem
-from jaxde.problems.suites.catalogue import SUITES, member
+from jaxde.problems.suites import SUITES, member
 from jaxde.problems.suites.cec_2015 import DECEMBER, NOVEMBER, suite_name
 from jaxde.runtime.design import MAX_RUNS, own_name, setting_names, with_settings
 

@@ -41,7 +41,7 @@ from jaxde.problems.classic import (
     weierstrass,
     zakharov,
 )
-from jaxde.problems.suites.catalogue import suite
+from jaxde.problems.suites import suite
 from jaxde.problems.suites.cec_2005_2008 import cec2005, cec2008
 from jaxde.problems.suites.cec_2015 import cec2015
 from jaxde.problems.suites.cec_2017_2022 import cec2017, cec2022

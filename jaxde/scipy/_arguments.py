@@ -23,14 +23,11 @@ class Arguments:
     """Holds the arguments as they were passed, by position or by name.
 
     The way matters, because SciPy seeds one generator for `rng=1`, and another for a positional 1.
-
-    Attributes:
-        values: Every argument by its name, defaults included, in the order of the signature.
     """
 
     positional: tuple[Given, ...]
     named: dict[str, Given]
-    values: dict[str, Given]
+    values: dict[str, Given]  # of all, with defaults, in the order of the signature
 
     @classmethod
     def of(
@@ -41,7 +38,7 @@ class Arguments:
         bound.apply_defaults()
         return cls(positional, named, dict(bound.arguments))
 
-    def hand_over(self, **changes: Given) -> OptimizeResult:
+    def call_scipy(self, **changes: Given) -> OptimizeResult:
         """Call SciPy with these arguments, but for the changes, and return its result."""
         names = list(self.values)[: len(self.positional)]
         positional = [changes.pop(name, self.values[name]) for name in names]

@@ -182,14 +182,14 @@ def _search(call: Arguments, required: bool) -> OptimizeResult:
     if reason is not None and required:
         raise _refusal(reason)
     if reason is not None:
-        return call.hand_over()
+        return call.call_scipy()
 
     changes: dict[str, Given] = {"func": _Interceptor(call, required).evaluate}
     polish = call.values["polish"]
     if callable(polish):
         changes["polish"] = functools.partial(_polish_with, call.values["func"], polish)
     try:
-        result = call.hand_over(**changes)
+        result = call.call_scipy(**changes)
     except _TakeOver as taken:
         outcome = taken.outcome
     else:

@@ -45,11 +45,7 @@ def _by_rows(func: Callable[..., Given], rows: Numbers, *args: Given) -> Given:
 
 
 class Function:
-    """Wraps the user's `func(x, *args)` for direct calls and for tracing.
-
-    Attributes:
-        checked: Decides whether the function may be traced, and compares a trace with direct calls.
-    """
+    """Wraps the user's `func(x, *args)` for direct calls and for tracing."""
 
     def __init__(
         self,

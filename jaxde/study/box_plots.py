@@ -115,14 +115,6 @@ def boxes(
 
     Returns:
         The axes or, for several panels, the array of axes.
-
-    Examples:
-        >>> import jaxde
-        >>> sphere = jaxde.problems.sphere(2)
-        >>> options = {"seeds": 5, "max_evals": 600, "target": 1e-3, "record": "best"}
-        >>> study = jaxde.sweep(sphere, jaxde.DE(10), {"F": [0.7, 2.0]}, **options)
-        >>> [label.get_text() for label in jaxde.plots.boxes(study).get_xticklabels()]
-        ['F = 0.7', 'F = 2']
     """
     on = match_name("on", on, ("error", "nfev"))
     threshold = check_number("threshold", threshold, 0)

@@ -81,10 +81,6 @@ class Block(NamedTuple):
     labels: Labels
     entries: dict[Hashable, Entry]
 
-    def means(self) -> Intervals:
-        """Return each contender's mean, as an interval."""
-        return concatenate([entry.mean for entry in self.entries.values()])
-
 
 def concatenate(several: list[Intervals]) -> Intervals:
     """Join several arrays of intervals end to end."""

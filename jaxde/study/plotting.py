@@ -264,28 +264,6 @@ def _bands(
     return wide.quantile(list(quantiles), axis=1, interpolation="nearest").T
 
 
-def _plot_quantiles(
-    study: Study, y: str, x: str, band: tuple[float, float], ax: Axes | None
-) -> Axes:
-    history = _history(study, y)
-    x = match_name("x", x, ("nfev", "nit"))
-    ax = ax or _new_axes()
-    lines: list[Any] = []
-    drawn = []
-    for part, own in curves(history, study.axes):
-        bands = _bands(part, x, y, (band[0], 0.5, band[1]), hold=y == "best_error")
-        low, middle, high = bands.to_numpy().T
-        lines += ax.plot(bands.index, middle, **own)
-        ax.fill_between(bands.index, low, high, color=own["color"], alpha=0.15, linewidth=0)
-        drawn += [*low, *high]
-    if y in _ERRORS:
-        fit_errors(ax, drawn, study)
-    elif y in ("variance", "spread", "attempted_move", "accepted_move"):
-        fit_scale(ax, drawn)
-    ax.ticklabel_format(axis="x", scilimits=(0, 4))
-    return _finish(study, ax, lines, x, y)
-
-
 def convergence(
     study: Study,
     ax: Axes | None = None,
@@ -313,7 +291,7 @@ def convergence(
         >>> ax.get_ylabel(), [line.get_label() for line in ax.lines]
         ('best error', ['F = 0.7', 'F = 2'])
     """
-    return _plot_quantiles(study, "best_error", x, band, ax)
+    return trace(study, "best_error", ax, band=band, x=x)
 
 
 def trace(
@@ -331,9 +309,24 @@ def trace(
     Returns:
         The axes of the plot.
     """
-    return _plot_quantiles(
-        study, f"{quantity}_mean" if quantity in ("F", "CR") else quantity, x, band, ax
-    )
+    y = f"{quantity}_mean" if quantity in ("F", "CR") else quantity
+    history = _history(study, y)
+    x = match_name("x", x, ("nfev", "nit"))
+    ax = ax or _new_axes()
+    lines: list[Any] = []
+    drawn = []
+    for part, own in curves(history, study.axes):
+        bands = _bands(part, x, y, (band[0], 0.5, band[1]), hold=y == "best_error")
+        low, middle, high = bands.to_numpy().T
+        lines += ax.plot(bands.index, middle, **own)
+        ax.fill_between(bands.index, low, high, color=own["color"], alpha=0.15, linewidth=0)
+        drawn += [*low, *high]
+    if y in _ERRORS:
+        fit_errors(ax, drawn, study)
+    elif y in ("variance", "spread", "attempted_move", "accepted_move"):
+        fit_scale(ax, drawn)
+    ax.ticklabel_format(axis="x", scilimits=(0, 4))
+    return _finish(study, ax, lines, x, y)
 
 
 def dynamics(study: Study, axes: np.ndarray | None = None, *, x: str = "nit") -> np.ndarray:
@@ -406,14 +399,6 @@ def ecdf(study: Study, ax: Axes | None = None) -> Axes:
 
     Returns:
         The axes of the plot.
-
-    Examples:
-        >>> import jaxde
-        >>> sphere = jaxde.problems.sphere(2)
-        >>> options = {"seeds": 5, "max_evals": 600, "target": 1e-3, "record": "best"}
-        >>> study = jaxde.sweep(sphere, jaxde.DE(10), {"F": [0.7, 2.0]}, **options)
-        >>> [line.get_label() for line in jaxde.plots.ecdf(study).lines]
-        ['F = 0.7: 100%', 'F = 2: 0%']
     """
     if study.info["target"] is None:
         raise ValueError("a run-time distribution needs a sweep with a target.")
@@ -448,9 +433,9 @@ def critical_difference(
     Returns:
         The axes of the plot.
     """
-    field = Comparison.of(study, by, on, threshold, target)
-    table = statistics.friedman_of(field).ranks
-    problems = len(field.blocks)
+    grouped = Comparison.of(study, by, on, threshold, target)
+    table = statistics.friedman_of(grouped).ranks
+    problems = len(grouped.blocks)
     ranks = table["mean_rank"].to_numpy()
     count = len(table)
     gap = statistics.nemenyi_difference(count, problems, alpha)
@@ -463,7 +448,7 @@ def critical_difference(
     groups = [(k, end) for k, end in enumerate(ends) if end > k and (k == 0 or end > ends[k - 1])]
     for place, (first, last) in enumerate(groups):
         ax.plot([count + 0.45 + 0.1 * place] * 2, [first - 0.15, last + 0.15], "k", linewidth=3)
-    ax.set_yticks(range(count), [as_text(field.shown(name)) for name in table[field.by]])
+    ax.set_yticks(range(count), [as_text(grouped.shown(name)) for name in table[grouped.by]])
     ax.set(
         xticks=range(1, count + 1),
         xlim=(0.95, count + 0.55 + 0.1 * len(groups)),

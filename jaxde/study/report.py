@@ -161,12 +161,6 @@ def _figures(study: Study) -> Iterator[tuple[str, Figure]]:
         yield "Dynamics", _figure(plotting.dynamics, study, panels=2)
 
 
-def _png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=96)
-    return buffer.getvalue()
-
-
 def image(title: str, png: bytes) -> str:
     """Return an `<img>` element with the PNG embedded."""
     data = base64.b64encode(png).decode()
@@ -217,7 +211,11 @@ def write_report(study: Study, path: PathLike, *, overwrite: bool = False) -> No
     if "algorithm" in study.axes and study.runs["algorithm"].nunique() > 1:
         parts += _tests(study)
     for labels, part in _each_problem(study):
-        images = [image(title, _png(figure)) for title, figure in _figures(part)]
+        images = []
+        for title, figure in _figures(part):
+            png = io.BytesIO()
+            figure.savefig(png, format="png", dpi=96)
+            images.append(image(title, png.getvalue()))
         if images:
             parts += [f"<h2>{html.escape(str(labels.get('problem', 'Pictures')))}</h2>", *images]
     parts.append(section("Settings", _options_table(study), settings_as_run(study)))

@@ -62,6 +62,14 @@ class Study:
         >>> study = jaxde.sweep(sphere, jaxde.DE(10), {"F": [0.7, 2.0]}, **options)
         >>> study.axes, len(study.runs), study.x.shape
         (['F'], 10, (10, 2))
+        >>> study.summary()[["F", "runs", "successes"]]
+             F  runs  successes
+        0  0.7     5          5
+        1  2.0     5          0
+        >>> study.select(F=0.7, seed=[0, 1]).errors_at([100, 300, 600]).shape
+        (2, 3)
+        >>> len(jaxde.Study.concat([study.select(seed=0), study.select(seed=4)]).runs)
+        4
     """
 
     runs: pd.DataFrame
@@ -181,14 +189,6 @@ class Study:
 
         Returns:
             An array with a row for each run and a column for each count.
-
-        Examples:
-            >>> import jaxde
-            >>> sphere = jaxde.problems.sphere(2)
-            >>> options = {"seeds": 5, "max_evals": 600, "target": 1e-3, "record": "best"}
-            >>> study = jaxde.sweep(sphere, jaxde.DE(10), {"F": [0.7, 2.0]}, **options)
-            >>> study.errors_at([100, 300, 600]).shape
-            (10, 3)
         """
         if "best" not in self._record:
             raise ValueError(
@@ -223,16 +223,6 @@ class Study:
 
         Returns:
             A row for each setting, with its axes and these columns. Deviations are the sample's.
-
-        Examples:
-            >>> import jaxde
-            >>> sphere = jaxde.problems.sphere(2)
-            >>> options = {"seeds": 5, "max_evals": 600, "target": 1e-3, "record": "best"}
-            >>> study = jaxde.sweep(sphere, jaxde.DE(10), {"F": [0.7, 2.0]}, **options)
-            >>> study.summary()[["F", "runs", "successes"]]
-                 F  runs  successes
-            0  0.7     5          5
-            1  2.0     5          0
         """
         runs = self.runs.assign(
             _all=0,
@@ -269,14 +259,6 @@ class Study:
 
         Returns:
             A new study of the runs that match every keyword.
-
-        Examples:
-            >>> import jaxde
-            >>> sphere = jaxde.problems.sphere(2)
-            >>> options = {"seeds": 5, "max_evals": 600, "target": 1e-3, "record": "best"}
-            >>> study = jaxde.sweep(sphere, jaxde.DE(10), {"F": [0.7, 2.0]}, **options)
-            >>> study.select(F=0.7, seed=[0, 1]).runs["seed"].tolist()
-            [0, 1]
         """
         chosen = np.ones(len(self.runs), bool)
         for name, wanted in labels.items():
@@ -307,14 +289,6 @@ class Study:
         Raises:
             ValueError: If unlike problems or algorithms share a name; if the budgets, targets or
                 precisions differ; or if a run would count twice.
-
-        Examples:
-            >>> import jaxde
-            >>> sphere = jaxde.problems.sphere(2)
-            >>> options = {"seeds": 5, "max_evals": 600, "target": 1e-3, "record": "best"}
-            >>> study = jaxde.sweep(sphere, jaxde.DE(10), {"F": [0.7, 2.0]}, **options)
-            >>> len(jaxde.Study.concat([study.select(seed=0), study.select(seed=4)]).runs)
-            4
         """
         listed = [] if isinstance(studies, Study) else list(studies)
         if not listed or not all(isinstance(study, Study) for study in listed):

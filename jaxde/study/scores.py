@@ -115,40 +115,30 @@ def u_score(
 
         U = (sum of its runs' ranks among all runs, the best highest) - n (n + 1) / 2
 
-    That is the number of pairings with others' runs that it wins, a tie counting a half (Price,
-    Kumar and Suganthan 2023). The rules of the years differ in which run wins:
+    That is the number of pairings with others' runs that it wins, a tie counting a half. The rules
+    of the years differ in which run wins:
 
     - 2022: the lower error or, if both reached the target or `threshold`, the fewer evaluations.
     - 2024, 2025: the first to reach the mean final error of all runs, and else the lower error.
     - 2026: every pair, a contender's own too, gives a point for the lower error and one for first
       reaching the higher of the two.
 
-    The later rules need each run's course. The other arguments, and ties, are as in `compare`.
+    The later rules need recorded errors. The other arguments, and ties, are as in `compare`.
 
     Returns:
         A row for each contender, best first, with its `score` summed over the problems and the
             `rank_sum` of its ranks by that score on each problem.
-
-    Examples:
-        >>> import jaxde
-        >>> sphere = jaxde.problems.sphere(2)
-        >>> options = {"seeds": 5, "max_evals": 600, "target": 1e-3, "record": "best"}
-        >>> study = jaxde.sweep(sphere, jaxde.DE(10), {"F": [0.7, 2.0]}, **options)
-        >>> jaxde.stats.u_score(study)
-             F  score  rank_sum
-        0  0.7   25.0       1.0
-        1  2.0    0.0       2.0
     """
     year = match_name("rule", rule, _RULES)
-    field = Comparison.of(study, by, "error", threshold, target)
-    names = field.names
+    grouped = Comparison.of(study, by, "error", threshold, target)
+    names = grouped.names
     scores = []
-    for block in field.blocks:
+    for block in grouped.blocks:
         sizes = {name: len(entry.runs) for name, entry in block.entries.items()}
         if len(set(sizes.values())) > 1 or len(sizes) < max(len(names), 2):
             raise ValueError(
-                f"a U-score needs two or more values of {field.by}, each with equally many runs on "
-                f"every problem; {block.labels or 'this study'} has {sizes}."
+                f"a U-score needs two or more values of {grouped.by}, each with equally many runs "
+                f"on every problem; {block.labels or 'this study'} has {sizes}."
             )
         entries = list(block.entries.values())
         if isinstance(study, Study):
@@ -161,8 +151,8 @@ def u_score(
 
     table = pd.DataFrame(scores)
     rank_sums = table.rank(axis=1, ascending=False).sum()
-    result = pd.DataFrame({field.by: names, "score": table.sum(), "rank_sum": rank_sums})
-    result = field.with_caveats(result)
+    result = pd.DataFrame({grouped.by: names, "score": table.sum(), "rank_sum": rank_sums})
+    result = grouped.with_caveats(result)
     return result.sort_values("score", ascending=False, kind="stable", ignore_index=True)
 
 
@@ -171,9 +161,11 @@ def score_of_2017(runs: pd.DataFrame, weights: pd.Series) -> pd.Series:
 
     SE is the weighted sum of its mean errors, and SR that of its ranks.
     """
-    field = Comparison.of(runs, "algorithm", "error", THRESHOLD, None)
-    ranks = ranks_by_mean(field)
-    means = [[mean_of(one.entries[name].values) for name in field.names] for one in field.blocks]
-    weight = weights[[block.labels["problem"] for block in field.blocks]].to_numpy()
-    sums = [pd.Series(weight @ table, field.names) for table in (np.array(means), ranks)]
+    grouped = Comparison.of(runs, "algorithm", "error", THRESHOLD, None)
+    ranks = ranks_by_mean(grouped)
+    means = [
+        [mean_of(one.entries[name].values) for name in grouped.names] for one in grouped.blocks
+    ]
+    weight = weights[[block.labels["problem"] for block in grouped.blocks]].to_numpy()
+    sums = [pd.Series(weight @ table, grouped.names) for table in (np.array(means), ranks)]
     return sum(50 * (total.min() / total).fillna(1) for total in sums)

@@ -27,25 +27,14 @@ _EXACT_TEST_LIMIT = 200  # problems
 
 
 class RankSum(NamedTuple):
-    """Holds the result of a rank-sum test of the samples a and b.
-
-    Attributes:
-        p_value: The two-sided p-value.
-        effect: Vargha and Delaney's A: the chance that a beats b, with ties counting half.
-    """
+    """Holds the result of `rank_sum`."""
 
     p_value: float
     effect: float
 
 
 class Friedman(NamedTuple):
-    """Holds the result of Friedman's test.
-
-    Attributes:
-        ranks: A row for each contender, best first, with its `mean_rank`.
-        statistic: The statistic Q.
-        p_value: The p-value of the hypothesis that all mean ranks are equal.
-    """
+    """Holds the result of `friedman`."""
 
     ranks: pd.DataFrame
     statistic: float
@@ -149,25 +138,27 @@ def _warn_of_unreliable_marks(
         )
 
 
-def tests_against(field: Comparison, baseline: Hashable, alpha: float, holm: bool) -> pd.DataFrame:
+def tests_against(
+    grouped: Comparison, baseline: Hashable, alpha: float, holm: bool
+) -> pd.DataFrame:
     """Return `compare`'s table: a row for each block and each contender but the baseline."""
-    field.check_baseline(baseline)
+    grouped.check_baseline(baseline)
     rows = []
     pairs = []
-    for labels, entries in field.blocks:
+    for labels, entries in grouped.blocks:
         reference = entries[baseline]
         for name, entry in entries.items():
             if entry is reference:
                 continue
-            row = labels | {field.by: name}
-            row |= caveats(pd.concat([entry.runs, reference.runs]), field.axes)
+            row = labels | {grouped.by: name}
+            row |= caveats(pd.concat([entry.runs, reference.runs]), grouped.axes)
             row["median"] = np.median(entry.values)
             row["baseline_median"] = np.median(reference.values)
             rows.append(row | _rank_sum(entry.intervals, reference.intervals)._asdict())
             pairs.append((entry, reference))
     table = pd.DataFrame(rows)
     table = _marked(table, table["effect"] > 0.5, alpha, holm)
-    if field.may_be_printed:
+    if grouped.may_be_printed:
         _warn_of_unreliable_marks(table, pairs, alpha)
     return table
 
@@ -213,11 +204,14 @@ def compare(
     Examples:
         >>> import jaxde
         >>> sphere = jaxde.problems.sphere(2)
-        >>> options = {"seeds": 5, "max_evals": 600, "target": 1e-3, "record": "best"}
-        >>> study = jaxde.sweep(sphere, jaxde.DE(10), {"F": [0.7, 2.0]}, **options)
-        >>> jaxde.stats.compare(study, baseline=2.0)[["F", "effect", "mark"]]
+        >>> study = jaxde.sweep(sphere, jaxde.DE(10), {"F": [0.7, 2.0]}, seeds=5, max_evals=600)
+        >>> marks = jaxde.stats.compare(study, baseline=2.0)
+        >>> marks[["F", "effect", "mark"]]
              F  effect mark
         0  0.7     1.0    +
+        >>> jaxde.stats.totals(marks)
+             F  +  =  -
+        0  0.7  1  0  0
     """
     return tests_against(Comparison.of(study, by, on, threshold, target), baseline, alpha, holm)
 
@@ -227,15 +221,6 @@ def totals(comparison: pd.DataFrame, by: str | None = None) -> pd.DataFrame:
 
     Returns:
         A row for each value of `by` (default: the compared axis), with the columns `+`, `=`, `-`.
-
-    Examples:
-        >>> import jaxde
-        >>> sphere = jaxde.problems.sphere(2)
-        >>> options = {"seeds": 5, "max_evals": 600, "target": 1e-3, "record": "best"}
-        >>> study = jaxde.sweep(sphere, jaxde.DE(10), {"F": [0.7, 2.0]}, **options)
-        >>> jaxde.stats.totals(jaxde.stats.compare(study, baseline=2.0))
-             F  +  =  -
-        0  0.7  1  0  0
     """
     if "mark" not in comparison or "median" not in comparison:
         raise ValueError("totals needs the table that stats.compare returns.")
@@ -305,44 +290,44 @@ def signed_rank(
         A row for each contender but the baseline: the numbers of problems on which it is `better`,
             `level` and `worse`, and `R_plus`, `R_minus`, `p_value` and `mark`.
     """
-    field = Comparison.of(study, by, on, threshold, target)
-    field.check_baseline(baseline)
-    field.check_complete()
-    if len(field.blocks) < 2:
+    grouped = Comparison.of(study, by, on, threshold, target)
+    grouped.check_baseline(baseline)
+    grouped.check_complete()
+    if len(grouped.blocks) < 2:
         raise ValueError("the signed-rank test needs several problems: for one, use stats.compare.")
     means = {
-        name: concatenate([block.entries[name].mean for block in field.blocks])
-        for name in field.names
+        name: concatenate([block.entries[name].mean for block in grouped.blocks])
+        for name in grouped.names
     }
     reference = means.pop(baseline)
     table = pd.DataFrame(
-        {field.by: name} | _signed_rank(own, reference) for name, own in means.items()
+        {grouped.by: name} | _signed_rank(own, reference) for name, own in means.items()
     )
-    table = field.with_caveats(_marked(table, table["R_plus"] > table["R_minus"], alpha, holm))
-    if field.is_unbounded(baseline):
+    table = grouped.with_caveats(_marked(table, table["R_plus"] > table["R_minus"], alpha, holm))
+    if grouped.is_unbounded(baseline):
         table["unbounded"] = True
     return table
 
 
-def ranks_by_mean(field: Comparison) -> np.ndarray:
-    """Rank the contenders by their means: a row a block, and a column for each of `field.names`."""
-    field.check_complete()
-    names = field.names
-    means = [concatenate([block.entries[name].mean for name in names]) for block in field.blocks]
+def ranks_by_mean(grouped: Comparison) -> np.ndarray:
+    """Rank the contenders by their means: a row a block, and a column a name."""
+    grouped.check_complete()
+    names = grouped.names
+    means = [concatenate([block.entries[name].mean for name in names]) for block in grouped.blocks]
     return np.array([intervals.ranks() for intervals in means])
 
 
-def friedman_of(field: Comparison) -> Friedman:
+def friedman_of(grouped: Comparison) -> Friedman:
     """Run `friedman` on runs that are already grouped."""
-    ranks = ranks_by_mean(field)
+    ranks = ranks_by_mean(grouped)
     problems, k = ranks.shape
     centred = ranks - (k + 1) / 2
     scatter = np.sum(centred**2)
     statistic = 0.0
     if scatter:
         statistic = (k - 1) * np.sum(centred.sum(axis=0) ** 2) / scatter
-    table = pd.DataFrame({field.by: field.names, "mean_rank": ranks.sum(axis=0) / problems})
-    table = field.with_caveats(table).sort_values("mean_rank", kind="stable", ignore_index=True)
+    table = pd.DataFrame({grouped.by: grouped.names, "mean_rank": ranks.sum(axis=0) / problems})
+    table = grouped.with_caveats(table).sort_values("mean_rank", kind="stable", ignore_index=True)
     return Friedman(table, float(statistic), float(stats.chi2.sf(statistic, k - 1)))
 
 
@@ -389,16 +374,6 @@ def success_rates(study: Runs, confidence: float = 0.95) -> pd.DataFrame:
     Returns:
         A row for each setting, with its axes, `runs`, `successes`, `rate`, and the interval's ends
             `low` and `high`.
-
-    Examples:
-        >>> import jaxde
-        >>> sphere = jaxde.problems.sphere(2)
-        >>> options = {"seeds": 5, "max_evals": 600, "target": 1e-3, "record": "best"}
-        >>> study = jaxde.sweep(sphere, jaxde.DE(10), {"F": [0.7, 2.0]}, **options)
-        >>> jaxde.stats.success_rates(study).round(2)
-             F  runs  successes  rate   low  high
-        0  0.7     5          5   1.0  0.48  1.00
-        1  2.0     5          0   0.0  0.00  0.52
     """
     runs, axes = labelled_runs(study)
     rows = []

@@ -4,6 +4,7 @@ import html
 import numbers
 import re
 import unicodedata
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -56,8 +57,6 @@ class BoldCell(NumericCell):
 
 def format_cell(value: object) -> str:
     """Return a cell's text: counts in full, and other numbers to four digits."""
-    if isinstance(value, BoldCell):
-        return value
     is_nan = isinstance(value, float | np.floating) and np.isnan(value)
     if value is None or value is pd.NA or is_nan:
         return ""
@@ -75,11 +74,21 @@ def _flat(table: pd.DataFrame) -> pd.DataFrame:
     return table if unnamed else table.reset_index()
 
 
-def _cells(table: pd.DataFrame, max_rows: int | None = None) -> tuple[list[list[str]], list[bool]]:
-    """Return the header and the rows as text, and whether each column holds numbers."""
+def _cells(
+    table: pd.DataFrame,
+    escape: Callable[[str], str] = str,
+    bold: str = "%s",
+    max_rows: int | None = None,
+) -> tuple[list[list[str]], list[bool]]:
+    """Return the header and the rows as escaped text, and whether each column holds numbers."""
+
+    def written(value: object) -> str:
+        text = escape(format_cell(value))
+        return bold % text if isinstance(value, BoldCell) else text
+
     table = _flat(table)
     shown = table.iloc[:max_rows].itertuples(index=False, name=None)
-    rows = [[format_cell(value) for value in row] for row in [table.columns, *shown]]
+    rows = [[written(value) for value in row] for row in [table.columns, *shown]]
     if max_rows is not None and len(table) > max_rows:
         rows.append(["..."] * table.shape[1])
     return rows, [kind.kind in "iuf" for kind in table.dtypes]
@@ -87,7 +96,7 @@ def _cells(table: pd.DataFrame, max_rows: int | None = None) -> tuple[list[list[
 
 def to_text(table: pd.DataFrame, max_rows: int | None = None) -> str:
     """Format a table in aligned columns, for a terminal."""
-    rows, numeric = _cells(table, max_rows)
+    rows, numeric = _cells(table, max_rows=max_rows)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     layout = "  ".join(f"{{:{'>' if n else '<'}{w}}}" for n, w in zip(numeric, widths, strict=True))
     return "\n".join(layout.format(*row).rstrip() for row in rows)
@@ -129,14 +138,8 @@ def to_markdown(table: pd.DataFrame) -> str:
         | :-- | --: |
         | DE | 0.1235 |
     """
-    rows, numeric = _cells(table)
     markup = r"[\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_])"
-
-    def written(cell: str) -> str:
-        text = re.sub(markup, r"\\\g<0>", cell)
-        return f"**{text}**" if isinstance(cell, BoldCell) else text
-
-    lines = [[written(cell) for cell in row] for row in rows]
+    lines, numeric = _cells(table, lambda text: re.sub(markup, r"\\\g<0>", text), "**%s**")
     lines.insert(1, ["--:" if number else ":--" for number in numeric])
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
@@ -147,13 +150,9 @@ def to_latex(table: pd.DataFrame) -> str:
     Returns:
         The text of a `tabular` that needs no package, with its labels escaped.
     """
-    rows, numeric = _cells(table)
-
-    def written(cell: str) -> str:
-        text = "".join(_LATEX.get(character, character) for character in cell)
-        return rf"\textbf{{{text}}}" if isinstance(cell, BoldCell) else text
-
-    header, *body = (" & ".join(map(written, row)) + r" \\" for row in rows)
+    escapes = str.maketrans(_LATEX)
+    rows, numeric = _cells(table, lambda text: text.translate(escapes), r"\textbf{%s}")
+    header, *body = (" & ".join(row) + r" \\" for row in rows)
     columns = "".join("r" if number else "l" for number in numeric)
     lines = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", header, r"\hline", *body, r"\hline"]
     return "\n".join([*lines, r"\end{tabular}", ""])
@@ -166,14 +165,10 @@ def to_html(table: pd.DataFrame, caption: str = "", max_rows: int | None = None)
         The text of a `<table>`, with its labels escaped. Its classes keep a notebook from
             typesetting a label's dollar signs.
     """
-    (header, *body), _ = _cells(table, max_rows)
-
-    def written(cell: str) -> str:
-        text = html.escape(cell)
-        return f"<strong>{text}</strong>" if isinstance(cell, BoldCell) else text
+    (header, *body), _ = _cells(table, html.escape, "<strong>%s</strong>", max_rows)
 
     def line(tag: str, cells: list[str]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{written(cell)}</{tag}>" for cell in cells) + "</tr>\n"
+        return "<tr>" + "".join(f"<{tag}>{cell}</{tag}>" for cell in cells) + "</tr>\n"
 
     return (
         '<table class="dataframe tex2jax_ignore mathjax_ignore">\n'

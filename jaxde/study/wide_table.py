@@ -7,7 +7,15 @@ import pandas as pd
 
 from jaxde._checks import check_count, match_name
 from jaxde.study import statistics
-from jaxde.study.contenders import Comparison, Entry, Runs, caveats, expected_running_time, mean_of
+from jaxde.study.contenders import (
+    Comparison,
+    Entry,
+    Runs,
+    caveats,
+    concatenate,
+    expected_running_time,
+    mean_of,
+)
 from jaxde.study.tables import BoldCell, NumericCell, format_cell
 from jaxde.study.ties import THRESHOLD
 
@@ -49,9 +57,9 @@ def _distinguishing_digits(means: np.ndarray, is_beaten: np.ndarray, digits: int
     return digits
 
 
-def _label_names(field: Comparison) -> list[str]:
-    names = list(field.blocks[0].labels)
-    if "instance" in field.runs and "instance" not in field.axes:
+def _label_names(grouped: Comparison) -> list[str]:
+    names = list(grouped.blocks[0].labels)
+    if "instance" in grouped.runs and "instance" not in grouped.axes:
         names.append("instance")
     return names or [""]  # the last rows need a column for their titles
 
@@ -90,21 +98,21 @@ def table(
     """
     digits = check_count("digits", digits, 1, 17)
     on = match_name("on", on, ("error", "nfev"))
-    field = Comparison.of(study, by, on, threshold, target)
-    names = field.names
+    grouped = Comparison.of(study, by, on, threshold, target)
+    names = grouped.names
     is_contest = len(names) > 1
     if baseline is None:
         baseline = names[0]
     marks = []
     if is_contest or baseline not in names:
-        marks = statistics.tests_against(field, baseline, alpha, holm)["mark"].tolist()
+        marks = statistics.tests_against(grouped, baseline, alpha, holm)["mark"].tolist()
 
-    label_names = _label_names(field)
+    label_names = _label_names(grouped)
     next_mark = iter(marks)
     counts = {name: dict.fromkeys("+=-", 0) for name in names if name != baseline}
     rows = []
-    for block in field.blocks:
-        means = block.means()
+    for block in grouped.blocks:
+        means = concatenate([entry.mean for entry in block.entries.values()])
         is_beaten = means.beaten_by(means) > 0
         figures = np.array([_mean(entry, on) for entry in block.entries.values()])
         row_digits = _distinguishing_digits(figures, is_beaten, digits)
@@ -117,19 +125,19 @@ def table(
                 text += f" {mark}"
             is_best = is_contest and not loses and entry.mean.low[0] < np.inf
             cells[name] = BoldCell(text) if is_best else NumericCell(text)
-        labels = block.labels | caveats(block.entries[baseline].runs, field.axes)
+        labels = block.labels | caveats(block.entries[baseline].runs, grouped.axes)
         titles = [labels.get(name, "") for name in label_names]
         rows.append([*titles, *(cells.get(name, "") for name in names)])
 
     gap = [""] * (len(label_names) - 1)
-    if is_contest and len(field.blocks) > 1:
+    if is_contest and len(grouped.blocks) > 1:
         tallies = [" / ".join(map(str, counts.get(name, {}).values())) for name in names]
         rows.append(["+ / = / -", *gap, *tallies])
-        if all(len(block.entries) == len(names) for block in field.blocks):
-            ranks = statistics.ranks_by_mean(field).mean(axis=0)
+        if all(len(block.entries) == len(names) for block in grouped.blocks):
+            ranks = statistics.ranks_by_mean(grouped).mean(axis=0)
             rows.append(["mean rank", *gap, *(NumericCell(f"{rank:.2f}") for rank in ranks)])
 
-    headers = [field.shown(name) for name in names]
-    if field.by != "algorithm":
-        headers = [f"{field.by} = {format_cell(header)}" for header in headers]
+    headers = [grouped.shown(name) for name in names]
+    if grouped.by != "algorithm":
+        headers = [f"{grouped.by} = {format_cell(header)}" for header in headers]
     return pd.DataFrame(rows, columns=[*label_names, *headers], dtype=object)
