@@ -16,6 +16,8 @@ _MOVED: dict[str, tuple[str, dict[str, str]]] = {
     "objective.ledger": ("evaluation.cache", {"Ledger": "EvaluationCache", "Call": "Evaluation"}),
     "parts.archive": ("parts.pbest", {}),
     "problems.suites.constructions": ("problems.suites.composition", {}),
+    "problems.suites.cec_2017": ("problems.suites.cec_2017_2022", {}),
+    "problems.suites.fractal": ("problems.suites.cec_2005_2008", {}),
     "algorithms.auto.coordinates": (
         "algorithms.auto.coordinate_search",
         {"Coordinates": "CoordinateSearch"},

@@ -4,7 +4,10 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+
+import jaxde
 
 
 @pytest.fixture
@@ -31,3 +34,12 @@ def test_a_result_has_its_evaluations_and_a_problem_its_values(pickled):
     assert len(table) == 16
     assert table.loc[table["feasible"], "value"].min() == pickled["result"].fun
     assert pickled["problem"](np.ones(3)) == pytest.approx(3)
+
+
+def test_suite_problems_have_their_values_and_a_tables_cells_their_weight():
+    path = Path(__file__).parent / "fixtures/pickles/v3_suites_and_cells.pickle"
+    pickled = pickle.loads(path.read_bytes())
+    assert pickled["fractal"](np.full(10, 0.5)) == pytest.approx(-56.60200238639173)
+    assert pickled["levy"](np.full(10, 0.5)) == pytest.approx(5897.727123424174)
+    table = pd.DataFrame([pickled["cells"]], dtype=object)
+    assert "| 6.5 | **2.5** |" in jaxde.stats.to_markdown(table)

@@ -55,6 +55,11 @@ class BoldCell(NumericCell):
     """Marks a numeric cell as bold, in the formats that have bold."""
 
 
+# Tables that earlier releases pickled know the two classes by these names.
+Figures = NumericCell
+Bold = BoldCell
+
+
 def format_cell(value: object) -> str:
     """Return a cell's text: counts in full, and other numbers to four digits."""
     is_nan = isinstance(value, float | np.floating) and np.isnan(value)
