@@ -107,9 +107,9 @@ class ARRDE(parts.Algorithm):
 
     def _ends(self, n: int) -> tuple[float, float]:
         """Return the size at the end of both stretches, and at the start of the last."""
-        return min(max(4, n / 2), self.pop_size), min(
-            max(2 * n, self.pop_size / 4, 4), self.pop_size
-        )
+        least = min(max(4, n / 2), self.pop_size)
+        last = min(max(2 * n, self.pop_size / 4, 4), self.pop_size)
+        return least, last
 
     def rows_needed(self, state: State[Memory]) -> Array:
         last = math.ceil(self._ends(state.population.x.shape[1])[1])

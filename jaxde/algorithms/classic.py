@@ -10,19 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxde import theory
+from jaxde import parts, theory
 from jaxde.operators import CROSSOVERS, MUTATIONS, REPAIRS, draws, per_component, take
-from jaxde.parts import (
-    Algorithm,
-    Context,
-    State,
-    Trials,
-    algorithm,
-    breed,
-    choice,
-    for_each_member,
-    number,
-)
+from jaxde.parts import Context, State, Trials
 
 Schedule = Callable[[Array], ArrayLike]
 
@@ -44,8 +34,8 @@ def _plug_in(role: str, function: Callable[..., Array], like: Array) -> Callable
     return call
 
 
-@algorithm
-class DE(Algorithm):
+@parts.algorithm
+class DE(parts.Algorithm):
     """Runs DE/mutation/crossover with generational selection (Zaharie 2009, Algorithm 1).
 
     Args:
@@ -67,17 +57,17 @@ class DE(Algorithm):
             "trigonometric" and "either-or", which choose one rule for a whole mutant.
     """
 
-    F: float | tuple[float, float] | Schedule = number(0.5, or_function=True, or_range=True)
-    CR: float | Schedule | None = number(None, 0, 1, or_function=True)
-    p_m: float | None = number(None, 0, 1)
-    mutation: str | Callable[..., Array] = choice("rand/1", MUTATIONS, or_function=True)
-    crossover: str | Callable[..., Array] = choice("bin", CROSSOVERS, or_function=True)
-    repair: str = choice("resample", REPAIRS)
-    lam: float | None = number(None, 0, 1)
-    selection: str = choice("strict", ("strict", "ties"))
-    updating: str = choice("deferred", ("deferred", "immediate"))
+    F: float | tuple[float, float] | Schedule = parts.number(0.5, or_function=True, or_range=True)
+    CR: float | Schedule | None = parts.number(None, 0, 1, or_function=True)
+    p_m: float | None = parts.number(None, 0, 1)
+    mutation: str | Callable[..., Array] = parts.choice("rand/1", MUTATIONS, or_function=True)
+    crossover: str | Callable[..., Array] = parts.choice("bin", CROSSOVERS, or_function=True)
+    repair: str = parts.choice("resample", REPAIRS)
+    lam: float | None = parts.number(None, 0, 1)
+    selection: str = parts.choice("strict", ("strict", "ties"))
+    updating: str = parts.choice("deferred", ("deferred", "immediate"))
     _: dataclasses.KW_ONLY
-    donors: str = choice("trial", ("trial", "component"))
+    donors: str = parts.choice("trial", ("trial", "component"))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -148,7 +138,7 @@ class DE(Algorithm):
 
     def ask(self, keys: Array, state: State, context: Context) -> Trials:
         # Each member brings its own row, which is cheaper than looking it up.
-        return for_each_member(
+        return parts.for_each_member(
             functools.partial(self._trial, state, context), keys, state.population.x
         )
 
@@ -167,4 +157,4 @@ class DE(Algorithm):
             if self.donors == "component":
                 mutate = functools.partial(per_component, mutation=mutate)
             mutant = mutate(key, state.population, i, F)
-        return breed(key, target, mutant, crossover, self.repair, context, F=F, CR=CR)
+        return parts.breed(key, target, mutant, crossover, self.repair, context, F=F, CR=CR)

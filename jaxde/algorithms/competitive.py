@@ -7,30 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxde import parts
 from jaxde.operators import REPAIRS, Population, best_2, draws, rand_1, select, take
-from jaxde.parts import (
-    Algorithm,
-    Context,
-    State,
-    Trials,
-    algorithm,
-    breed,
-    choice,
-    compete,
-    count,
-    for_each_member,
-    improvement,
-    number,
-    ratio,
-    shares,
-    tally,
-)
+from jaxde.parts import Context, State, Trials
 
 _POOLS = {"der9": (0,), "debest9": (1,), "debr18": (0, 1)}  # 0 is rand/1 and 1 is best/2
 
 
-@algorithm
-class CompetitiveDE(Algorithm):
+@parts.algorithm
+class CompetitiveDE(parts.Algorithm):
     """Lets settings from F in {0.5, 0.8, 1} and CR in {0, 0.5, 1} compete (Tvrdik 2007).
 
         q_h = (n_h + prior) / sum(n + prior),   n_h the successes of setting h
@@ -44,10 +29,10 @@ class CompetitiveDE(Algorithm):
         delta: Default 1 / (5 H), for H settings.
     """
 
-    pool: str = choice("debr18", _POOLS)
-    prior: float = number(2.0)
-    delta: float | None = number(None, 0, 1)
-    repair: str = choice("reflect", REPAIRS)
+    pool: str = parts.choice("debr18", _POOLS)
+    prior: float = parts.number(2.0)
+    delta: float | None = parts.number(None, 0, 1)
+    repair: str = parts.choice("reflect", REPAIRS)
 
     min_size: ClassVar[int] = 5
 
@@ -67,21 +52,21 @@ class CompetitiveDE(Algorithm):
         table = jnp.asarray(self._table(), context.lower.dtype)
 
         def make(key: Array, i: Array, target: Array) -> Trials:
-            strategy = draws.category(key, "strategy", shares(state.memory, self.prior))
+            strategy = draws.category(key, "strategy", parts.shares(state.memory, self.prior))
             greedy, F, CR = take(table, strategy)
             arguments = (key, state.population, i, F)
             mutant = jnp.where(greedy > 0, best_2(*arguments), rand_1(*arguments))
             controls = {"F": F, "CR": CR, "strategy": strategy}
-            return breed(key, target, mutant, "bin", self.repair, context, **controls)
+            return parts.breed(key, target, mutant, "bin", self.repair, context, **controls)
 
-        return for_each_member(make, keys, state.population.x)
+        return parts.for_each_member(make, keys, state.population.x)
 
     def tell(
         self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
     ) -> tuple[State, Array]:
         population, accepted = select(state.population, trials.x, fitness)
         delta = 1 / (5 * len(state.memory)) if self.delta is None else self.delta
-        wins = compete(state.memory, trials.controls["strategy"], accepted, self.prior, delta)
+        wins = parts.compete(state.memory, trials.controls["strategy"], accepted, self.prior, delta)
         return State(population, memory=wins), accepted
 
 
@@ -93,8 +78,8 @@ class Earnings(NamedTuple):
     tries: Array
 
 
-@algorithm
-class TwoRegimeDE(Algorithm):
+@parts.algorithm
+class TwoRegimeDE(parts.Algorithm):
     """Runs DE/rand/1/bin that shares its trials between a low and a high CR, by their gains.
 
         share of the high regime = g_high / (g_low + g_high),   g = improvement per trial
@@ -110,12 +95,12 @@ class TwoRegimeDE(Algorithm):
         period: Generations over which the improvement is summed before the shares change.
     """
 
-    F: float = number(0.5)
-    CR_low: float = number(0.1, 0, 1)
-    CR_high: float = number(0.9, 0, 1)
-    min_share: float = number(0.1, 0, 0.5)
-    period: int = count(20, traced=True)
-    repair: str = choice("resample", REPAIRS)
+    F: float = parts.number(0.5)
+    CR_low: float = parts.number(0.1, 0, 1)
+    CR_high: float = parts.number(0.9, 0, 1)
+    min_share: float = parts.number(0.1, 0, 0.5)
+    period: int = parts.count(20, traced=True)
+    repair: str = parts.choice("resample", REPAIRS)
 
     def default_size(self, n: int, max_evals: int) -> int:
         return max(n, 50)
@@ -129,11 +114,11 @@ class TwoRegimeDE(Algorithm):
             high = draws.chance(key, "strategy", state.memory.high_share)
             CR = jnp.where(high, self.CR_high, self.CR_low)
             mutant = rand_1(key, state.population, i, self.F)
-            return breed(
+            return parts.breed(
                 key, target, mutant, "bin", self.repair, context, F=self.F, CR=CR, strategy=high
             )
 
-        return for_each_member(make, keys, state.population.x)
+        return parts.for_each_member(make, keys, state.population.x)
 
     def tell(
         self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
@@ -141,11 +126,12 @@ class TwoRegimeDE(Algorithm):
         population, accepted = select(state.population, trials.x, fitness, ties=True)
         old = state.memory
         regime = trials.controls["strategy"]
-        gains = old.gains + tally(2, regime, improvement(state.population.fitness, fitness))
+        gained = parts.improvement(state.population.fitness, fitness)
+        gains = old.gains + parts.tally(2, regime, gained)
         gains = jnp.minimum(gains, jnp.finfo(gains.dtype).max / 8)
-        tries = old.tries + tally(2, regime, ~jnp.isnan(fitness))
-        earned = ratio(gains, tries, 0)
-        share = ratio(earned[1], earned.sum(), old.high_share)
+        tries = old.tries + parts.tally(2, regime, ~jnp.isnan(fitness))
+        earned = parts.ratio(gains, tries, 0)
+        share = parts.ratio(earned[1], earned.sum(), old.high_share)
         due = (context.generation + 1) % self.period == 0
         memory = Earnings(
             jnp.where(due, jnp.clip(share, self.min_share, 1 - self.min_share), old.high_share),

@@ -1,8 +1,7 @@
 """Define DEwSAcc, whose members each work on a changing subset of the components."""
 
-import dataclasses
 import math
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -10,36 +9,21 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxde import parts
 from jaxde.operators import REPAIRS, Population, best_1, binomial, draws, either_or, select
-from jaxde.parts import (
-    Algorithm,
-    Context,
-    State,
-    Trials,
-    algorithm,
-    breed,
-    choice,
-    for_each_member,
-    inherit,
-    number,
-)
+from jaxde.parts import Context, State, Trials
 
 _PUBLISHED_DIMENSIONS = (100, 500, 1000)
 _PUBLISHED_TAU_ROOT_N = (0.2, 0.2 * math.sqrt(2), 0.4 * math.sqrt(2))
 
 
-class _Range(NamedTuple):
-    low: float
-    high: float
-
-
-def _ranges(n: int) -> dict[str, _Range]:
+def _ranges(n: int) -> dict[str, tuple[float, float]]:
     """Return the range of each parameter that a member adapts."""
     return {
-        "F": _Range(0, 1),
-        "CR": _Range(1 / n, 1),
-        "active_share": _Range(1 / n, 1),
-        "lifetime": _Range(1, 100),
+        "F": (0, 1),
+        "CR": (1 / n, 1),
+        "active_share": (1 / n, 1),
+        "lifetime": (1, 100),
     }
 
 
@@ -49,8 +33,8 @@ def _mutant(key: Array, population: Population, i: Array, F: Array) -> Array:
     return jnp.where(from_best, best_1(key, population, i, F), from_random)
 
 
-@algorithm
-class DEwSAcc(Algorithm):
+@parts.algorithm
+class DEwSAcc(parts.Algorithm):
     """Runs DE with self-adaptation and cooperative co-evolution (Zamuda et al. 2008).
 
         v = x_r1 + F (x_r2 - x_r3)                       with probability 0.5
@@ -76,11 +60,11 @@ class DEwSAcc(Algorithm):
         A trial that takes no component is still evaluated.
     """
 
-    tau: float = number(None, 0, 1)
-    first_F: float | None = number(None, 0, 1)
-    first_CR: float | None = number(None, 0, 1)
-    first_active_share: float | None = number(None, 0, 1)
-    repair: str = choice("clip", REPAIRS)
+    tau: float = parts.number(None, 0, 1)
+    first_F: float | None = parts.number(None, 0, 1)
+    first_CR: float | None = parts.number(None, 0, 1)
+    first_active_share: float | None = parts.number(None, 0, 1)
+    repair: str = parts.choice("clip", REPAIRS)
 
     def default_size(self, n: int, max_evals: int) -> int:
         return max(n, 20)
@@ -94,7 +78,7 @@ class DEwSAcc(Algorithm):
         if self.tau is not None:
             return sized
         tau = np.interp(n, _PUBLISHED_DIMENSIONS, _PUBLISHED_TAU_ROOT_N) / math.sqrt(n)
-        return dataclasses.replace(sized, tau=float(tau))
+        return sized._replace(tau=float(tau))
 
     def init(self, keys: Array, population: Population) -> State:
         n = population.x.shape[1]
@@ -131,16 +115,16 @@ class DEwSAcc(Algorithm):
                 return jnp.where(active, binomial(key, target, mutant, CR), target)
 
             mutant = _mutant(key, state.population, i, controls["F"])
-            return breed(key, target, mutant, cross, self.repair, context, **controls)
+            return parts.breed(key, target, mutant, cross, self.repair, context, **controls)
 
-        return for_each_member(make, keys, state.population.x, state.traits)
+        return parts.for_each_member(make, keys, state.population.x, state.traits)
 
     def tell(
         self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
     ) -> tuple[State, Array]:
         population, accepted = select(state.population, trials.x, fitness)
         parameters = {name: state.traits[name] for name in _ranges(len(context.lower))}
-        traits = inherit(parameters, trials, accepted)
+        traits = parts.inherit(parameters, trials, accepted)
         # A set ages and is replaced whether or not its trials win, so that a useless one ends.
         traits["active"] = trials.controls["active"] > 0
         traits["age"] = trials.controls["age"]

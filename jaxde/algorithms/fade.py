@@ -6,18 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxde import parts
 from jaxde.operators import REPAIRS, Population, rand_1, select
-from jaxde.parts import (
-    Algorithm,
-    Context,
-    State,
-    Trials,
-    algorithm,
-    breed,
-    choice,
-    for_each_member,
-    number,
-)
+from jaxde.parts import Context, State, Trials
 
 _CENTROID_POINTS = 200
 _SATURATED = 50.0  # s(t) is 1 from here on, and an infinite t would make it NaN
@@ -83,8 +74,8 @@ class Memory(NamedTuple):
     CR: Array
 
 
-@algorithm
-class FADE(Algorithm):
+@parts.algorithm
+class FADE(parts.Algorithm):
     """Runs fuzzy adaptive DE/rand/1/bin (Liu and Lampinen 2005), from a second-hand definition.
 
         PC = sqrt(mean |x_i - x_i before|^2),   FC = sqrt(mean (f_i - f_i before)^2)
@@ -105,9 +96,9 @@ class FADE(Algorithm):
         centroid is taken over 200 points.
     """
 
-    first_F: float = number(0.9, 0, 2)
-    first_CR: float = number(0.9, 0, 1)
-    repair: str = choice("resample", REPAIRS)
+    first_F: float = parts.number(0.9, 0, 2)
+    first_CR: float = parts.number(0.9, 0, 1)
+    repair: str = parts.choice("resample", REPAIRS)
 
     def default_size(self, n: int, max_evals: int) -> int:
         return min(max(10 * n, 20), 100)
@@ -122,9 +113,9 @@ class FADE(Algorithm):
 
         def make(key: Array, i: Array, target: Array) -> Trials:
             mutant = rand_1(key, state.population, i, F)
-            return breed(key, target, mutant, "bin", self.repair, context, F=F, CR=CR)
+            return parts.breed(key, target, mutant, "bin", self.repair, context, F=F, CR=CR)
 
-        return for_each_member(make, keys, state.population.x)
+        return parts.for_each_member(make, keys, state.population.x)
 
     def tell(
         self, keys: Array, state: State[Memory], trials: Trials, fitness: Array, context: Context

@@ -5,21 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxde import parts
 from jaxde.operators import CROSSOVERS, REPAIRS, Population, donors, draws, rand_1, select, take
-from jaxde.parts import (
-    Algorithm,
-    Context,
-    State,
-    Trials,
-    algorithm,
-    breed,
-    choice,
-    count,
-    for_each_member,
-    inherit,
-    number,
-    resize,
-)
+from jaxde.parts import Context, State, Trials
 
 
 def _halve(state: State, due: Array) -> State:
@@ -30,11 +18,11 @@ def _halve(state: State, due: Array) -> State:
     rival = jnp.minimum(own + size // 2, len(x) - 1)
     winner = jnp.where(due & (take(fitness, rival) < fitness), rival, own)
     x, fitness, traits = jax.tree.map(lambda rows: take(rows, winner), (x, fitness, state.traits))
-    return State(resize(Population(x, fitness), jnp.where(due, size // 2, size)), traits)
+    return State(parts.resize(Population(x, fitness), jnp.where(due, size // 2, size)), traits)
 
 
-@algorithm
-class JDE(Algorithm):
+@parts.algorithm
+class JDE(parts.Algorithm):
     """Runs jDE: each member's F and CR are now and then redrawn, and kept if they win.
 
         F_i = Uniform(0.1, 1) with probability tau_F,   CR_i = Uniform(0, 1) with tau_CR
@@ -48,11 +36,11 @@ class JDE(Algorithm):
             budget (Brest and Maucec 2008).
     """
 
-    tau_F: float = number(0.1, 0, 1)
-    tau_CR: float = number(0.1, 0, 1)
-    halvings: int = count(0, 0)
-    crossover: str = choice("bin", CROSSOVERS)
-    repair: str = choice("clip", REPAIRS)
+    tau_F: float = parts.number(0.1, 0, 1)
+    tau_CR: float = parts.number(0.1, 0, 1)
+    halvings: int = parts.count(0, 0)
+    crossover: str = parts.choice("bin", CROSSOVERS)
+    repair: str = parts.choice("clip", REPAIRS)
 
     def default_size(self, n: int, max_evals: int) -> int:
         return max(-(-100 >> self.halvings), 4) << self.halvings
@@ -82,15 +70,17 @@ class JDE(Algorithm):
             F = jnp.where(draws.chance(key, "renew F", self.tau_F), new_F, own["F"])
             CR = jnp.where(draws.chance(key, "renew CR", self.tau_CR), new_CR, own["CR"])
             mutant = rand_1(key, state.population, i, F)
-            return breed(key, target, mutant, self.crossover, self.repair, context, F=F, CR=CR)
+            return parts.breed(
+                key, target, mutant, self.crossover, self.repair, context, F=F, CR=CR
+            )
 
-        return for_each_member(make, keys, state.population.x, state.traits)
+        return parts.for_each_member(make, keys, state.population.x, state.traits)
 
     def tell(
         self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
     ) -> tuple[State, Array]:
         population, accepted = select(state.population, trials.x, fitness)
-        state = State(population, inherit(state.traits, trials, accepted))
+        state = State(population, parts.inherit(state.traits, trials, accepted))
         if self.halvings:
             phase = (context.progress * (self.halvings + 1)).astype(np.int32)
             planned = self.pop_size >> jnp.minimum(phase, self.halvings)
@@ -98,8 +88,8 @@ class JDE(Algorithm):
         return state, accepted
 
 
-@algorithm
-class SDE(Algorithm):
+@parts.algorithm
+class SDE(parts.Algorithm):
     """Runs self-adaptive DE, whose F evolves by rand/1 (Salman, Engelbrecht and Omran 2007).
 
         F_i = F_r4 + Normal(0, 0.5) (F_r5 - F_r6),   CR ~ Normal(0.5, 0.15) for each trial
@@ -111,8 +101,8 @@ class SDE(Algorithm):
         pop_size: Default 50.
     """
 
-    crossover: str = choice("bin", CROSSOVERS)
-    repair: str = choice("resample", REPAIRS)
+    crossover: str = parts.choice("bin", CROSSOVERS)
+    repair: str = parts.choice("resample", REPAIRS)
 
     def default_size(self, n: int, max_evals: int) -> int:
         return 50
@@ -128,12 +118,14 @@ class SDE(Algorithm):
             F = abs(a + draws.normal(key, "F", 0.0, 0.5) * (b - c)) % 1
             CR = jnp.clip(draws.normal(key, "CR", 0.5, 0.15), 0, 1)
             mutant = rand_1(key, state.population, i, F)
-            return breed(key, target, mutant, self.crossover, self.repair, context, F=F, CR=CR)
+            return parts.breed(
+                key, target, mutant, self.crossover, self.repair, context, F=F, CR=CR
+            )
 
-        return for_each_member(make, keys, state.population.x)
+        return parts.for_each_member(make, keys, state.population.x)
 
     def tell(
         self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
     ) -> tuple[State, Array]:
         population, accepted = select(state.population, trials.x, fitness)
-        return State(population, inherit(state.traits, trials, accepted)), accepted
+        return State(population, parts.inherit(state.traits, trials, accepted)), accepted

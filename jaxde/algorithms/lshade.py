@@ -9,22 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxde import parts
 from jaxde.operators import REPAIRS, binomial, draws, exponential, exponential_rate, step_over
-from jaxde.parts import (
-    Context,
-    History,
-    PBest,
-    State,
-    Trials,
-    algorithm,
-    choice,
-    compete,
-    count,
-    lehmer_mean,
-    number,
-    shares,
-    success_weights,
-)
+from jaxde.parts import Context, History, State, Trials
 
 _TERMINAL = -1.0  # in a memory of CR: draw CR = 0
 _CROSSOVERS = ("bin", "exp", "compete")
@@ -60,8 +47,8 @@ class Histories(NamedTuple):
     wins: Array
 
 
-@algorithm
-class LSHADE(PBest):
+@parts.algorithm
+class LSHADE(parts.PBest):
     """Runs SHADE with a population that shrinks linearly (Tanabe and Fukunaga 2014).
 
         size = round(pop_size - (pop_size - final_size) nfev / max_evals)
@@ -91,14 +78,14 @@ class LSHADE(PBest):
         it.
     """
 
-    form: str = choice("tanabe", _VARIANTS)
-    crossover: str = choice("bin", _CROSSOVERS)
-    final_size: int = count(4, 4)
-    memory_size: int = count(None)
-    archive_rate: float = number(None, traced=False)
-    p: float = number(0.11, 0, 1)
-    delta: float = number(0.1, 0, 0.5)
-    repair: str = choice("midpoint", REPAIRS)
+    form: str = parts.choice("tanabe", _VARIANTS)
+    crossover: str = parts.choice("bin", _CROSSOVERS)
+    final_size: int = parts.count(4, 4)
+    memory_size: int = parts.count(None)
+    archive_rate: float = parts.number(None, traced=False)
+    p: float = parts.number(0.11, 0, 1)
+    delta: float = parts.number(0.1, 0, 0.5)
+    repair: str = parts.choice("midpoint", REPAIRS)
 
     def default_size(self, n: int, max_evals: int) -> int:
         return max(18 * n, self.final_size)
@@ -130,7 +117,7 @@ class LSHADE(PBest):
         deviation = _VARIANTS[self.form].rate_deviation
         F, rate = control.rings[0].draw(key, rate_spread=deviation)
         if self.crossover == "compete":
-            uses_exp = draws.chance(key, "strategy", shares(control.wins, 0)[1])
+            uses_exp = draws.chance(key, "strategy", parts.shares(control.wins, 0)[1])
             exp_F, exp_rate = control.rings[1].draw(key, rate_spread=deviation)
             F = jnp.where(uses_exp, exp_F, F)
             rate = jnp.where(uses_exp, exp_rate, rate)
@@ -165,7 +152,7 @@ class LSHADE(PBest):
     def _next_rate(self, ring: History, rates: Array, weights: Array) -> Array:
         """Return the centre that these successes write into the ring's oldest slot."""
         if self.form == "tanabe":
-            return lehmer_mean(rates, weights, _TERMINAL)
+            return parts.lehmer_mean(rates, weights, _TERMINAL)
         mean = jnp.sum(weights * rates)
         if self.form == "polakova":
             return mean
@@ -189,29 +176,29 @@ class LSHADE(PBest):
         used = trials.controls
         rings = []
         for kind, ring in zip(self._kinds(), control.rings, strict=True):
-            weights = success_weights(
-                before, after, won & (used["exp_share"] == float(kind == "exp"))
-            )
+            is_own = used["exp_share"] == float(kind == "exp")
+            weights = parts.success_weights(before, after, won & is_own)
             rate = self._next_rate(ring, self._rates(used), weights)
-            rings.append(ring.write(lehmer_mean(used["F"], weights, 0.5), rate, weights.sum() > 0))
+            F = parts.lehmer_mean(used["F"], weights, 0.5)
+            rings.append(ring.write(F, rate, weights.sum() > 0))
         wins = control.wins
         if self.crossover == "compete":
-            wins = compete(wins, used["exp_share"], won, 0, self.delta)
+            wins = parts.compete(wins, used["exp_share"], won, 0, self.delta)
         return Histories(tuple(rings), wins)
 
 
-@algorithm
+@parts.algorithm
 class LSHADEexp(LSHADE):
     """Runs L-SHADE with exponential crossover and a memory of p_m (Polakova 2016, section 4).
 
     A drawn p_m is kept in [1/n, 1], and CR solves CR^n - n p_m CR + n p_m - 1 = 0 (eq. 4).
     """
 
-    form: str = choice("polakova", _VARIANTS)
-    crossover: str = choice("exp", _CROSSOVERS)
+    form: str = parts.choice("polakova", _VARIANTS)
+    crossover: str = parts.choice("exp", _CROSSOVERS)
 
 
-@algorithm
+@parts.algorithm
 class LSHADEcom(LSHADE):
     """Runs L-SHADE whose two crossovers compete, each with its own memories (Polakova 2016).
 
@@ -219,12 +206,12 @@ class LSHADEcom(LSHADE):
     reset (eqs. 9, 10). Both counts are reset when either probability falls below delta.
     """
 
-    form: str = choice("polakova", _VARIANTS)
-    crossover: str = choice("compete", _CROSSOVERS)
+    form: str = parts.choice("polakova", _VARIANTS)
+    crossover: str = parts.choice("compete", _CROSSOVERS)
 
 
-@algorithm
-class JSO(PBest):
+@parts.algorithm
+class JSO(parts.PBest):
     """Runs jSO: L-SHADE with a weighted pull and staged limits (Brest, Maucec and Boskovic 2017).
 
         v = x_i + w F (x_pbest - x_i) + F (x_r1 - x_r2)
@@ -245,11 +232,11 @@ class JSO(PBest):
         Values near a known optimum are not snapped to it.
     """
 
-    final_size: int = count(4, 4)
-    memory_size: int = count(5)
-    archive_rate: float = number(1.0, traced=False)
-    p: float = number(0.25, 0, 1)
-    repair: str = choice("midpoint", REPAIRS)
+    final_size: int = parts.count(4, 4)
+    memory_size: int = parts.count(5)
+    archive_rate: float = parts.number(1.0, traced=False)
+    p: float = parts.number(0.25, 0, 1)
+    repair: str = parts.choice("midpoint", REPAIRS)
 
     def default_size(self, n: int, max_evals: int) -> int:
         return max(math.floor(25 * math.sqrt(n) * math.log(n) + 0.5), 18, self.final_size)
@@ -284,10 +271,10 @@ class JSO(PBest):
         return jnp.where(avoids_self, step_over(drawn, [i]), drawn)
 
     def learn(self, control: History, trials: Trials, before: Array, after: Array) -> History:
-        weights = success_weights(before, after, after < before)
+        weights = parts.success_weights(before, after, after < before)
         F, CR = control.oldest
         return control.write(
-            (F + lehmer_mean(trials.controls["F"], weights, F)) / 2,
-            (CR + lehmer_mean(trials.controls["CR"], weights, _TERMINAL)) / 2,
+            (F + parts.lehmer_mean(trials.controls["F"], weights, F)) / 2,
+            (CR + parts.lehmer_mean(trials.controls["CR"], weights, _TERMINAL)) / 2,
             weights.sum() > 0,
         )

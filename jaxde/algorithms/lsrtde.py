@@ -10,15 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxde import parts
-from jaxde.operators import (
-    REPAIRS,
-    draws,
-    other_than,
-    ranking,
-    running_sum,
-    step_over,
-    take,
-)
+from jaxde.operators import REPAIRS, draws, other_than, ranking, running_sum, step_over, take
 from jaxde.parts import Context, History, Population, State, Trials
 
 
@@ -35,7 +27,7 @@ class Totals(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """Holds what L-SRTDE and its heirs keep beside the top population, sorted best first."""
+    """Holds what L-SRTDE and its variants keep beside the top population, sorted best first."""
 
     recent: Population  # a ring of the latest accepted trials
     order: Array  # its positions, best first

@@ -8,21 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
+from jaxde import parts
 from jaxde.operators import REPAIRS, Population, current_to_best_1, draws, rand_1, select
-from jaxde.parts import (
-    Algorithm,
-    Context,
-    State,
-    Trials,
-    algorithm,
-    breed,
-    choice,
-    count,
-    for_each_member,
-    number,
-    ratio,
-    tally,
-)
+from jaxde.parts import Context, State, Trials
 
 
 def _quantile(share: Array) -> Array:
@@ -49,8 +37,8 @@ class Memory(NamedTuple):
     CR_count: Array
 
 
-@algorithm
-class SaDE(Algorithm):
+@parts.algorithm
+class SaDE(parts.Algorithm):
     """Runs self-adaptive DE (Qin and Suganthan 2005), without its local search.
 
     A trial uses rand/1 with probability s_1 / (s_1 + s_2), and otherwise current-to-best/1; s_k is
@@ -66,13 +54,13 @@ class SaDE(Algorithm):
             take it at its word, pass their square roots.
     """
 
-    learning_period: int = count(50, traced=True)
-    CR_period: int = count(25, traced=True)
-    CR_lifetime: int = count(5, traced=True)
-    repair: str = choice("resample", REPAIRS)
+    learning_period: int = parts.count(50, traced=True)
+    CR_period: int = parts.count(25, traced=True)
+    CR_lifetime: int = parts.count(5, traced=True)
+    repair: str = parts.choice("resample", REPAIRS)
     _: dataclasses.KW_ONLY
-    F_deviation: float = number(0.3, 0.001, 2, traced=False)
-    CR_deviation: float = number(0.1, 0, 1, traced=False)
+    F_deviation: float = parts.number(0.3, 0.001, 2, traced=False)
+    CR_deviation: float = parts.number(0.1, 0, 1, traced=False)
 
     def default_size(self, n: int, max_evals: int) -> int:
         return 50
@@ -94,9 +82,9 @@ class SaDE(Algorithm):
             arguments = (key, population, i, F)
             mutant = jnp.where(greedy, current_to_best_1(*arguments), rand_1(*arguments))
             controls = {"F": F, "CR": CR, "strategy": greedy}
-            return breed(key, target, mutant, "bin", self.repair, context, **controls)
+            return parts.breed(key, target, mutant, "bin", self.repair, context, **controls)
 
-        return for_each_member(make, keys, population.x, state.traits["CR"])
+        return parts.for_each_member(make, keys, population.x, state.traits["CR"])
 
     def tell(
         self, keys: Array, state: State[Memory], trials: Trials, fitness: Array, context: Context
@@ -105,14 +93,14 @@ class SaDE(Algorithm):
         old = state.memory
         strategy = trials.controls["strategy"]
         CR = trials.controls["CR"]
-        wins = old.wins + tally(2, strategy, accepted)
-        tries = old.tries + tally(2, strategy, ~jnp.isnan(fitness))
+        wins = old.wins + parts.tally(2, strategy, accepted)
+        tries = old.tries + parts.tally(2, strategy, ~jnp.isnan(fitness))
         CR_total = old.CR_total + jnp.sum(CR, where=accepted)
         CR_count = old.CR_count + jnp.sum(accepted, dtype=CR.dtype)
 
-        success = ratio(wins, tries, 0)
-        rand_share = ratio(success[0], success.sum(), old.rand_share)
-        CR_centre = ratio(CR_total, CR_count, old.CR_centre)
+        success = parts.ratio(wins, tries, 0)
+        rand_share = parts.ratio(success[0], success.sum(), old.rand_share)
+        CR_centre = parts.ratio(CR_total, CR_count, old.CR_centre)
         learns = (context.generation + 1) % self.learning_period == 0
         recentres = (context.generation + 1) % self.CR_period == 0
         memory = Memory(

@@ -3,26 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxde import parts
 from jaxde.operators import REPAIRS, draws
-from jaxde.parts import (
-    Context,
-    History,
-    PBest,
-    State,
-    Trials,
-    algorithm,
-    among_best,
-    choice,
-    count,
-    lehmer_mean,
-    number,
-    ratio,
-    success_weights,
-)
+from jaxde.parts import Context, History, State, Trials
 
 
-@algorithm
-class JADE(PBest):
+@parts.algorithm
+class JADE(parts.PBest):
     """Runs current-to-pbest/1/bin with means of successful F and CR (Zhang and Sanderson 2009).
 
         mu_F = (1 - c) mu_F + c Lehmer(F),   mu_CR = (1 - c) mu_CR + c mean(CR)
@@ -34,10 +21,10 @@ class JADE(PBest):
         archive_rate: Archive entries per member; 0 for none.
     """
 
-    p: float = number(0.05, 0, 1)
-    c: float = number(0.1, 0, 1)
-    archive_rate: float = number(1.0, traced=False)
-    repair: str = choice("midpoint", REPAIRS)
+    p: float = parts.number(0.05, 0, 1)
+    c: float = parts.number(0.1, 0, 1)
+    archive_rate: float = parts.number(1.0, traced=False)
+    repair: str = parts.choice("midpoint", REPAIRS)
 
     @property
     def ties(self) -> bool:
@@ -47,18 +34,18 @@ class JADE(PBest):
         return History.filled(1, 0.5, 0.5)
 
     def pbest(self, key: Array, i: Array, state: State, context: Context) -> Array:
-        return among_best(key, state.population, self.p, least=1)
+        return parts.among_best(key, state.population, self.p, least=1)
 
     def learn(self, control: History, trials: Trials, before: Array, after: Array) -> History:
         won = (after < before).astype(before.dtype)
         F, CR = control.oldest
-        new_F = lehmer_mean(trials.controls["F"], won, F)
-        new_CR = ratio(jnp.sum(won * trials.controls["CR"]), won.sum(), CR)
+        new_F = parts.lehmer_mean(trials.controls["F"], won, F)
+        new_CR = parts.ratio(jnp.sum(won * trials.controls["CR"]), won.sum(), CR)
         return control.write(F + self.c * (new_F - F), CR + self.c * (new_CR - CR), won.sum() > 0)
 
 
-@algorithm
-class SHADE(PBest):
+@parts.algorithm
+class SHADE(parts.PBest):
     """Runs JADE with a ring of past successes in place of its means (Tanabe and Fukunaga 2013).
 
         M_F = Lehmer(F; w),   M_CR = sum(w CR),   w in proportion to the gain
@@ -72,10 +59,10 @@ class SHADE(PBest):
         archive_rate: Archive entries per member; 0 for none.
     """
 
-    memory_size: int = count(None)
-    p_max: float = number(0.2, 0, 1)
-    archive_rate: float = number(1.0, traced=False)
-    repair: str = choice("midpoint", REPAIRS)
+    memory_size: int = parts.count(None)
+    p_max: float = parts.number(0.2, 0, 1)
+    archive_rate: float = parts.number(1.0, traced=False)
+    repair: str = parts.choice("midpoint", REPAIRS)
 
     def implied_settings(self) -> dict[str, float]:
         return {"memory_size": self.memory_size or self.pop_size}
@@ -86,9 +73,9 @@ class SHADE(PBest):
     def pbest(self, key: Array, i: Array, state: State, context: Context) -> Array:
         least = 2 / self.pop_size
         p = least + draws.unit(key, "p") * (self.p_max - least)
-        return among_best(key, state.population, p)
+        return parts.among_best(key, state.population, p)
 
     def learn(self, control: History, trials: Trials, before: Array, after: Array) -> History:
-        weights = success_weights(before, after, after < before)
-        F = lehmer_mean(trials.controls["F"], weights, 0.5)
+        weights = parts.success_weights(before, after, after < before)
+        F = parts.lehmer_mean(trials.controls["F"], weights, 0.5)
         return control.write(F, jnp.sum(weights * trials.controls["CR"]), weights.sum() > 0)

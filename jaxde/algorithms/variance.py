@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxde import parts
 from jaxde.operators import (
     REPAIRS,
     Population,
@@ -18,20 +19,7 @@ from jaxde.operators import (
     rand_to_best_1,
     select,
 )
-from jaxde.parts import (
-    Algorithm,
-    Context,
-    State,
-    Trials,
-    algorithm,
-    breed,
-    choice,
-    flag,
-    for_each_member,
-    inherit,
-    number,
-    ratio,
-)
+from jaxde.parts import Context, State, Trials
 
 
 class Parameters(NamedTuple):
@@ -44,7 +32,7 @@ class Parameters(NamedTuple):
 
 def variance_ratio(before: Array, after: Array) -> Array:
     """Return before / after for each component, or 1 where a variance vanished or overflowed."""
-    change = ratio(before, after, 1)
+    change = parts.ratio(before, after, 1)
     return jnp.where(jnp.isfinite(change) & (change > 0), change, 1)
 
 
@@ -53,7 +41,7 @@ def balancing_F(c: Array, p: Array, m: int) -> Array:
 
     Zaharie 2003, eq. 7, which is eq. 21 of Zaharie 2009.
     """
-    return jnp.sqrt(jnp.clip(ratio(m * (c - 1) + p * (2 - p), 2 * m * p, 0), 1 / m, 4))
+    return jnp.sqrt(jnp.clip(parts.ratio(m * (c - 1) + p * (2 - p), 2 * m * p, 0), 1 / m, 4))
 
 
 def balancing_p(c: Array, F: Array, m: int, p_inf: float) -> Array:
@@ -62,7 +50,7 @@ def balancing_p(c: Array, F: Array, m: int, p_inf: float) -> Array:
     excess = m * jnp.maximum(c - 1, 0)
     root = jnp.sqrt(slope**2 + excess)
     # The printed root - slope cancels when c is near 1.
-    p = jnp.where(slope > 0, ratio(excess, root + slope, 0), root - slope)
+    p = jnp.where(slope > 0, parts.ratio(excess, root + slope, 0), root - slope)
     return jnp.where(c >= 1, jnp.clip(jnp.nan_to_num(p, nan=1.0), p_inf, 1), p_inf)
 
 
@@ -80,8 +68,8 @@ def _independent_components(key: Array, target: Array, mutant: Array, p: ArrayLi
     return jnp.where(draws.chance(key, "crossover", p, target.shape), mutant, target)
 
 
-@algorithm
-class VarianceDE(Algorithm):
+@parts.algorithm
+class VarianceDE(parts.Algorithm):
     """Adapts each component's parameters to its last change of variance (Zaharie 2003).
 
         variance factor(F, p, lam) = gamma Var(before) / Var(after)     (eq. 4)
@@ -101,13 +89,13 @@ class VarianceDE(Algorithm):
         unchanged.
     """
 
-    gamma: float = number(1.0)
-    adapt: str = choice("F-p", ("F-p", "F-lambda", "F"))
-    p_inf: float = number(0.01, 0, 1)
-    F: float | None = number(None)
-    p: float | None = number(None, 0, 1)
-    lam: float | None = number(None, 0, 1)
-    repair: str = choice("resample", REPAIRS)
+    gamma: float = parts.number(1.0)
+    adapt: str = parts.choice("F-p", ("F-p", "F-lambda", "F"))
+    p_inf: float = parts.number(0.01, 0, 1)
+    F: float | None = parts.number(None)
+    p: float | None = parts.number(None, 0, 1)
+    lam: float | None = parts.number(None, 0, 1)
+    repair: str = parts.choice("resample", REPAIRS)
 
     min_size: ClassVar[int] = 3
 
@@ -136,9 +124,9 @@ class VarianceDE(Algorithm):
         def make(key: Array, _: Array, target: Array) -> Trials:
             mutant = rand_to_best_1(key, state.population, None, F, lam)
             cross = _independent_components
-            return breed(key, target, mutant, cross, self.repair, context, F=F, CR=p)
+            return parts.breed(key, target, mutant, cross, self.repair, context, F=F, CR=p)
 
-        return for_each_member(make, keys, state.population.x)
+        return parts.for_each_member(make, keys, state.population.x)
 
     def tell(
         self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
@@ -163,8 +151,8 @@ class VarianceDE(Algorithm):
         return State(population, memory=(Parameters(F, p, lam), after)), accepted
 
 
-@algorithm
-class SelfAdaptiveDE(Algorithm):
+@parts.algorithm
+class SelfAdaptiveDE(parts.Algorithm):
     """Runs DE/rand/1 with the best member's CR, or a new one (Zaharie 2009, section 5.2).
 
         CR_i = a new draw with probability tau, else CR of the best member     (eq. 20)
@@ -182,12 +170,12 @@ class SelfAdaptiveDE(Algorithm):
         with step 0.01.
     """
 
-    F: float = number(0.5)
-    crossover: str = choice("bin", ("bin", "exp", "contiguous"))
-    uniform: str = choice("CR", ("CR", "p_m"))
-    adapt_F: bool = flag(False)
-    tau: float = number(0.1, 0, 1)
-    repair: str = choice("resample", REPAIRS)
+    F: float = parts.number(0.5)
+    crossover: str = parts.choice("bin", ("bin", "exp", "contiguous"))
+    uniform: str = parts.choice("CR", ("CR", "p_m"))
+    adapt_F: bool = parts.flag(False)
+    tau: float = parts.number(0.1, 0, 1)
+    repair: str = parts.choice("resample", REPAIRS)
 
     def default_size(self, n: int, max_evals: int) -> int:
         return max(n, 20)
@@ -215,9 +203,11 @@ class SelfAdaptiveDE(Algorithm):
                 p_m = mutation_probability(self.crossover, CR, n)
                 F = balancing_F(state.memory[0], p_m, self.pop_size)
             mutant = rand_1(key, state.population, i, F)
-            return breed(key, target, mutant, self.crossover, self.repair, context, F=F, CR=CR)
+            return parts.breed(
+                key, target, mutant, self.crossover, self.repair, context, F=F, CR=CR
+            )
 
-        return for_each_member(make, keys, state.population.x)
+        return parts.for_each_member(make, keys, state.population.x)
 
     def tell(
         self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
@@ -227,4 +217,4 @@ class SelfAdaptiveDE(Algorithm):
         if self.adapt_F:
             after = population.variance
             memory = (variance_ratio(state.memory[1], after), after)
-        return State(population, inherit(state.traits, trials, accepted), memory), accepted
+        return State(population, parts.inherit(state.traits, trials, accepted), memory), accepted

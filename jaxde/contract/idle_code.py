@@ -28,12 +28,12 @@ _PROPERTIES = (property, functools.cached_property)
 _BUDGET = 1000  # for each variable
 
 
-def _users_members(kind: type) -> Iterator[tuple[type, str, Given]]:
+def _users_members(kind: type) -> Iterator[tuple[str, Given]]:
     for owner in kind.__mro__:
         if issubclass(owner, Algorithm) and not is_built_in(owner):
             for name, member in vars(owner).items():
                 if not name.startswith("__"):
-                    yield owner, name, member
+                    yield name, member
 
 
 def _inherited(kind: type) -> dict[str, Given]:
@@ -54,7 +54,7 @@ def names_in(member: Given) -> set[str]:
 
 def names_in_methods(kind: type) -> set[str]:
     """Return the names that the user's methods mention, but not each one's own name."""
-    return {one for _, name, member in _users_members(kind) for one in names_in(member) - {name}}
+    return {one for name, member in _users_members(kind) for one in names_in(member) - {name}}
 
 
 def _names_read(algorithm: Algorithm, n: int) -> set[str]:
@@ -107,7 +107,7 @@ def _remedy(name: str, inherited: dict[str, Given]) -> str:
 
 def _idle_members(algorithm: Algorithm, n: int) -> list[str]:
     kind = type(algorithm)
-    members = {name: member for _, name, member in _users_members(kind)}
+    members = dict(_users_members(kind))
     if not members:
         return []
     inherited = _inherited(kind)

@@ -16,7 +16,7 @@ from jaxde.operators import draws
 from jaxde.operators.population import Population, donors, ranking, step_over, take
 
 
-def _points(key: Array, population: Population, i: ArrayLike, count: int) -> list[Array]:
+def _points(key: Array, population: Population, i: ArrayLike | None, count: int) -> list[Array]:
     return [take(population.x, r) for r in donors(key, population.members, count, i)]
 
 
@@ -121,7 +121,7 @@ def rand_to_best_1(
     Returns:
         The mutant v, of shape (n,).
     """
-    a, b, c = (take(population.x, r) for r in donors(key, population.members, 3, i))
+    a, b, c = _points(key, population, i, 3)
     return _between(a, population.best, lam, F) + F * (b - c)
 
 

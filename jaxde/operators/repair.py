@@ -1,6 +1,7 @@
 """Bring a trial inside the bounds, by `(key, trial, target, lower, upper) -> trial`.
 
-Only components outside their bounds change. A NaN component counts as outside.
+Only components outside their bounds change. A NaN component counts as outside. On a CPU, XLA reads
+a subnormal number as 0, so one that you pass in counts as lying on a bound of 0.
 """
 
 from collections.abc import Callable

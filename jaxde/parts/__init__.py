@@ -33,7 +33,6 @@ from typing import TYPE_CHECKING
 from jaxde._loops import stored
 from jaxde.operators.population import Population
 from jaxde.parts.base import Algorithm
-from jaxde.parts.branching import choose, rarely
 from jaxde.parts.control import (
     History,
     compete,
@@ -48,7 +47,16 @@ from jaxde.parts.descent import Descent, Fold
 from jaxde.parts.pbest import Archive, PBest, among_best
 from jaxde.parts.populations import best_first, collapsed, linear_size, resize, stages
 from jaxde.parts.settings import algorithm, choice, count, flag, number, setting
-from jaxde.parts.state import Context, State, Trials, breed, for_each_member, inherit
+from jaxde.parts.state import (
+    Context,
+    State,
+    Trials,
+    breed,
+    choose,
+    for_each_member,
+    inherit,
+    rarely,
+)
 
 if TYPE_CHECKING:  # it runs an algorithm, so it lives above, and `jaxde/__init__.py` puts it here
     from jaxde.contract import check

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -12,7 +13,6 @@ from jax.typing import ArrayLike
 from jaxde._checks import match_name
 from jaxde.operators.population import Population, select
 from jaxde.operators.sampling import STARTS
-from jaxde.parts.populations import first_rows
 from jaxde.parts.settings import algorithm, count, setting
 from jaxde.parts.state import Context, State, Trials, for_each_member
 
@@ -265,8 +265,10 @@ class Algorithm:
         Returns:
             The same state, in `capacity` rows.
         """
+        x, fitness, _ = state.population
+        size = jnp.minimum(state.population.members, capacity)
         return state._replace(
-            population=first_rows(state.population, capacity),
+            population=Population(x[:capacity], fitness[:capacity], size),
             traits=jax.tree.map(lambda rows: rows[:capacity], state.traits),
         )
 

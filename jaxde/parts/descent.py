@@ -9,8 +9,8 @@ from jax.typing import ArrayLike
 
 from jaxde._loops import stored
 from jaxde.operators.population import take
-from jaxde.parts.branching import choose
 from jaxde.parts.control import ratio
+from jaxde.parts.state import choose
 
 _MOST_TRIES = 10  # in one line search
 _MOST_STRETCH = 8  # of a length from one try to the next, since a parabola is only a guess
@@ -23,7 +23,8 @@ _WIDE = 1 / 3
 _NARROW = 1 / 2
 
 
-def _combined(weights: Array, rows: Array) -> Array:
+def weighted_sum(weights: Array, rows: Array) -> Array:
+    """Return the sum of the rows, each times its weight."""
     return (weights[:, None] * rows).sum(axis=0)
 
 
@@ -126,7 +127,7 @@ class Descent(NamedTuple):
         directions = take(
             self.basis, jnp.minimum(self.known + jnp.arange(rows, dtype=np.int32), n - 1)
         )
-        along = -self.length * _combined(self.gradient, self.basis)
+        along = -self.length * weighted_sum(self.gradient, self.basis)
         return self.x[None] + jnp.where(self.known < n, self.spacing * directions, along[None])
 
     @property
@@ -158,7 +159,7 @@ class Descent(NamedTuple):
         # The first step goes a tenth of the way across the widths.
         first = jnp.sqrt(ratio(jnp.full_like(size, 0.1), size, 1))
         u, c = stored((u, jnp.where(curved, growth, jnp.where(ss > 0, 1, first))))
-        basis = c * self.basis + u[:, None] * _combined(s, self.basis)[None]
+        basis = c * self.basis + u[:, None] * weighted_sum(s, self.basis)[None]
         gradient = c * g + u * (s * g).sum()
         usable = (size > 0) & jnp.isfinite(basis.sum() + (gradient * gradient).sum())
         usable = stored(usable)
@@ -180,7 +181,7 @@ class Descent(NamedTuple):
         vs = (v * s).sum()
         vy = (v * y).sum()
         u = v * (jnp.sqrt(vs / vy) - 1) / vv
-        basis = self.basis + u[:, None] * _combined(v, self.basis)[None]
+        basis = self.basis + u[:, None] * weighted_sum(v, self.basis)[None]
         gradient = g + u * (v * g).sum()
 
         # An update that shrinks H could leave it indefinite, so that is left to BFGS.
@@ -257,7 +258,7 @@ class Descent(NamedTuple):
         step = -best[0] * self.gradient
         spacing = _spacing(step, best[1], _WIDE)
         moved = self._replace(
-            x=self.x + _combined(step, self.basis),
+            x=self.x + weighted_sum(step, self.basis),
             value=best[1],
             previous=self.gradient,
             step=step,

@@ -54,12 +54,6 @@ def resize(population: Population, size: Array) -> Population:
     return resized._replace(fitness=jnp.where(resized.live, population.fitness, jnp.inf))
 
 
-def first_rows(population: Population, rows: int) -> Population:
-    """Return the population in fewer rows."""
-    size = jnp.minimum(population.members, rows)
-    return Population(population.x[:rows], population.fitness[:rows], size)
-
-
 def best_first(population: Population) -> Population:
     """Sort a population, so that the elite is a prefix and the worst are dropped by cutting.
 

@@ -8,8 +8,9 @@ from jax import Array
 
 from jaxde._loops import stored
 from jaxde.operators.population import take
-from jaxde.parts.branching import choose
 from jaxde.parts.control import ratio
+from jaxde.parts.descent import weighted_sum
+from jaxde.parts.state import choose
 
 _PAIRS = 20  # of steps and changes of gradient that are remembered
 _MOST_TRIES = 8  # in one line search
@@ -36,10 +37,6 @@ class Box(NamedTuple):
 
 def _times(matrix: Array, vector: Array) -> Array:
     return (matrix * vector[None]).sum(axis=1)
-
-
-def _combined(weights: Array, rows: Array) -> Array:
-    return (weights[:, None] * rows).sum(axis=0)
 
 
 class Curvature(NamedTuple):
@@ -96,9 +93,9 @@ class Curvature(NamedTuple):
     def times(self, gradient: Array) -> Array:
         """Multiply the gradient by H."""
         first = _times(self.inverse, _times(self.steps, gradient))
-        rest = self.scale * (gradient - _combined(first, self.changes))
-        second = _combined(first - _times(self.changes, rest), self.inverse)
-        return rest + _combined(second, self.steps)
+        rest = self.scale * (gradient - weighted_sum(first, self.changes))
+        second = weighted_sum(first - _times(self.changes, rest), self.inverse)
+        return rest + weighted_sum(second, self.steps)
 
 
 class QuasiNewton(NamedTuple):

@@ -6,7 +6,6 @@ So changing a number never compiles again, and runs that differ only in numbers 
 import dataclasses
 import functools
 import inspect
-import itertools
 import math
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, dataclass_transform
@@ -154,7 +153,8 @@ def _check_overrides(cls: type) -> None:
             continue
         # A mixin can override too, so all bases count.
         definitions = [vars(base)[name] for base in cls.__mro__ if name in vars(base)]
-        for member, inherited in itertools.product(definitions[:1], definitions[1:]):
+        for inherited in definitions[1:]:
+            member = definitions[0]
             if isinstance(inherited, _PROPERTIES) and _is_method(member):
                 raise TypeError(
                     f"{cls.__name__}.{name} is written as a method, but it is read as a property, "

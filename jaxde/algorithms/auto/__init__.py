@@ -1,6 +1,5 @@
 """Define `Auto`, which `minimize` runs when given no algorithm. See docs/choosing.md."""
 
-import dataclasses
 from typing import Self
 
 import numpy as np
@@ -8,7 +7,14 @@ from jax import Array
 
 from jaxde import parts
 from jaxde._types import Json
-from jaxde.algorithms.auto.common import MANY_VARIABLES, FreeVariables, Point, check_indices
+from jaxde.algorithms.auto.common import (
+    MANY_VARIABLES,
+    FreeVariables,
+    Point,
+    check_indices,
+    join,
+    split,
+)
 from jaxde.algorithms.auto.first_form import FirstForm
 from jaxde.algorithms.auto.hybrid import HybridSearch
 from jaxde.algorithms.auto.local_search import MOST_FOR_GRADIENT_BFGS
@@ -109,8 +115,7 @@ class Auto(parts.Algorithm):
             de = "sparse"
         elif free > 10 and max_evals >= 4000 * free:
             de = "jso"
-        return dataclasses.replace(
-            self,
+        return self._replace(
             pop_size=self._size_for(n, max_evals),
             descend=self.descend is not False,
             de=self.de or de,
@@ -161,9 +166,8 @@ class Auto(parts.Algorithm):
         return self._search.rows_needed(state)
 
     def trim(self, state: State, capacity: int) -> State:
-        memory, plan = state.memory
-        de = self._de.trim(state._replace(memory=memory), capacity)
-        return de._replace(memory=(de.memory, plan))
+        de, schedule = split(state)
+        return join(self._de.trim(de, capacity), schedule)
 
     def asks(self, state: State) -> tuple[int, Array]:
         if self.form == "first":

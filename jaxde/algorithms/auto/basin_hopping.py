@@ -187,7 +187,7 @@ class BasinHopping(NamedTuple):
         is_back = stored(same_level | (_length(end.x - base.x, box) < course.near))
         has_left = (course.kind < _MEMBER) & ~is_back
 
-        # BasinHopping should be just long enough to leave their basin, most of the time.
+        # Hops should be just long enough to leave their basin, most of the time.
         own = jnp.arange(2, dtype=np.int32) == course.kind
         sizes = jnp.where(own, self.sizes * jnp.where(is_back, 1.2, 0.92), self.sizes)
 

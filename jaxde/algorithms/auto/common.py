@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 
 from jaxde._types import Numbers, PyTree
 from jaxde.operators import take
-from jaxde.parts import Context, Population, State, Trials, choose
+from jaxde.parts import Context, PBest, Population, State, Trials, choose
+from jaxde.parts.pbest import Memory
 from jaxde.parts.quasi_newton import Box
 
 # Up to so many variables, populations are cheap, and the DE searches the axes well enough.
@@ -110,6 +111,14 @@ def split(state: State) -> tuple[State, PyTree]:
 def join(de: State, schedule: PyTree) -> State:
     """Join the DE's state and the schedule into one state."""
     return de._replace(memory=(de.memory, schedule))
+
+
+def memory_after_restart(de: PBest, memory: Memory, restarting: Array) -> Memory:
+    """Return the DE's memory; if `restarting`, with its first control and an empty archive."""
+    return memory._replace(
+        control=choose(restarting, de.first_control(), memory.control),
+        archive=memory.archive.cut(jnp.where(restarting, 0, len(memory.archive.x))),
+    )
 
 
 def check_indices(name: str, value: Iterable[int]) -> tuple[int, ...]:

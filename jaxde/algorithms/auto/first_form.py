@@ -9,6 +9,14 @@ import numpy as np
 from jax import Array
 
 from jaxde import parts
+from jaxde.algorithms.auto.common import (
+    eps_of,
+    given_tol,
+    join,
+    memory_after_restart,
+    share_for,
+    split,
+)
 from jaxde.algorithms.lshade import JSO, LSHADE
 from jaxde.algorithms.shade import SHADE
 from jaxde.operators import draws, take
@@ -42,23 +50,8 @@ class Plan(NamedTuple):
     box: Array  # that of the first population
 
 
-def _apart(state: State) -> tuple[State, Plan]:
-    """Split a state into the DE's own state and the plan."""
-    return state._replace(memory=state.memory[0]), state.memory[1]
-
-
-def _joined(de: State, plan: Plan) -> State:
-    return de._replace(memory=(de.memory, plan))
-
-
 def _row(x: Array, fitness: Array, index: Array | int) -> Point:
     return Point(take(x, jnp.asarray(index, np.int32)), take(fitness, jnp.asarray(index, np.int32)))
-
-
-def _share(context: Context, per_variable: int, least: float, most: float) -> Array:
-    """Return `per_variable` evaluations for each variable, as a share of the budget."""
-    budget = context.max_evals.astype(context.lower.dtype)
-    return jnp.clip(per_variable * len(context.lower) / budget, least, most)
 
 
 def _fold(plan: Plan, context: Context) -> Fold:
@@ -67,7 +60,7 @@ def _fold(plan: Plan, context: Context) -> Fold:
 
 def _same(a: Point, b: Point, box: Array) -> Array:
     """Return True if two points are one answer: close together, or equally good."""
-    eps = float(jnp.finfo(a.x.dtype).eps)
+    eps = eps_of(a.x)
     scale = jnp.minimum(box[1] - box[0], jnp.maximum(abs(a.x), 1))
     close = jnp.all(abs(a.x - b.x) <= eps**0.25 * scale)
     tied = abs(a.fitness - b.fitness) <= eps**0.75 * jnp.minimum(abs(a.fitness), abs(b.fitness))
@@ -100,9 +93,6 @@ class FirstForm(parts.Algorithm):
             return LSHADE(self.pop_size, memory_size=10, archive_rate=1.4, p=0.2)
         return JSO(self.pop_size) if self.de == "jso" else SHADE(self.pop_size)
 
-    def capacities(self) -> tuple[int, ...]:
-        return self._de.capacities()
-
     def asks(self, state: State) -> tuple[int, Array]:
         rows, members = super().asks(state)
         plan = state.memory[1]
@@ -133,10 +123,10 @@ class FirstForm(parts.Algorithm):
             collapses=zero,
             box=box,
         )
-        return _joined(de, plan)
+        return join(de, plan)
 
     def ask(self, keys: Array, state: State, context: Context) -> Trials:
-        de, plan = _apart(state)
+        de, plan = split(state)
         trials = self._de.ask(keys, de, context)
         low, high = plan.box
         x = jax.vmap(lambda key: low + draws.unit(key, "restart", low.shape) * (high - low))(keys)
@@ -148,23 +138,20 @@ class FirstForm(parts.Algorithm):
 
     def _prepared(self, de: State, plan: Plan, context: Context) -> State:
         """Prepare the DE for selection: empty it for a restart, or insert the best point."""
-        (x, fitness, size), memory = de.population, de.memory
+        x, fitness, size = de.population
         restarting = plan.phase == _RESTARTING
         last = de.population.members - 1
         joins = plan.closed & (plan.best.fitness < fitness[0])
         row = joins & (jnp.arange(len(x), dtype=np.int32) == last)
         fitness = jnp.where(restarting, jnp.inf, fitness)
         fitness = parts.stored(jnp.where(row, plan.best.fitness, fitness))
-        memory = memory._replace(
-            control=parts.choose(restarting, self._de.first_control(), memory.control),
-            archive=memory.archive.cut(jnp.where(restarting, 0, len(memory.archive.x))),
-        )
+        memory = memory_after_restart(self._de, de.memory, restarting)
         return State(
             Population(jnp.where(row[:, None], plan.best.x[None], x), fitness, size), memory=memory
         )
 
     def _noting_collapse(self, plan: Plan, population: Population, context: Context) -> Plan:
-        given = jnp.asarray(0 if context.tol is None else context.tol, population.x.dtype)
+        given = given_tol(context)
         tol = jnp.where(given > 0, given, 1e-8 if population.x.dtype == np.float64 else 1e-5)
         now = parts.collapsed(population, plan.box[1] - plan.box[0], tol, True)
         # Without a tol, the last population goes on to the last digit.
@@ -186,27 +173,27 @@ class FirstForm(parts.Algorithm):
         t = context.progress
         evolving = plan.phase == _EVOLVING
         descending = plan.phase == _DESCENDING
-        closing = evolving & ~plan.closed & (1 - t < _share(context, 60, 0.02, 0.3))
+        closing = evolving & ~plan.closed & (1 - t < share_for(context, 60, 0.02, 0.3))
         otherwise = jnp.where(plan.spent, _RESTARTING, _EVOLVING).astype(np.int32)
         if not self.descend:
             return plan._replace(phase=otherwise, closed=plan.closed | closing)
         descent = plan.descent.tell(values, told, seek_quadratic=False)
-        overdue = plan.opening & (t > _share(context, 600, 0.1, 1))
-        goes_on = descending & ~descent.over & ~overdue
-        another = plan.opening & ~goes_on & (evolving | (t < _share(context, 100, 0.02, 0.1)))
+        overdue = plan.opening & (t > share_for(context, 600, 0.1, 1))
+        continues = descending & ~descent.over & ~overdue
+        another = plan.opening & ~continues & (evolving | (t < share_for(context, 100, 0.02, 0.1)))
         another &= plan.starts < population.members
         late = evolving & (t > _LATE)
         behind = plan.best.fitness < population.fitness[0]
         begins = another | closing | (evolving & plan.spent) | (late & ~plan.late & behind)
-        goes_on, another, closing, begins = parts.stored((goes_on, another, closing, begins))
+        continues, another, closing, begins = parts.stored((continues, another, closing, begins))
         member = _row(*population[:2], jnp.where(another, plan.starts, 0))
         start = parts.choose(closing, plan.best, member)
         start = parts.stored(start._replace(x=_fold(plan, context).outside(start.x)))
         return plan._replace(
-            phase=jnp.where(begins | goes_on, _DESCENDING, otherwise),
-            descent=parts.choose(goes_on, descent, self._descent_from(start, plan.box)),
+            phase=jnp.where(begins | continues, _DESCENDING, otherwise),
+            descent=parts.choose(continues, descent, self._descent_from(start, plan.box)),
             starts=plan.starts + another,
-            opening=plan.opening & (goes_on | another),
+            opening=plan.opening & (continues | another),
             late=plan.late | late,
             closed=plan.closed | closing,
         )
@@ -214,7 +201,7 @@ class FirstForm(parts.Algorithm):
     def tell(
         self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
     ) -> tuple[State, Array]:
-        de, plan = _apart(state)
+        de, plan = split(state)
         fitness = parts.stored(fitness)
         # To the DE, a descent's points look like trials that were not evaluated.
         its_own = parts.stored(jnp.where(plan.phase == _DESCENDING, jnp.nan, fitness))
@@ -226,13 +213,9 @@ class FirstForm(parts.Algorithm):
         plan = plan._replace(best=parts.choose(found.fitness < plan.best.fitness, found, plan.best))
         plan = self._noting_collapse(plan, de.population, context)
         plan = self._next_phase(plan, de.population, values, self.asks(state)[1], context)
-        return _joined(de, plan), accepted
+        return join(de, plan), accepted
 
     def converged(self, state: State, collapsed: Array, context: Context) -> Array:
         plan = state.memory[1]
         last = context.nfev >= context.max_evals
         return (plan.collapses >= jnp.where(last, 1, 2)) & _same(plan.best, plan.settled, plan.box)
-
-    def trim(self, state: State, capacity: int) -> State:
-        de, plan = _apart(state)
-        return _joined(self._de.trim(de, capacity), plan)

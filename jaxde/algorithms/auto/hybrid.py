@@ -17,16 +17,17 @@ from jaxde.algorithms.auto.common import (
     join,
     leader_of,
     may_end_early,
+    memory_after_restart,
     split,
 )
 from jaxde.algorithms.auto.convergence import ConvergenceTest, end_by_collapse, end_by_descent
 from jaxde.algorithms.auto.coordinate_search import CoordinateSearch
 from jaxde.algorithms.auto.local_search import (
+    MOST_DENSE,
     MOST_FOR_GRADIENT_BFGS,
     DenseBFGS,
     GradientBFGS,
     LimitedBFGS,
-    first_descent,
 )
 from jaxde.algorithms.auto.restarts import Restarts
 from jaxde.algorithms.auto.schedule import (
@@ -43,7 +44,8 @@ from jaxde.algorithms.auto.schedule import (
     has_time_to_open,
 )
 from jaxde.operators import draws
-from jaxde.parts import Context, Population, State, Trials, choose, stored
+from jaxde.parts import Context, Descent, Population, State, Trials, choose, stored
+from jaxde.parts.quasi_newton import QuasiNewton
 
 _BOOST = 20  # times their usual credit, for searches that convergence waits for
 
@@ -152,9 +154,8 @@ def _tell_local_searches(
     evidence = schedule.evidence.with_descent(
         descent_end.end, descent_end.fall, schedule.region.widths
     )
-    return schedule._replace(
-        evidence=choose(descent_end.counts, evidence, schedule.evidence)
-    ), descended
+    evidence = choose(descent_end.counts, evidence, schedule.evidence)
+    return schedule._replace(evidence=evidence), descended
 
 
 def _test_convergence(
@@ -230,10 +231,12 @@ class HybridSearch(NamedTuple):
     ) -> DenseBFGS | GradientBFGS | LimitedBFGS | None:
         if not self.descend:
             return None
-        descent = first_descent(start, region.widths)
-        if self.jac and isinstance(descent, DenseBFGS) and len(start.x) <= MOST_FOR_GRADIENT_BFGS:
-            return GradientBFGS.of(descent)
-        return descent
+        if len(start.x) > MOST_DENSE:
+            return LimitedBFGS.at(QuasiNewton.begin(*start))
+        dense = DenseBFGS(Descent.begin(*start, region.widths))
+        if self.jac and len(start.x) <= MOST_FOR_GRADIENT_BFGS:
+            return GradientBFGS.of(dense)
+        return dense
 
     def init(self, keys: Array, population: Population) -> State:
         """Return the first state."""
@@ -241,6 +244,7 @@ class HybridSearch(NamedTuple):
         best = leader_of(de.population)
         region = Region.around(population.x)
         has_axes = self.descend and len(best.x) > FEW_VARIABLES
+        has_hops = self.jac and len(best.x) > MOST_FOR_GRADIENT_BFGS
         schedule = Schedule(
             phase=jnp.asarray(EVOLVING, np.int32),
             best=best,
@@ -251,9 +255,7 @@ class HybridSearch(NamedTuple):
             descent=self._first_descent(best, region),
             axes=CoordinateSearch.begin(keys[0], best, region.widths) if has_axes else None,
             turns=BudgetShares.begin(best.fitness) if has_axes else None,
-            hops=BasinHopping.begin(best)
-            if self.jac and len(best.x) > MOST_FOR_GRADIENT_BFGS
-            else None,
+            hops=BasinHopping.begin(best) if has_hops else None,
         )
         return join(de, schedule)
 
@@ -298,7 +300,7 @@ class HybridSearch(NamedTuple):
 
     def _prepared(self, de: State, schedule: Schedule) -> State:
         """Prepare the DE for selection: empty it for a restart, or insert the best point."""
-        (x, fitness, size), memory = de.population, de.memory
+        x, fitness, size = de.population
         restarting = schedule.next_phase == RESTARTING
         place = stored(
             jnp.where(_best_joins(de, schedule) & ~restarting, de.population.members - 1, -1)
@@ -308,10 +310,7 @@ class HybridSearch(NamedTuple):
         fitness = stored(jnp.where(row, schedule.best.fitness, fitness))
         if size is not None:
             size = jnp.where(restarting, schedule.epoch.first_size(self.de.pop_size), size)
-        memory = memory._replace(
-            control=choose(restarting, self.de.first_control(), memory.control),
-            archive=memory.archive.cut(jnp.where(restarting, 0, len(memory.archive.x))),
-        )
+        memory = memory_after_restart(self.de, de.memory, restarting)
         x = jnp.where(row[:, None], schedule.best.x[None], x)
         return State(Population(x, fitness, size), memory=memory)
 

@@ -18,7 +18,6 @@ MOST_DENSE = 100  # variables; a dense descent holds n by n numbers
 _LENGTHS = np.array([1, 0.4, 2, 0.1, 0.7, 1.4, 4, 0.2, 0.03, 10, 0.01, 30])
 _MOST_FAILURES = 3  # of line searches in a row
 
-
 MOST_FOR_GRADIENT_BFGS = 10  # variables; with more, descents with gradients hop between minima
 _MISFIT = 0.01  # the share of a gradient's length that its test may leave unexplained
 
@@ -180,13 +179,6 @@ class LimitedBFGS(NamedTuple):
         # No more than one row of the curvature has changed, so it need not be chosen.
         newton = searched.newton._replace(curvature=measured.newton.curvature)
         return choose(self._missing > 0, measured, searched._replace(newton=newton))
-
-
-def first_descent(start: Point, widths: Array) -> DenseBFGS | LimitedBFGS:
-    """Start the kind of descent that suits the number of variables."""
-    if len(start.x) <= MOST_DENSE:
-        return DenseBFGS(Descent.begin(*start, widths))
-    return LimitedBFGS.at(QuasiNewton.begin(*start))
 
 
 def _mixture(like: Array) -> np.ndarray:

@@ -18,6 +18,7 @@ from jaxde.algorithms.auto.common import (
     check_indices,
     join,
     leader_of,
+    memory_after_restart,
     split,
 )
 from jaxde.algorithms.auto.convergence import restart_tol, same_minimum
@@ -330,10 +331,7 @@ class Pooled(parts.Algorithm):
             settled=parts.choose(now & better, leader, plan.settled),
             collapses=jnp.where(now & better & ~again, 1, plan.collapses + (now & again)),
         )
-        memory = de.memory._replace(
-            control=parts.choose(now, self._de.first_control(), de.memory.control),
-            archive=de.memory.archive.cut(jnp.where(now, 0, len(de.memory.archive.x))),
-        )
+        memory = memory_after_restart(self._de, de.memory, now)
         emptied = population._replace(fitness=jnp.where(now, jnp.inf, population.fitness))
         return de._replace(population=emptied, memory=memory), plan
 

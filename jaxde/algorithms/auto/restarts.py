@@ -60,18 +60,18 @@ class Restarts(NamedTuple):
 
     def first_size(self, full_size: int) -> Array:
         """Return the number of members with which this population begins."""
-        sizes = [max(int(grade.share * full_size + 0.5), grade.fewest) for grade in _SIZE_LEVELS]
+        sizes = [max(int(level.share * full_size + 0.5), level.fewest) for level in _SIZE_LEVELS]
         return jnp.minimum(self._at_this_level(sizes, self.ceiling.dtype), self.ceiling)
 
     def weight(self, members: Array | int, dtype: np.dtype) -> Array:
         """Return the weight that this population's minimum has in the convergence test."""
-        least = self._at_this_level([grade.least_weight for grade in _SIZE_LEVELS], dtype)
-        most = self._at_this_level([grade.most_weight for grade in _SIZE_LEVELS], dtype)
+        least = self._at_this_level([level.least_weight for level in _SIZE_LEVELS], dtype)
+        most = self._at_this_level([level.most_weight for level in _SIZE_LEVELS], dtype)
         return jnp.clip(jnp.asarray(members, dtype) / _SOUND_SIZE, least, most)
 
     def is_overdue(self, context: Context) -> Array:
         """Return True if a small population is using up the budget that a full one needs."""
-        deadlines = [grade.deadline for grade in _SIZE_LEVELS]
+        deadlines = [level.deadline for level in _SIZE_LEVELS]
         return context.progress > self._at_this_level(deadlines, context.lower.dtype)
 
     def under(self, planned_size: Array) -> "Restarts":

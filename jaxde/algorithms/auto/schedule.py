@@ -27,11 +27,9 @@ from jaxde.parts import Context, Population, choose, improvement, ratio, stored
 # The phases. The three local searches that share the budget stand in the order of `BudgetShares`.
 EVOLVING, RESTARTING, DESCENDING, REFINING, SCANNING, TESTING = range(6)
 
-
 # Two descents probe a population at `GATHERED` of the widths, and two more at this share.
 _GATHERED_CLOSELY = 3e-4
 _PROBES = 4
-
 
 # Their places in the arrays of `BudgetShares`. The third search is the scan.
 _DESCENT, _REFINEMENT = range(2)
@@ -267,9 +265,8 @@ def _start_earned_search(schedule: Schedule, context: Context) -> tuple[Schedule
     begins = is_free & granted.under_way & (granted.holder == _DESCENT) & is_behind
     now = choose(is_free, granted, schedule.turns)
     phase = jnp.where(now.under_way, DESCENDING + now.holder, schedule.phase)
-    return schedule._replace(
-        phase=phase, turns=now, axes=schedule.axes.following(schedule.best)
-    ), begins
+    axes = schedule.axes.following(schedule.best)
+    return schedule._replace(phase=phase, turns=now, axes=axes), begins
 
 
 def choose_next_phase(
