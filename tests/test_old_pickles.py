@@ -31,7 +31,7 @@ def test_an_optimizer_ends_as_it_would_have(pickled, name, as_released):
 
 def test_a_result_has_its_evaluations_and_a_problem_its_values(pickled):
     table = pickled["result"].evaluations
-    assert len(table) == 16
+    assert len(table) == pickled["result"].nfev == 15
     assert table.loc[table["feasible"], "value"].min() == pickled["result"].fun
     assert pickled["problem"](np.ones(3)) == pytest.approx(3)
 

@@ -38,16 +38,11 @@ def ask(task: Task, run: Run, words: KeyWords | None = None) -> Proposal:
 
 def tell(task: Task, run: Run, asked: Proposal, values: Values, nfev: Array | None = None) -> Run:
     """Select the survivors, and update the best point, the counts, the status and the record."""
-    scored = bookkeeping.score(task, run, asked.trials, values, nfev)
+    keys, trials = asked
+    scored = bookkeeping.score(task, run, trials, values, nfev)
     with inlined(task.code):
         search, accepted = checked_calls.tell(
-            task.algorithm,
-            asked.keys,
-            run.search,
-            asked.trials,
-            values,
-            scored.fitness,
-            scored.context,
+            task.algorithm, keys, run.search, trials, values, scored.fitness, scored.context
         )
     return bookkeeping.after_generation(task, run, search, scored, accepted)
 
@@ -80,9 +75,8 @@ def advance(task: Task, run: Run, segment: Segment, block: int, own_program: boo
     carry = performance.choose_carry(generation, next_keys, task, run, block, own_program)
 
     def cond(generations: Array, state: PyTree) -> Array:
-        return segment.goes_on(
-            generations, vmap_runs(inputs.rows_needed, task, carry.unwrap(state))
-        )
+        rows_needed = vmap_runs(inputs.rows_needed, task, carry.unwrap(state))
+        return segment.goes_on(generations, rows_needed)
 
     def body(generations: Array, state: PyTree) -> tuple[Array, PyTree]:
         if block == 1:

@@ -65,7 +65,7 @@ class Evaluator:
     Attributes:
         deadline: The time after which no call is started, once one has ended.
         failures: The calls that were counted as NaN.
-        witnesses: The first few points at which it returned, for whatever reason it was called.
+        sample_points: The first points at which it returned, for whatever reason it was called.
         eps: The rounding of the coarsest floats that the functions have returned.
     """
 
@@ -339,22 +339,20 @@ class Evaluator:
         self, points: np.ndarray, key_data: np.ndarray | None, listener: Listener, tolerant: bool
     ) -> None:
         """Evaluate the points, and tell the listener of each as it ends."""
+        lacking = _MOST_SAMPLE_POINTS - len(self.sample_points)
         returned: dict[int, Evaluation] = {}
 
         def receive(row: int, call: Evaluation) -> None:
             listener(row, call)
-            if (
-                len(self.sample_points) < _MOST_SAMPLE_POINTS
-                and call.error is None
-                and not call.skipped
-            ):
+            if call.error is None and not call.skipped:
                 returned[row] = call
 
+        receiver = receive if lacking > 0 else listener
         try:
             if self.problem.vectorized:
-                self._all_at_once(points, key_data, receive)
+                self._all_at_once(points, key_data, receiver)
             else:
-                self._one_by_one(points, key_data, receive, tolerant=tolerant)
+                self._one_by_one(points, key_data, receiver, tolerant=tolerant)
         finally:
             for row in sorted(returned)[: max(_MOST_SAMPLE_POINTS - len(self.sample_points), 0)]:
                 key = None if key_data is None else np.array(key_data[row])
