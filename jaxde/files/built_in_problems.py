@@ -149,7 +149,7 @@ def rebuild(name: str, dim: int) -> Problem | None:
     return problem if isinstance(problem, Problem) and problem.name == name else None
 
 
-def compare_with_results(
+def _compare_values(
     problem: Problem, points: np.ndarray, saved: np.ndarray, dtype: np.dtype
 ) -> Match:
     """Check that a built-in problem gives these values, less its bias, at these points.
@@ -174,3 +174,19 @@ def compare_with_results(
         return Match.DIFFERENT
     is_telling = abs(saved - problem._floor) > _TELLING * allowance
     return Match.SAME if is_telling.any() else Match.UNKNOWN
+
+
+def compare_with_results(
+    problem: Problem, fingerprint: Json, points: np.ndarray, saved: np.ndarray, dtype: np.dtype
+) -> Match:
+    """Check that a built-in problem gives the best values that were saved under a fingerprint.
+
+    Those lie close together, so if the function was the user's, its first values must agree too.
+    """
+    first = [] if "built_in" in fingerprint else sample_points.saved_in(fingerprint)
+    first = [one for one in first if np.isfinite(one.measured[0])]
+    first_points = np.array([one.x for one in first])
+    first_values = np.array([one.measured[0] for one in first])
+    if _compare_values(problem, first_points, first_values, dtype) is Match.DIFFERENT:
+        return Match.DIFFERENT
+    return _compare_values(problem, points, saved, dtype)

@@ -246,7 +246,8 @@ class Comparison:
                 return Match.SAME
             points = np.array([one.x for one in answers])
             values = np.array([one.measured[0] for one in answers])
-            return built_in_problems.compare_with_results(problem, points, values, current_float())
+            dtype = current_float()
+            return built_in_problems.compare_with_results(problem, before, points, values, dtype)
 
         if problem.noisy:  # its best point was a lucky draw, and a state lacks that draw's key
             answers = [] if first_points else [one for one in answers if one.key_data is not None]

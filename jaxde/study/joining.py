@@ -77,7 +77,9 @@ def _compare_by_results(pair: list[_StudiedProblem]) -> Match:
         return Match.DIFFERENT  # their fingerprints differ, and nothing shows that to be rounding
     own = fingerprint.built_in_fingerprint(problem)
     matches = [
-        built_in_problems.compare_with_results(problem, one.points, one.values, one.dtype)
+        built_in_problems.compare_with_results(
+            problem, one.info["identity"], one.points, one.values, one.dtype
+        )
         for one in pair
         if not built_in_problems.is_same(one.info["identity"], own)
     ]

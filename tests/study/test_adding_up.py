@@ -59,6 +59,24 @@ def test_what_concat_refuses(whole):
             Study.concat([whole, other])
 
 
+def test_a_function_that_is_like_a_built_in_one_only_near_its_optimum_is_refused(tmp_path):
+    sphere = problems.sphere(2)
+
+    def studied(fun, seed, **options):
+        problem = jaxde.Problem(fun, sphere.bounds, name=sphere.name, f_opt=0, host=True)
+        return jaxde.sweep(problem, DE(8), None, [seed], 80, **options)
+
+    def walled(x):
+        return (x**2).sum() + 1000 * (abs(x).max() > sphere.bounds.max() / 4)
+
+    built_in = jaxde.sweep(sphere, DE(8), None, [0], 80)
+    assert len(Study.concat([built_in, studied(lambda x: (x**2).sum(), 1)]).runs) == 2
+    with pytest.raises(ValueError, match="unlike problems"):
+        Study.concat([built_in, studied(walled, 1, checkpoint=tmp_path)])
+    with pytest.raises(ValueError, match="differs"):
+        jaxde.sweep(sphere, DE(8), None, [1], 80, checkpoint=tmp_path)
+
+
 def test_the_u_score_of_the_specifications_case():
     runs = pd.DataFrame({"algorithm": list("PRQQRPQPRQPR"), "problem": "f", "seed": range(12)})
     # The first five reach the threshold, one after another.
