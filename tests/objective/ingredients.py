@@ -204,6 +204,27 @@ def pure_standard_library(u):
     return operator.itemgetter(0)(terms) * min(sorted(weights, key=abs))
 
 
+@functools.total_ordering
+class Rank:
+    def __init__(self, value):
+        self.value = value
+
+    def __getattribute__(self, name):
+        return object.__getattribute__(self, name)
+
+    def __gt__(self, other):
+        return self.value > other.value
+
+
+LETTERS = collections.Counter("aab")
+LAYERS = collections.ChainMap(TABLE)
+
+
+def reading_methods(u):
+    checks = [Rank(1) <= Rank(2), LETTERS >= +LETTERS, bool(LAYERS), LAYERS.new_child()["centre"]]
+    return square(u) * all(checks) * (statistics.NormalDist() + 1).mean
+
+
 def seeded_generator(u):
     return square(u) * np.random.default_rng(0).uniform(1, 2)
 
@@ -236,6 +257,7 @@ HARMLESS = [
     switched_off_in_a_loop,
     switched_off_by_a_return,
     pure_standard_library,
+    reading_methods,
     seeded_generator,
     quiet,
     asks_about_a_container,
@@ -583,6 +605,7 @@ def others_to_rule_out():
     latest = contextvars.ContextVar("latest")
     known = weakref.WeakValueDictionary()
     normal = statistics.NormalDist()
+    last = {"u": None}
 
     @functools.wraps(jnp.sum)
     def disguised(u):
@@ -597,6 +620,10 @@ def others_to_rule_out():
     return {
         "disguised helper": (notes_a_failure_in_disguise, "may call disguised"),
         "counter": (lambda u: tally.subtract("a") or square(u), "changes a Counter"),
+        "hidden store": (
+            lambda u: operator.attrgetter("__setitem__")(last)("u", u) or square(u),
+            "changes last",
+        ),
         "pack_into": (lambda u: struct.pack_into("d", buffer, 0, 1) or square(u), "pack_into"),
         "array": (lambda u: numbers.fromlist([]) or square(u), "changes a array"),
         "context variable": (lambda u: latest.set(u) and square(u), "set of contextvars"),

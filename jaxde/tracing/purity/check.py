@@ -9,6 +9,7 @@ import gc
 import inspect
 import sys
 import threading
+import traceback
 from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import Any, NamedTuple, TypeVar
@@ -124,8 +125,7 @@ class PurityCheck:
     def _location(self) -> Location | None:
         """Return the user's line that is running, or else the innermost line of unknown code."""
         unknown = [one.frame for one in self._running if one.owner in UNKNOWN_OWNERS]
-        users = [one.frame for one in self._running if one.owner is Owner.USER]
-        frames = users or unknown
+        frames = [one.frame for one in self._running if one.owner is Owner.USER] or unknown
         return _location_of(frames[-1]) if frames else None
 
     @property
@@ -170,10 +170,7 @@ class PurityCheck:
             uses = bytecode.all_uses(frame.f_code)
             self.may_swallow |= any(use.action in (Action.TRY, Action.WITH) for use in uses)
         if owner in UNKNOWN_OWNERS or (is_users_call and owner is Owner.JAX):
-            self._count_call()
-
-    def _count_call(self) -> None:
-        self._calls += 1
+            self._calls += 1
         if self._calls > _MAX_CALLS:
             action = f"is among more than {_MAX_CALLS:,} calls, which are too many to unroll"
             self._log.add_effect(action, self._location)
@@ -232,10 +229,8 @@ def errors_in_users_code(packages: set[str]) -> Iterator[list[SideEffect]]:
 
 def users_location(error: BaseException) -> Location | None:
     """Return the innermost line of the user's that an error has passed through."""
-    locations: dict[Owner, Location] = {}
-    step = error.__traceback__
-    while step is not None:
-        frame = step.tb_frame
-        locations[libraries.owner_of(frame)] = Location(frame.f_code.co_filename, step.tb_lineno)
-        step = step.tb_next
+    locations = {
+        libraries.owner_of(frame): Location(frame.f_code.co_filename, line)
+        for frame, line in traceback.walk_tb(error.__traceback__)
+    }
     return next((locations[owner] for owner in UNKNOWN_OWNERS if owner in locations), None)

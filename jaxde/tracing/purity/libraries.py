@@ -29,9 +29,10 @@ _PURE_FUNCTIONS = {
     "datetime": "date datetime time timedelta",  # the classes, and not their clocks
     "decimal": "Decimal",
     "functools": """
-        KeyWrapper __get__ __init__ __new__ __set_name__ _ge_from_lt _gt_from_lt _le_from_lt
-        _lru_cache_wrapper cache cmp_to_key decorating_function lru_cache partial reduce
-        update_wrapper wrapper wraps
+        KeyWrapper __get__ __init__ __new__ __set_name__ _ge_from_gt _ge_from_le _ge_from_lt
+        _gt_from_ge _gt_from_le _gt_from_lt _le_from_ge _le_from_gt _le_from_lt _lru_cache_wrapper
+        _lt_from_ge _lt_from_gt _lt_from_le cache cmp_to_key decorating_function lru_cache partial
+        reduce update_wrapper wrapper wraps
     """,
     "heapq": "merge nlargest nsmallest",
     "operator": """
@@ -40,9 +41,10 @@ _PURE_FUNCTIONS = {
         neg not_ or_ pos pow rshift sub truediv truth xor
     """,
     "statistics": """
-        __init__ cdf correlation covariance fmean geometric_mean harmonic_mean inv_cdf
-        linear_regression mean median median_grouped median_high median_low mode multimode pdf
-        pstdev pvariance quantiles stdev variance zscore
+        __add__ __eq__ __init__ __mul__ __neg__ __rsub__ __sub__ __truediv__ cdf correlation
+        covariance fmean geometric_mean harmonic_mean inv_cdf linear_regression mean median
+        median_grouped median_high median_low mode multimode overlap pdf pstdev pvariance quantiles
+        stdev variance zscore
     """,
     "struct": "Struct calcsize iter_unpack pack unpack unpack_from",
     "threading": "RLock",  # NumPy's compiled code calls it, which looks like the caller's doing
@@ -53,11 +55,12 @@ _PURE_FUNCTIONS = {
 # A method of these modules' classes acts on its own object at most, and those below only read.
 _CONTAINER_MODULES = ("array", "builtins", "collections", "types", "weakref", "weakrefset")
 _READING_METHODS = """
-    __add__ __and__ __call__ __class_getitem__ __contains__ __eq__ __get__ __getitem__ __hash__
-    __init__ __iter__ __len__ __missing__ __mul__ __ne__ __new__ __or__ __repr__ __reversed__
-    __sub__ __subclasshook__ copy count difference elements fromkeys get index intersection
-    isdisjoint issubset issuperset items keys most_common symmetric_difference tobytes tolist total
-    union values
+    __add__ __and__ __bool__ __call__ __class_getitem__ __contains__ __eq__ __ge__ __get__
+    __getattribute__ __getitem__ __gt__ __hash__ __init__ __iter__ __le__ __len__ __lt__ __missing__
+    __mul__ __ne__ __neg__ __new__ __or__ __pos__ __radd__ __repr__ __reversed__ __ror__ __str__
+    __sub__ __subclasshook__ __xor__ copy count decode difference elements fromkeys get index
+    intersection isdisjoint issubset issuperset items keys most_common new_child parents
+    symmetric_difference tobytes tolist total union values
 """.split()
 
 # These libraries are written to be traced, so the check does not look into them.

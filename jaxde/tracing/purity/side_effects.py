@@ -3,6 +3,7 @@
 import collections
 import functools
 import inspect
+import itertools
 import linecache
 import numbers
 import random
@@ -10,7 +11,7 @@ import sys
 import types
 import weakref
 import zlib
-from collections.abc import Iterator, Sized
+from collections.abc import Callable, Iterator
 from pathlib import PurePath
 from types import CodeType, FrameType
 from typing import Any, NamedTuple
@@ -73,11 +74,19 @@ class _Named(NamedTuple):
 
 
 class _Snapshot(NamedTuple):
-    """Holds an array's first checksum. The reference does not keep a local array alive."""
+    """Holds the first checksum of an array or a container."""
 
-    array: "weakref.ref[np.ndarray]"
+    get: Callable[[], Any]  # weak for an array, so that a local one is freed
     checksum: int
     effect: SideEffect
+
+
+def _checksum(value: Any) -> int:
+    """Summarise an array's numbers, or a container's length and its first items."""
+    if type(value) is np.ndarray:
+        return zlib.crc32(value.tobytes())
+    items = value.values() if type(value) is dict else value
+    return hash((len(value), *map(id, itertools.islice(items, bytecode.MAX_ITEMS))))
 
 
 def _objects(uses: list[Use], action: Action, frame: FrameType) -> list[_Named]:
@@ -171,7 +180,6 @@ class EffectLog:
         self.named_code: set[CodeType] = set()
         self._changed: dict[int, tuple[object, SideEffect]] = {}
         self._snapshots: dict[int, _Snapshot] = {}
-        self._lengths: dict[int, tuple[Sized, int, _Named]] = {}
         self._own_cells: set[tuple[str, str]] = set()
 
     def add_effect(self, action: str, where: Location | None) -> None:
@@ -216,13 +224,13 @@ class EffectLog:
     def judge_library_frame(self, frame: FrameType, where: Location | None) -> None:
         """Judge the call of a library's Python function or method."""
         module = frame.f_globals["__name__"]
+        name = frame.f_code.co_name
         holder = frame.f_locals.get("self")
         if holder is None:
-            self._judge_function(module, frame.f_code.co_name, where)
-        elif frame.f_locals.get("inplace") is True:  # as pandas has it
-            self._judge_method(holder, module, "update", where)
+            self._judge_function(module, name, where)
         else:
-            self._judge_method(holder, module, frame.f_code.co_name, where)
+            is_in_place = frame.f_locals.get("inplace") is True  # as pandas has it
+            self._judge_method(holder, module, "update" if is_in_place else name, where)
 
     def _judge_c_function(self, function: Any, where: Location | None) -> None:
         holder = function.__self__
@@ -295,19 +303,17 @@ class EffectLog:
             function = _python_function(one.value)
             if function is not None:
                 self.named_code.add(function.__code__)
-            elif type(one.value) is np.ndarray and one.value.nbytes <= _MAX_BYTES:
-                self._take_snapshot(one.value, one)
-            elif type(one.value) in _CONTAINERS:
-                # C code can call a method that `getattr` gave, and no event shows that.
-                self._lengths.setdefault(id(one.value), (one.value, len(one.value), one))
+            is_array = type(one.value) is np.ndarray and one.value.nbytes <= _MAX_BYTES
+            if is_array or type(one.value) in _CONTAINERS:
+                self._take_snapshot(*one)
 
-    def _take_snapshot(self, array: np.ndarray, named: _Named) -> None:
-        """Note an array's checksum, since NumPy has many ways to write that no event shows."""
-        known = self._snapshots.get(id(array))
-        if known is None or known.array() is not array:
-            effect = SideEffect(f"changes {named.path}, which outlives the call", named.location)
-            checksum = zlib.crc32(array.tobytes())
-            self._snapshots[id(array)] = _Snapshot(weakref.ref(array), checksum, effect)
+    def _take_snapshot(self, value: Any, path: Path, where: Location) -> None:
+        """Note an object's checksum, since C code has many ways to write that no event shows."""
+        known = self._snapshots.get(id(value))
+        if known is None or known.get() is not value:
+            get = weakref.ref(value) if type(value) is np.ndarray else lambda: value
+            effect = SideEffect(f"changes {path}, which outlives the call", where)
+            self._snapshots[id(value)] = _Snapshot(get, _checksum(value), effect)
 
     def leave(self, frame: FrameType, is_library: bool) -> None:
         """Judge a frame as it ends, when its variables tell what its code has acted on."""
@@ -358,25 +364,20 @@ class EffectLog:
 
     def close(self) -> None:
         """Count as an effect each changed object that something else still holds."""
-        self._add_resized()
+        self._compare_snapshots()
         # One local list may hold another, so letting go of some can free more.
         while self._release_unused():
             pass
         for _, effect in self._changed.values():
             self.add_effect(*effect)
         self._changed.clear()
-        for snapshot in self._snapshots.values():
-            array = snapshot.array()
-            if array is not None and zlib.crc32(array.tobytes()) != snapshot.checksum:
-                self.add_effect(*snapshot.effect)
-        self._snapshots.clear()
 
-    def _add_resized(self) -> None:
-        for container, length, named in self._lengths.values():
-            if len(container) != length:
-                action = f"changes {named.path}, which outlives the call"
-                self._add_change(container, action, named.location)
-        self._lengths.clear()
+    def _compare_snapshots(self) -> None:
+        for get, checksum, effect in self._snapshots.values():
+            value = get()
+            if value is not None and _checksum(value) != checksum:
+                self._add_change(value, *effect)
+        self._snapshots.clear()
 
     def _release_unused(self) -> bool:
         """Let go of the objects that nothing else holds, and return whether there were any."""
@@ -385,5 +386,6 @@ class EffectLog:
         for key in unused:
             value, effect = self._changed.pop(key)
             if isinstance(value, np.ndarray):  # to change a view is to change its base
+                self._changed.pop(id(value.base), None)  # the view has the better line to report
                 self._add_change(value.base, *effect)
         return bool(unused)
