@@ -92,16 +92,24 @@ def inner_jaxprs(equation: Equation) -> Iterator[Jaxpr]:
                 yield getattr(value, "jaxpr", value)
 
 
+def equations(jaxpr: Jaxpr) -> Iterator[Equation]:
+    """Yield every equation of a jaxpr, at any depth."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in inner_jaxprs(equation):
+            yield from equations(inner)
+
+
 def part_of_jaxpr(
-    jaxpr: Jaxpr, inputs: Sequence[Var], outputs: Sequence[Any], equations: Sequence[Equation]
+    jaxpr: Jaxpr, inputs: Sequence[Var], outputs: Sequence[Any], kept: Sequence[Equation]
 ) -> Jaxpr:
     """Build a jaxpr without constants from some of another's equations."""
-    has_effects = any(equation.effects for equation in equations)
+    has_effects = any(equation.effects for equation in kept)
     effects = jaxpr.effects if has_effects else frozenset()
     info = jaxpr.debug_info
     if hasattr(info, "with_unknown_names"):  # the names are those of the old inputs
         info = info.with_unknown_names()
-    return jax.extend.core.Jaxpr([], inputs, outputs, equations, effects, info)
+    return jax.extend.core.Jaxpr([], inputs, outputs, kept, effects, info)
 
 
 def scan_length(equation: Equation) -> int:

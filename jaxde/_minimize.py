@@ -19,7 +19,7 @@ from jaxde.algorithms.auto.pooled import Pooled
 from jaxde.core.task import check_algorithm
 from jaxde.evaluation import failures
 from jaxde.evaluation.table import parse_known
-from jaxde.files.folder import algorithm_for, first_call_of
+from jaxde.files.checkpoint import algorithm_for, first_call_of
 from jaxde.machine.forks import refuse_if_jax_is_lost
 from jaxde.parts import Algorithm
 from jaxde.problems.problem import Problem

@@ -14,7 +14,7 @@ from jaxde._interrupts import interruptible
 from jaxde._precision import under_transformation, wants_x64
 from jaxde._types import Devices, Given, PathLike
 from jaxde.algorithms import DE
-from jaxde.files.folder import algorithm_for
+from jaxde.files.checkpoint import algorithm_for
 from jaxde.machine.hardware import Hardware
 from jaxde.machine.jax_config import JaxConfig
 from jaxde.objective.checking import CheckedFunction

@@ -61,10 +61,6 @@ def _saved_bounds(variables: Json | None, box: np.ndarray, given: PyTree, path: 
     return given
 
 
-def _saved_point(flat: list[float] | None, bounds: PyTree) -> PyTree:
-    return None if flat is None else Layout(bounds).unflatten(np.array(flat))
-
-
 class _PickledKeys(NamedTuple):
     key_data: np.ndarray
 
@@ -142,10 +138,8 @@ class Optimizer:
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         pickled = attributes.pop("_pickled_setting", None)
         state = _from_pickle(attributes["_state"])
-        with attributes["_config"].applied():
-            task = with_code_hash(
-                state._task
-            )  # a function is pickled by name, and may have changed
+        with attributes["_config"].applied():  # a function is pickled by name, and may have changed
+            task = with_code_hash(state._task)
         vars(self).update(attributes, _state=dataclasses.replace(state, _task=task))
         if pickled is None:
             return
@@ -311,7 +305,8 @@ class Optimizer:
             arguments = dict(header["options"])
             box = np.array(arguments["bounds"])
             arguments["bounds"] = _saved_bounds(header.get("variables"), box, bounds, path)
-            arguments["x0"] = _saved_point(arguments.get("x0"), arguments["bounds"])
+            if arguments.get("x0") is not None:
+                arguments["x0"] = Layout(arguments["bounds"]).unflatten(np.array(arguments["x0"]))
             if algorithm is None:
                 algorithm = description.restore(header["algorithm"])
             loaded = cls(check_algorithm(algorithm)._resumed_from(header["algorithm"]), **arguments)

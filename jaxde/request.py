@@ -16,8 +16,8 @@ from jaxde.core.recording import Recorder
 from jaxde.core.stopping import Stops
 from jaxde.evaluation.executors import size_of
 from jaxde.evaluation.table import Known
+from jaxde.files.checkpoint import recorder_for
 from jaxde.files.fingerprint import known_fingerprint
-from jaxde.files.folder import recorder_for
 from jaxde.problems.problem import Problem
 
 _OF_A_PROBLEM = {field.name for field in dataclasses.fields(Problem) if field.kw_only}

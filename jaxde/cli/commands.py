@@ -14,7 +14,7 @@ from jaxde import _jax_internals
 from jaxde._checks import check_count, match_name
 from jaxde._precision import wants_x64
 from jaxde.cli import parsing
-from jaxde.compilation import disk_cache, own_code
+from jaxde.compilation import disk_cache
 from jaxde.contract.idle_code import faults_of_the_class
 from jaxde.core.guard import is_unbounded
 from jaxde.core.recording import Recorder
@@ -75,7 +75,7 @@ def _write_results(study: "Study", out: Path, overwrite: bool) -> None:
 def _cache_state() -> str:
     try:
         folder = disk_cache.folder()
-        own_code.digest()
+        disk_cache.check_source()
     except disk_cache.Unusable as reason:
         return f"off, because {reason}"
     sizes = [status.st_size for _, status in disk_cache.entries(folder)]

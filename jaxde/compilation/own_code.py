@@ -16,8 +16,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxde.compilation.disk_cache import Unusable
-
 _PACKAGE = Path(__file__).parent.parent
 _PLAIN_OPTIONS = (bool, int, float, str, np.float64)
 _ABSENT = object()
@@ -163,13 +161,16 @@ def patches() -> tuple[tuple[str, Hashable], ...]:
     return tuple((name, _Same(value)) for name, value in _record.changes())
 
 
-class _Source(NamedTuple):
+class Source(NamedTuple):
+    """Holds the hash of jaxde's source files."""
+
     digest: str
     is_loaded: bool  # whether the files are those that this process imported
 
 
 @functools.cache
-def _source() -> _Source:
+def source() -> Source:
+    """Hash jaxde's source files."""
     hashed = hashlib.sha256()
     try:
         files = sorted(_PACKAGE.rglob("*.py"))
@@ -179,23 +180,5 @@ def _source() -> _Source:
         # A time in the future comes from another machine's clock, and not from an edit.
         is_edited = any(_imported_at <= file.stat().st_mtime <= time.time() for file in files)
     except OSError:
-        return _Source("unknown", is_loaded=False)
-    return _Source(hashed.hexdigest(), is_loaded=bool(files) and not is_edited)
-
-
-def source_hash() -> str:
-    """Return a hash of jaxde's source files."""
-    return _source().digest
-
-
-def digest() -> str:
-    """Return `source_hash`, provided that the source is what runs.
-
-    Raises:
-        Unusable: If it is not.
-    """
-    for name, _ in _record.changes():
-        raise Unusable(f"this process has changed {name}")
-    if not _source().is_loaded:
-        raise Unusable("jaxde's source cannot be read, or has changed since it was imported")
-    return source_hash()
+        return Source("unknown", is_loaded=False)
+    return Source(hashed.hexdigest(), is_loaded=bool(files) and not is_edited)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde import _loops
+from jaxde._jax_internals import equations
 from jaxde._types import Numbers
 from jaxde.core import bookkeeping, inputs
 from jaxde.core.state import Run
@@ -12,7 +13,7 @@ from jaxde.core.task import Task, inlined
 from jaxde.objective.compiled import CompiledObjective
 from jaxde.objective.protocol import Objective
 from jaxde.spec.values import Values, fitness
-from jaxde.tracing.traced import Traced, equations, is_callback
+from jaxde.tracing.traced import Traced, is_callback
 
 
 def _has_gradient(value: Traced, x: Numbers) -> bool:

@@ -95,7 +95,7 @@ def _is_plain(argument: object) -> bool:
 
 def _toolchain() -> str:
     """Name all that goes into a trace besides the user's own code."""
-    return f"jax {jax.__version__}, jaxde {own_code.source_hash()[:16]}"
+    return f"jax {jax.__version__}, jaxde {own_code.source().digest[:16]}"
 
 
 def _lowered(code: str | None, data: str | None = None) -> Json:

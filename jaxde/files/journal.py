@@ -1,6 +1,7 @@
 """Log each evaluation to a checkpoint as it ends. See docs/formats.md."""
 
 import contextlib
+import itertools
 import json
 import math
 import os
@@ -11,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxde._types import Given
+from jaxde._types import Json
 from jaxde._warnings import CheckpointWarning, warn
 from jaxde.evaluation.cache import Entry, Evaluation
 from jaxde.evaluation.evaluator import SamplePoint
@@ -40,12 +41,12 @@ def _line(entry: Entry) -> bytes:
     return _with_checksum(record)
 
 
-def _with_checksum(record: Given) -> bytes:
+def _with_checksum(record: Json) -> bytes:
     text = json.dumps(record).encode()
     return b"%08x %s\n" % (zlib.crc32(text), text)
 
 
-def _record(line: bytes) -> Given:
+def _record(line: bytes) -> Json | None:
     """Return what a line holds, or None if it is damaged."""
     checksum, _, text = line.rstrip(b"\r\n").partition(b" ")
     if checksum != b"%08x" % zlib.crc32(text) or not text:
@@ -53,7 +54,7 @@ def _record(line: bytes) -> Given:
     return json.loads(text)
 
 
-def _entry(record: Given) -> Entry:
+def _entry(record: Json) -> Entry:
     constraints = record.get("constraints")
     call = Evaluation(
         value=record["value"],
@@ -100,15 +101,12 @@ class Journal:
 
     def sample_points(self) -> list[SamplePoint]:
         """Return the best point that has a value, and then the first."""
-        first = best = None
-        for entry in self.entries(quiet=True):
-            if math.isnan(entry.call.value):
-                continue
-            first = first or entry
-            if best is None or entry.call.value < best.call.value:
-                best = entry
-        found = [] if first is None else [best] if best is first else [best, first]
-        return [_sample_point(entry) for entry in found if entry is not None]
+        entries = (one for one in self.entries(quiet=True) if not math.isnan(one.call.value))
+        first = next(entries, None)
+        if first is None:
+            return []
+        best = min(itertools.chain([first], entries), key=lambda entry: entry.call.value)
+        return [_sample_point(entry) for entry in ([best] if best is first else [best, first])]
 
     def _opened(self) -> int:
         if self._descriptor is None:

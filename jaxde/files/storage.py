@@ -142,15 +142,6 @@ def _to_version_3(header: Json) -> Json:
     return _with_additions(header, _ADDED_IN_VERSION_3)
 
 
-def _migrated(header: Json) -> Json:
-    """Return the header as the present version would have written it. Its `version` stays."""
-    if header["version"] < 2:
-        header = _to_version_2(header)
-    if header["version"] < 3:
-        header = _to_version_3(header)
-    return header
-
-
 def _unpack(file: IO[bytes], only: tuple[str, ...] | None) -> tuple[Json, dict[str, np.ndarray]]:
     with np.load(file, allow_pickle=False) as archive:
         if "header" not in archive:
@@ -186,7 +177,11 @@ def read(
             f"({header.get('written_by')}); this one reads up to {FORMAT_VERSION}: upgrade jaxde."
         )
     with expecting_contents(path):
-        return _migrated(header), arrays
+        if version < 2:
+            header = _to_version_2(header)
+        if version < 3:
+            header = _to_version_3(header)
+    return header, arrays  # as the present version would have written it, but for its `version`
 
 
 @contextlib.contextmanager

@@ -26,22 +26,14 @@ from jaxde.objective.faults import Fault
 from jaxde.objective.protocol import Objective
 from jaxde.spec.problem import ProblemSpec
 from jaxde.spec.space import make_space
-from jaxde.tracing import arguments, batching, shared_arrays
+from jaxde.tracing import arguments, shared_arrays
 from jaxde.tracing.purity.check import errors_in_users_code
 from jaxde.tracing.purity.side_effects import SideEffect
-from jaxde.tracing.traced import same_trace
+from jaxde.tracing.traced import has_io_callback, has_wide_callback, same_trace
 
 _PROBES = 3
 # Tracing so many takes about a second, and compiling them many times that.
 _MAX_OPERATIONS = 10_000
-
-
-class _Swallowed(Exception):
-    """Says that the user's code caught an error that tracing raised in it."""
-
-    def __init__(self, effect: SideEffect) -> None:
-        super().__init__(str(effect))
-        self.effect = effect
 
 
 class CheckedFunction:
@@ -165,7 +157,7 @@ class CheckedFunction:
         ):
             objective = compile_objective(self.problem, constraints, form, max_operations)
         if swallowed:
-            raise _Swallowed(swallowed[0])
+            raise faults.SwallowedError(swallowed[0])
         if self._is_in_place:  # it becomes a part of the caller's program
             return objective
         return with_lifted_literals(objective, self.problem)
@@ -273,8 +265,8 @@ class CheckedFunction:
         return coarse is None or widths(coarse) != widths(objective)
 
     def _compare(self, objective: CompiledObjective) -> Fault | None:
-        if any(map(batching.has_wide_callback, objective.parts)) and not x64_in_other_threads():
-            return faults.wide_callback()
+        if any(map(has_wide_callback, objective.parts)) and not x64_in_other_threads():
+            return faults.WIDE_CALLBACK
         try:
             traced_results = self.measure(objective, self._probes)
         except Exception as error:
@@ -282,7 +274,7 @@ class CheckedFunction:
 
         direct_results = self._direct(_PROBES)
         if not self._repeats(0):
-            return faults.unrepeatable()
+            return faults.UNREPEATABLE
         if self._draws_other_numbers(objective):
             return faults.other_random_numbers()
         for x, direct, traced in zip(self._probes, direct_results, traced_results, strict=True):
@@ -295,15 +287,11 @@ class CheckedFunction:
         self._form = form
         try:
             objective = self.trace(form)
-        except _Swallowed as swallowed:
-            return faults.swallows(swallowed.effect)
         except Exception as error:
             return faults.untraceable(error)
-        insists = self.problem.host is False
-        if any(map(batching.has_io_callback, objective.parts)) and not insists:
-            return faults.has_side_effect(
-                SideEffect("has an io_callback, which is an effect", None)
-            )
+        if any(map(has_io_callback, objective.parts)) and self.problem.host is not False:
+            effect = SideEffect("has an io_callback, which is an effect", None)
+            return faults.has_side_effect(effect)
         return self._compare(objective) or objective
 
     def _attempt_each_form(self) -> CompiledObjective | Fault:
@@ -347,7 +335,7 @@ class CheckedFunction:
         for call in self.python.users_functions:
             call.check_again()
         if not all(map(self._repeats, range(len(self._probes)))):
-            fault: Fault | None = faults.changed_by_callback()
+            fault: Fault | None = faults.CHANGED_BY_CALLBACK
         else:
             fault = None if self.problem.host is False else self.side_effect()
         if fault is not None:
@@ -382,7 +370,7 @@ class CheckedFunction:
             self._form = form
             try:
                 return self.trace(form), self.trace(form)
-            except _Swallowed as error:
+            except faults.SwallowedError as error:
                 failure: Exception = error
                 cause = str(error)
             except (TypeError, IndexError) as error:

@@ -19,9 +19,9 @@ from jaxde.spec.constraints import Constraint, ConstraintBounds
 from jaxde.spec.problem import ProblemSpec
 from jaxde.spec.space import Space
 from jaxde.spec.values import Values, many_values, one_value
-from jaxde.tracing import arguments, batching
+from jaxde.tracing import arguments
 from jaxde.tracing.arguments import Arguments
-from jaxde.tracing.traced import Traced, is_open_ended, lift_and_hash, trace
+from jaxde.tracing.traced import Traced, is_open_ended, lift_and_hash, needs_mapping, trace
 
 _STATIC = {"static": True}
 
@@ -263,7 +263,7 @@ def compile_objective(
     """Trace the function and its constraints at the present precision."""
     inputs = _abstract_inputs(problem)
     value = _trace_function(problem, inputs, form, max_operations)
-    mapped = not problem._built_in and batching.needs_mapping(value, inputs)
+    mapped = not problem._built_in and needs_mapping(value, inputs)
     if not constraints:
         return CompiledObjective(value, None, None, problem.noisy, mapped=mapped)
 
@@ -278,7 +278,7 @@ def compile_objective(
         band,
         problem.noisy,
         smooth_constraints=rows.gradient(point) is not None,
-        mapped=mapped or batching.needs_mapping(rows, (point,)),
+        mapped=mapped or needs_mapping(rows, (point,)),
     )
 
 

@@ -24,6 +24,28 @@ class Fault(NamedTuple):
     lasting: bool = False  # whether another precision would fail too
 
 
+# XLA may run a callback on a thread that has not got our precision.
+WIDE_CALLBACK = Fault(
+    "its callback must return float64, which is not turned on for the whole process",
+    "To avoid this, call jax.config.update('jax_enable_x64', True) first",
+)
+UNREPEATABLE = Fault(
+    "it gives different values for one point, and tracing would freeze its random numbers or "
+    "its state",
+    "To go faster, draw its noise with jax.random from the key that noisy=True passes",
+    lasting=True,
+)
+CHANGED_BY_CALLBACK = Fault(
+    "the callback has changed what it computes, which a compiled function would not notice",
+    "To go faster, call minimize once for each form of the function",
+    lasting=True,
+)
+
+
+class SwallowedError(Exception):
+    """Says that the user's code caught an error of tracing, so the trace is its handler's."""
+
+
 def summary(error: Exception) -> str:
     """Describe an error by its kind, its first line, and the user's line that it comes from."""
     first_line = str(error).strip().partition("\n")[0][:160]
@@ -37,13 +59,10 @@ def has_side_effect(effect: SideEffect) -> Fault:
     return Fault(str(effect), remedy, lasting=True)
 
 
-def swallows(effect: SideEffect) -> Fault:
-    """Report a caught error, which makes the trace that of the error's handler."""
-    return Fault(str(effect), _WRITE_FOR_JAX, lasting=True)
-
-
 def untraceable(error: Exception) -> Fault:
     """Report an error of tracing, in a function whose direct call has worked."""
+    if isinstance(error, SwallowedError):
+        return Fault(str(error), _WRITE_FOR_JAX, lasting=True)
     if isinstance(error, TraceTooLong):
         remedy = "To go faster, write its long loops with lax.scan, or with whole arrays"
         return Fault(f"{error}, which are too many to compile", remedy, lasting=True)
@@ -60,33 +79,6 @@ def unbatchable(error: Exception) -> Fault:
     return Fault(
         f"JAX cannot run it for many points on one device in {current_float()} ({summary(error)})",
         "To avoid this, keep it to one device",
-    )
-
-
-def wide_callback() -> Fault:
-    """Report a callback that XLA may run on a thread that has not got our precision."""
-    return Fault(
-        "its callback must return float64, which is not turned on for the whole process",
-        "To avoid this, call jax.config.update('jax_enable_x64', True) first",
-    )
-
-
-def unrepeatable() -> Fault:
-    """Report that two direct calls at one point differ."""
-    return Fault(
-        "it gives different values for one point, and tracing would freeze its random numbers or "
-        "its state",
-        "To go faster, draw its noise with jax.random from the key that noisy=True passes",
-        lasting=True,
-    )
-
-
-def changed_by_callback() -> Fault:
-    """Report that a direct call no longer gives what it gave before the search."""
-    return Fault(
-        "the callback has changed what it computes, which a compiled function would not notice",
-        "To go faster, call minimize once for each form of the function",
-        lasting=True,
     )
 
 

@@ -126,7 +126,7 @@ def normal(
 
 
 def _arctan(t: Array) -> Array:
-    # XLA's own would bar a program from wide vectors; see compilation/cpu_options.py.
+    # XLA's own would bar a program from wide vectors; see compilation/programs.py.
     for _ in range(3):
         t = t / (1 + jnp.sqrt(1 + t * t))  # halves the angle
     return 8 * t * polynomial([(-1) ** k / (2 * k + 1) for k in range(11)], t * t)

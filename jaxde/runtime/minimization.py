@@ -20,9 +20,9 @@ from jaxde.evaluation import failures
 from jaxde.evaluation.objective import PythonObjective
 from jaxde.evaluation.table import Listing
 from jaxde.files import manifest
+from jaxde.files.checkpoint import first_call_of
 from jaxde.files.description import describe
 from jaxde.files.fingerprint import code_fingerprint
-from jaxde.files.folder import first_call_of
 from jaxde.machine.hardware import Hardware
 from jaxde.machine.jax_config import JaxConfig
 from jaxde.objective.checking import CheckedFunction

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxde import _jax_internals
-from jaxde._jax_internals import Literal, Var, is_jaxpr, parameters
+from jaxde._jax_internals import Literal, Var, equations, is_jaxpr, parameters
 from jaxde._precision import is_traced
 from jaxde._types import Equation, Jaxpr, Numbers, PyTree
 
@@ -125,20 +125,13 @@ def jaxpr_hash(jaxpr: Jaxpr, gradient: Callable[[], Jaxpr | None]) -> str | None
 
     def pieces() -> Iterator[bytes]:
         yield from _encode_jaxpr(jaxpr)
-        if any(one.primitive.name in _CUSTOM_DERIVATIVES for one in _equations(jaxpr)):
+        if any(one.primitive.name in _CUSTOM_DERIVATIVES for one in equations(jaxpr)):
             yield from _encode(gradient())
 
     return _hash(pieces())
 
 
 # The hash of the lowered text
-
-
-def _equations(jaxpr: Jaxpr) -> Iterator[Equation]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in _jax_internals.inner_jaxprs(equation):
-            yield from _equations(inner)
 
 
 def _without_names(module: str) -> str:
@@ -219,8 +212,8 @@ def _abstract(variables: Iterable[Var], *batch: int) -> list[jax.ShapeDtypeStruc
 
 def _encode_forms(jaxpr: Jaxpr, varying: int, differentiated: bool) -> Iterator[bytes]:
     """Yield the text of a jaxpr, and that of its other forms where they might tell more."""
-    equations = list(_equations(jaxpr))
-    if any("callback" in equation.primitive.name for equation in equations):
+    operations = list(equations(jaxpr))
+    if any("callback" in equation.primitive.name for equation in operations):
         raise _Unhashable
 
     def evaluate(own: list[Numbers], shared: list[Numbers], constants: list[Numbers]) -> PyTree:
@@ -236,8 +229,8 @@ def _encode_forms(jaxpr: Jaxpr, varying: int, differentiated: bool) -> Iterator[
     except Exception:
         raise _Unhashable from None
     if differentiated:  # a scan has a gradient, and a while loop with the same text has none
-        yield b"%d" % sum(equation.primitive.name == "while" for equation in equations)
-    if not any(_has_own_rules(equation, differentiated) for equation in equations):
+        yield b"%d" % sum(equation.primitive.name == "while" for equation in operations)
+    if not any(_has_own_rules(equation, differentiated) for equation in operations):
         return
 
     batch = _abstract(jaxpr.invars[:varying], 2)

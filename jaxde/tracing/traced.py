@@ -1,9 +1,9 @@
-"""Trace a function to a jaxpr that owns its constants, and is known by its hash."""
+"""Trace a function to a jaxpr that owns its constants, hash it, and see that it can be batched."""
 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import jax
@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxde import _jax_internals as internals
-from jaxde._jax_internals import Literal, Var, jitted_name
+from jaxde._jax_internals import Literal, Var, equations
 from jaxde._loops import varying
 from jaxde._precision import is_traced
 from jaxde._types import Equation, Jaxpr, Numbers, PyTree
@@ -21,6 +21,7 @@ from jaxde.tracing import hashing, sines
 _MAX_NUMBERS = 64  # a Python loop can write thousands, each of which a call would have to pass
 _CHEAP_POWERS = (-1, -0.5, 0, 0.5, 1, 2, 3)  # XLA computes these without a logarithm
 _TAKE_INTEGERS_AS_FLOATS = ("_where", "clip")
+_UNKNOWN_COST = 100_000  # of a loop or a callback, in numbers computed
 
 
 def _may_vary(equation: Equation, position: int) -> bool:
@@ -33,13 +34,14 @@ def _may_vary(equation: Equation, position: int) -> bool:
         return False
 
     dtype = equation.invars[position].aval.dtype
-    converts = name == "convert_element_type" or jitted_name(equation) in _TAKE_INTEGERS_AS_FLOATS
+    converts = name == "convert_element_type"
+    converts |= internals.jitted_name(equation) in _TAKE_INTEGERS_AS_FLOATS
     if converts and jnp.issubdtype(dtype, np.integer):
         dtype = equation.outvars[0].aval.dtype
     return bool(jnp.issubdtype(dtype, np.floating))
 
 
-def lift(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
+def _lift(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
     """Return the jaxpr with its numbers as further, last inputs, and the values for those.
 
     A new number then needs no new compilation. Only the top level is rewritten: a number in a
@@ -47,7 +49,7 @@ def lift(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
     """
     variables = []
     numbers = []
-    equations = []
+    lifted = []
     for equation in jaxpr.eqns:
         inputs = list(equation.invars)
         for position, atom in enumerate(equation.invars):
@@ -55,13 +57,10 @@ def lift(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
                 inputs[position] = Var(atom.aval)
                 variables.append(inputs[position])
                 numbers.append(np.array(atom.val, atom.aval.dtype))
-        equations.append(equation.replace(invars=inputs))
+        lifted.append(equation.replace(invars=inputs))
     if not 0 < len(numbers) <= _MAX_NUMBERS:
         return jaxpr, []
-    return jaxpr.replace(eqns=equations, invars=[*jaxpr.invars, *variables]), numbers
-
-
-_UNKNOWN_COST = 100_000  # of a loop or a callback, in numbers computed
+    return jaxpr.replace(eqns=lifted, invars=[*jaxpr.invars, *variables]), numbers
 
 
 class TraceTooLong(Exception):
@@ -70,14 +69,6 @@ class TraceTooLong(Exception):
 
 class _AbandonTrace(BaseException):
     """Leaves a trace, past any `except Exception` of the user's."""
-
-
-def equations(jaxpr: Jaxpr) -> Iterator[Equation]:
-    """Yield every equation of a jaxpr, at any depth."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in internals.inner_jaxprs(equation):
-            yield from equations(inner)
 
 
 def is_callback(equation: Equation) -> bool:
@@ -105,9 +96,9 @@ def _copy_constant(constant: Numbers) -> Numbers:
     return constant  # JAX's own arrays cannot change
 
 
-def _copy_literal(atom: internals.Var | internals.Literal) -> internals.Var | internals.Literal:
-    if isinstance(atom, internals.Literal) and np.ndim(atom.val):
-        return internals.Literal(_copy_constant(atom.val), atom.aval)
+def _copy_literal(atom: Var | Literal) -> Var | Literal:
+    if isinstance(atom, Literal) and np.ndim(atom.val):
+        return Literal(_copy_constant(atom.val), atom.aval)
     return atom
 
 
@@ -300,7 +291,7 @@ def trace(
 
 def lift_and_hash(traced: Traced, inputs: int) -> Traced:
     """Make a user's Python numbers into data, and know the function by its lowered text."""
-    jaxpr, numbers = lift(traced.code.jaxpr)
+    jaxpr, numbers = _lift(traced.code.jaxpr)
     digest = hashing.lowered_hash(jaxpr, varying=inputs, differentiated=True)
     if digest is None:  # it shares no executable anyway
         return Traced(Code(object(), traced.code.jaxpr, traced.written), traced.data)
@@ -315,3 +306,62 @@ def same_trace(one: Traced, other: Traced) -> bool:
         if isinstance(mine, np.ndarray) and not np.array_equal(mine, theirs, equal_nan=True):
             return False
     return True
+
+
+# Whether a traced function means the same when `vmap` applies it to many points
+
+
+def _is_guard(equation: Equation) -> bool:
+    """Return True for a `cond` that may be keeping a loop or a callback from bad points."""
+    if equation.primitive.name != "cond":
+        return False
+    inside = (one for branch in internals.inner_jaxprs(equation) for one in equations(branch))
+    return any(is_open_ended(one) or one.primitive.name == "debug_print" for one in inside)
+
+
+def _count_guards(jaxpr: Jaxpr) -> int:
+    return sum(map(_is_guard, equations(jaxpr)))
+
+
+def _is_spoiled_by_vmap(traced: Traced, inputs: tuple[PyTree, ...]) -> bool:
+    def for_a_batch(*inputs: jax.Array) -> jax.Array:
+        return jax.vmap(traced)(*(one[None] for one in inputs))
+
+    try:
+        batched = jax.make_jaxpr(for_a_batch)(*inputs)
+    except Exception:  # each operation refuses in its own way
+        return True
+    return _count_guards(batched.jaxpr) < _count_guards(traced.code.jaxpr)
+
+
+def needs_mapping(traced: Traced, inputs: tuple[PyTree, ...]) -> bool:
+    """Return True if the function must be given one point at a time.
+
+    Some operations have no rule for a batch. And where a `cond` depends on the point, `vmap` takes
+    the guard away, and runs both branches at every point.
+    """
+    findings = traced.code.findings
+    if findings.needs_mapping is None:
+        findings.needs_mapping = _is_spoiled_by_vmap(traced, inputs)
+    return findings.needs_mapping
+
+
+def has_io_callback(traced: Traced) -> bool:
+    """Return True for a declared effect, which a batch would also have at its padding."""
+    return any(one.primitive.name == "io_callback" for one in traced.code.equations)
+
+
+def _only_raises(callback: Equation) -> bool:
+    """Return True for a callback by which Equinox reports errors. Its results are never used."""
+    return getattr(internals.callback_function(callback), "__module__", "") == "equinox._errors"
+
+
+def has_wide_callback(traced: Traced) -> bool:
+    """Return True if a callback returns 64-bit numbers, which needs float64 in every thread."""
+    wide = (np.float64, np.int64, np.uint64, np.complex128)
+    for equation in traced.code.equations:
+        if is_callback(equation) and not _only_raises(equation):
+            dtypes = [getattr(output.aval, "dtype", None) for output in equation.outvars]
+            if any(dtype is not None and dtype in wide for dtype in dtypes):
+                return True
+    return False

@@ -16,7 +16,7 @@ from jax import lax
 
 import jaxde
 from jaxde import problems
-from jaxde.compilation import disk_cache, own_code, programs, saved_programs
+from jaxde.compilation import disk_cache, own_code, programs
 
 BOX = [(-5, 5)] * 2
 SPHERE = problems.sphere(2)
@@ -104,11 +104,11 @@ def test_another_processor_does_not_get_the_programs(anew, monkeypatch):
     def on(machine):
         monkeypatch.setattr(platform, "machine", lambda: machine)
         monkeypatch.setattr(platform, "node", lambda: machine)
-        saved_programs._processor.cache_clear()
+        disk_cache._processor.cache_clear()
         try:
             return anew()[1]
         finally:
-            saved_programs._processor.cache_clear()
+            disk_cache._processor.cache_clear()
 
     assert [on("x86_64"), on("aarch64"), on("x86_64")] == [2, 2, 0]
 
@@ -172,7 +172,7 @@ def test_each_kind_of_patch_is_noticed_while_it_lasts(owner, name, value, monkey
     with monkeypatch.context() as patch:
         patch.setattr(owner, name, value, raising=False)
         with pytest.raises(disk_cache.Unusable, match="this process has changed jaxde"):
-            own_code.digest()
+            disk_cache.check_source()
     assert not own_code.patches()
 
 

@@ -8,7 +8,7 @@ import scipy.special
 
 import jaxde
 from jaxde import pure
-from jaxde.compilation import cpu_options, programs
+from jaxde.compilation import programs
 
 pytestmark = pytest.mark.optimised
 
@@ -28,14 +28,14 @@ FUNCTIONS = {
 }
 
 
-@pytest.mark.parametrize("name", sorted({*cpu_options.WIDE_FUNCTIONS, "atan2"}))
+@pytest.mark.parametrize("name", sorted({*programs.WIDE_FUNCTIONS, "atan2"}))
 def test_functions_are_right_under_the_options(x64, name):
     ours, exact = FUNCTIONS[name]
     random = np.random.default_rng(0)
     shapes = [(540,), (2, 30), (16, 20)]
     arrays = [random.uniform(0, 5, shape).astype(kind) for shape in shapes for kind in "fd"]
     lowered = jax.jit(lambda arrays: [ours(x) for x in arrays]).lower(arrays)
-    options = cpu_options.cpu_options(lowered.as_text(), alone=False)
+    options = programs.cpu_options(lowered.as_text(), alone=False)
     assert ("xla_cpu_prefer_vector_width" in options) == (name != "atan2")
     compiled = programs._compile(lowered, True, False)
     for x, value in zip(arrays, compiled(arrays), strict=True):
