@@ -2,13 +2,14 @@
 
 They compute in the caller's precision: use `jax.enable_x64` for float64.
 
->>> import jax, jaxde
->>> def generation(state, _):
-...     return tell(state, (ask(state) ** 2).sum(axis=1)), None
->>> state = init(jaxde.DE(20), [(-5, 5)] * 2, max_evals=2000)
->>> state, _ = jax.lax.scan(generation, state, length=100)
->>> bool(state.done), state.result.fun < 1e-6
-(True, True)
+Examples:
+    >>> import jax, jaxde
+    >>> def generation(state, _):
+    ...     return tell(state, (ask(state) ** 2).sum(axis=1)), None
+    >>> state = init(jaxde.DE(20), [(-5, 5)] * 2, max_evals=2000)
+    >>> state, _ = jax.lax.scan(generation, state, length=100)
+    >>> bool(state.done), state.result.fun < 1e-6
+    (True, True)
 """
 
 import dataclasses

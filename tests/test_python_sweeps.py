@@ -31,7 +31,7 @@ def noisy_bowl(x, key):
         (DE(10), {}, 0.05),
         (DE(10), {"vectorized": True}, 0.05),
         (DE(10, updating="immediate"), {}, 0.05),
-        (DE(10), {"constraints": LinearConstraint([[1.1, 0.3]], 1, 1)}, None),
+        (DE(10), {"constraints": LinearConstraint([[1, 1]], 1, 1)}, None),
         (DE(10), {"constraints": NonlinearConstraint(lambda x: x @ x, 1, 1)}, None),
         pytest.param(jaxde.VarianceDE(10), {}, 0.05, marks=pytest.mark.slow),
         pytest.param(jaxde.LSHADE(10), {}, 0.05, marks=pytest.mark.slow),

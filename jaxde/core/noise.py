@@ -13,6 +13,14 @@ from jaxde.operators import draws
 from jaxde.operators.population import best_index, ranking
 from jaxde.spec.values import Values, fitness
 
+# Jitted, so that on the host each is one program, and not one for each operation.
+_fitness = jax.jit(fitness)
+
+
+@jax.jit
+def _best_of(values: Values) -> Array:
+    return best_index(fitness(values))
+
 
 def _candidates(task: Task, run: Run) -> Array:
     """Return the centres of all members and of the better half, the second best and the best."""
@@ -28,27 +36,34 @@ def _candidates(task: Task, run: Run) -> Array:
     return jnp.concatenate([space.decode(x), run.outcome.x[None]])
 
 
+def what_to_measure(task: Task, run: Run) -> tuple[Array, Array]:
+    """Return the four candidate points, and a key for each evaluation of the reserve."""
+    assert task.reserve is not None
+    words = inputs.key_words(task, run.outcome.nfev, task.reserve.evaluations)
+    key_data = inputs.noise_key_data(task, draws.as_keys(words))
+    assert key_data is not None
+    return _candidates(task, run), key_data
+
+
 def _mean_values(objective: Objective, points: Array, key_data: Array) -> Values:
     """Average each point's values over an equal share of the keys."""
     xp = objective.xp
-    repeated = jnp.repeat(points, len(key_data) // len(points), axis=0)
-    values = objective(xp.array(repeated), xp.array(key_data))
+    repeated = xp.repeat(points, len(key_data) // len(points), axis=0)
+    values = objective(repeated, key_data)
     return jax.tree.map(lambda column: column.reshape(len(points), -1).mean(axis=1), values)
 
 
-def settle(task: Task, run: Run, objective: Objective | None = None) -> Run:
-    """Choose among four points with half of the reserve, and measure the winner with the rest."""
-    objective = objective or task.objective
-    assert objective is not None and task.reserve is not None
-    reserve = task.reserve.evaluations
-    old = run.outcome
-    key_data = inputs.noise_key_data(task, draws.as_keys(inputs.key_words(task, old.nfev, reserve)))
-    assert key_data is not None
-    for_choosing, for_measuring = jnp.split(key_data, 2)
-
-    points = _candidates(task, run)
-    x = points[best_index(fitness(_mean_values(objective, points, for_choosing)))]
-    measured = _mean_values(objective, x[None], for_measuring)
-    values = jax.tree.map(lambda column: jnp.asarray(column[0]), measured)
-    outcome = old._replace(x=x, values=values, fitness=fitness(values), nfev=old.nfev + reserve)
+def measure(run: Run, objective: Objective, points: Array, key_data: Array) -> Run:
+    """Choose among the points with half of the keys, and measure the winner with the rest."""
+    for_choosing, for_measuring = objective.xp.split(key_data, 2)
+    x = points[_best_of(_mean_values(objective, points, for_choosing))]
+    values = jax.tree.map(lambda column: column[0], _mean_values(objective, x[None], for_measuring))
+    nfev = run.outcome.nfev + len(key_data)
+    outcome = run.outcome._replace(x=x, values=values, fitness=_fitness(values), nfev=nfev)
     return run._replace(outcome=outcome)
+
+
+def settle(task: Task, run: Run) -> Run:
+    """Spend the reserve on the answer, inside a program."""
+    assert task.objective is not None
+    return measure(run, task.objective, *what_to_measure(task, run))

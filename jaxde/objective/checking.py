@@ -158,7 +158,12 @@ class CheckedFunction:
             objective = compile_objective(self.problem, constraints, form, max_operations)
         if swallowed:
             raise faults.SwallowedError(swallowed[0])
-        if self._is_in_place:  # it becomes a part of the caller's program
+        return objective
+
+    def _hashed_trace(self, form: ArgumentForm) -> CompiledObjective:
+        """Trace the function, and hash its lowered text. Unlike tracing, that starts a backend."""
+        objective = self.trace(form)
+        if self.trusted or self._is_in_place:  # the latter becomes a part of the caller's program
             return objective
         return with_lifted_literals(objective, self.problem)
 
@@ -178,7 +183,7 @@ class CheckedFunction:
         if self._form not in self._coarse_traces:
             try:
                 with jax.enable_x64(self.caller.x64):
-                    self._coarse_traces[self._form] = self.trace(self._form)
+                    self._coarse_traces[self._form] = self._hashed_trace(self._form)
             except Exception:
                 self._coarse_traces[self._form] = None
         return self._coarse_traces[self._form]
@@ -206,7 +211,7 @@ class CheckedFunction:
 
     def _traces_as_before(self, objective: CompiledObjective) -> bool:
         try:
-            again = self.trace(self._form)
+            again = self._hashed_trace(self._form)
         except Exception:
             return False
         return all(map(same_trace, objective.parts, again.parts))
@@ -286,7 +291,7 @@ class CheckedFunction:
     def _attempt(self, form: ArgumentForm) -> CompiledObjective | Fault:
         self._form = form
         try:
-            objective = self.trace(form)
+            objective = self._hashed_trace(form)
         except Exception as error:
             return faults.untraceable(error)
         if any(map(has_io_callback, objective.parts)) and self.problem.host is not False:

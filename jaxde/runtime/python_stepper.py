@@ -113,6 +113,10 @@ def _tell_and_ask(
     return _each_run(of_one, tile, task, run, asked, told)
 
 
+def _what_to_measure(task: Task, run: Run, tile: int) -> tuple[Array, Array]:
+    return _each_run(noise.what_to_measure, tile, task, run)
+
+
 def _gradient_point(task: Task, run: Run) -> tuple[Array, Array, Array]:
     """Return whether a gradient is wanted, the search's point for it, and the function's."""
     x = gradients.next_point(task, run)
@@ -364,13 +368,13 @@ class PythonStepper:
             return run
         objective = self._objective
         objective.deadline = max(objective.deadline, time.monotonic() + _SETTLING_SECONDS)
+        wanted = self._launcher.call(_what_to_measure, self.task, run, static=self._tile)
+        run, wanted = to_numpy((run, wanted))
         if not self.task.is_batch:
-            return noise.settle(self.task, run, objective)
+            return noise.measure(run, objective, *wanted)
 
         def settled(lane: int) -> Run:
-            own, only_run = jax.tree.map(lambda rows: rows[lane], (own_of_all, all_runs))
-            only_run = self._launcher.place(only_run)
-            return to_numpy(noise.settle(self.task.with_own(own), only_run, objective))
+            one_run, its_wanted = jax.tree.map(lambda rows: rows[lane], (run, wanted))
+            return noise.measure(one_run, objective, *its_wanted)
 
-        own_of_all, all_runs = to_numpy((self.task.own, run))
         return jax.tree.map(lambda *leaves: np.stack(leaves), *map(settled, range(self.runs)))
