@@ -85,6 +85,25 @@ def test_a_vectorized_function_that_needs_much_for_each_row_gets_fewer_rows():
     assert 4e6 < peak < 10e6
 
 
+def test_a_resumed_sweep_keeps_to_the_same_bound(tmp_path):
+    sizes = []
+
+    def hungry(x):
+        sizes.append(len(x))
+        if len(sizes) == 8:
+            raise KeyboardInterrupt
+        return bowl(x) + np.ones((len(x), 50_000)).min(axis=1)
+
+    def sweep():
+        problem = Problem(hungry, BOX, host=True, vectorized=True)
+        jaxde.sweep(problem, DE(10), None, SEEDS, 40, max_memory="20MB", checkpoint=tmp_path)
+
+    with pytest.raises(KeyboardInterrupt):
+        sweep()
+    sweep()
+    assert max(sizes) <= 20  # of 0.4 MB each
+
+
 def test_a_map_gets_the_points_of_all_runs():
     sizes = []
 

@@ -97,7 +97,7 @@ class Launcher:
     Attributes:
         segment_seconds: The time that is wanted between two reports of a batch.
         generations: The generations that take so long, by the populations' rows and the width.
-        runs_per_call: How many runs' points a Python function gets at once, once that is known.
+        points_per_call: How many rows of a vectorised Python function fit in memory, once measured.
         widest: The most runs that are known to fit in a batch.
         lock: Held while a batch runs, once it is known that only one fits at a time.
         has_compiled_ahead: Whether the programs have been handed to `compile_all`.
@@ -112,7 +112,7 @@ class Launcher:
         self.memory = hardware.memory // len(self.devices)
         self.segment_seconds = segment_seconds
         self.generations: dict[tuple[int, int], int] = {}
-        self.runs_per_call: int | None = None
+        self.points_per_call: int | None = None
         self.widest = placed.width
         self.lock: threading.Lock | None = None
         self.has_compiled_ahead = False

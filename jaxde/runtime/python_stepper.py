@@ -234,34 +234,40 @@ class PythonStepper:
             if column is not None:
                 column[lanes][wanted] = new
 
+    def _measure_memory(self, generation: _Generation, lane: int, wanted: np.ndarray) -> None:
+        """Evaluate one run alone, since a vectorised function may hold a data set for each row."""
+        run_bytes = _transient_bytes(
+            lambda: self._evaluate_at_once(generation, slice(lane, lane + 1), wanted)
+        )
+        allowed = min(_MOST_BYTES_IN_A_CALL, self._launcher.memory / 2)
+        fitting = wanted[lane].sum() * allowed / max(run_bytes, 1)
+        # A power of two, so that a few bytes more or less change no call.
+        self._launcher.points_per_call = 2 ** int(math.log2(max(fitting, 1)))
+
     def _evaluate(self, generation: _Generation, lanes: range, wanted: np.ndarray) -> None:
         """Evaluate the wanted points of some runs, in as few calls as memory allows."""
+        is_unmeasured = self._launcher.points_per_call is None
+        if is_unmeasured and len(lanes) > 1 and self._objective.problem.vectorized:
+            first = next(lane for lane in lanes if wanted[lane].any())
+            self._measure_memory(generation, first, wanted)
+            lanes = range(first + 1, lanes.stop)
+
         rows, n = generation.x.shape[1:]
         point_bytes = generation.x.itemsize * n
         if self._objective.has_equalities:  # a Jacobian by differences takes n more points
             point_bytes *= n + 1
         points = min(_MOST_POINTS_IN_A_CALL, int(_MOST_BYTES_OF_POINTS / point_bytes))
-        runs = max(1, min(points // rows, self._launcher.runs_per_call or points))
+        points = min(points, self._launcher.points_per_call or points)
+        runs = max(points // rows, 1)
         for first in lanes[::runs]:
             self._evaluate_at_once(generation, slice(first, min(first + runs, lanes.stop)), wanted)
 
-    def _start_vectorized(self, first: _Generation, wanted: np.ndarray) -> None:
-        """Evaluate one run alone to see its memory, since each row may take a whole data set."""
-        launcher = self._launcher
-        done = 0
-        if launcher.runs_per_call is None:
-            run_bytes = _transient_bytes(lambda: self._evaluate(first, range(1), wanted))
-            fitting = min(_MOST_BYTES_IN_A_CALL, launcher.memory / 2) / max(run_bytes, 1)
-            # A power of two, so that a few bytes more or less change no call.
-            launcher.runs_per_call = 2 ** int(math.log2(max(fitting, 1)))
-            done = 1
-        self._evaluate(first, range(done, self.runs), wanted)
-
-    def _start_pointwise(self, first: _Generation, wanted: np.ndarray) -> None:
+    def _evaluate_first_populations(self, first: _Generation, wanted: np.ndarray) -> None:
         """Start only so many runs that a generation ends in time for the next checkpoint."""
         seconds = self._launcher.segment_seconds
         done = self.runs
-        if math.isfinite(seconds):  # enough runs to fill a user's `map`
+        if math.isfinite(seconds) and not self._objective.problem.vectorized:
+            # At first only enough runs to fill a user's `map`.
             done = min(done, math.ceil((self._objective.workers or 1) / wanted[0].size))
         began = time.monotonic()
         self._evaluate(first, range(done), wanted)
@@ -275,10 +281,7 @@ class PythonStepper:
         x, noise_keys = self._launcher.call(_first_points, self.task, static=self._tile)
         first = _Generation(np.array(x), noise_keys, self._objective.constrained)
         wanted = np.ones(first.x.shape[:2], bool)
-        if self.runs > 1 and self._objective.problem.vectorized:
-            self._start_vectorized(first, wanted)
-        else:
-            self._start_pointwise(first, wanted)
+        self._evaluate_first_populations(first, wanted)
         return self._launcher.call(
             _init, self.task, first.told(True, self._nfev()), static=self._tile
         )

@@ -75,17 +75,17 @@ def _tell_descent(
     """Update the descent, if the generation was the descent's."""
     assert schedule.descent is not None
     box = schedule.region.box(context)
-    errands = schedule.errands
+    scheduled = schedule.errands
     is_its = told.phase == DESCENDING
     descent = choose(
         is_its, schedule.descent.tell(told.values, told.evaluations, box), schedule.descent
     )
     end = stored(descent.end(box))
-    has_ended = is_its & errands.under_way & descent.over
-    counts = has_ended & errands.opening & (end.fitness < errands.start)
-    descent_end = _DescentEnd(stored(counts), end, errands.start - end.fitness)
-    errands = choose(is_its, errands.after_generation(descent.over, context), errands)
-    return schedule._replace(descent=descent, errands=errands), descent_end
+    has_ended = is_its & scheduled.under_way & descent.over
+    counts = has_ended & scheduled.opening & (end.fitness < scheduled.start)
+    descent_end = _DescentEnd(stored(counts), end, scheduled.start - end.fitness)
+    scheduled = choose(is_its, scheduled.after_generation(descent.over, context), scheduled)
+    return schedule._replace(descent=descent, errands=scheduled), descent_end
 
 
 def _tell_coordinate_search(

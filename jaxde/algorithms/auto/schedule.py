@@ -135,7 +135,7 @@ class ScheduledDescents(NamedTuple):
         member = Point.among(population.x, population.fitness, index)
         allowed = jnp.where(probing, share_for(context, 300, 0, 1), share_for(context, 600, 0.1, 1))
         deadline = jnp.where(closing & ~probing, 1, progress + allowed)
-        errands = self._replace(
+        scheduled = self._replace(
             under_way=self.under_way | begins,
             probing=jnp.where(is_free, probing, self.probing),
             deadline=jnp.where(begins, deadline, self.deadline),
@@ -145,7 +145,7 @@ class ScheduledDescents(NamedTuple):
             late=self.late | late,
             closed=self.closed | closing,
         )
-        return errands, begins, choose(closing & ~probing, situation.best, member)
+        return scheduled, begins, choose(closing & ~probing, situation.best, member)
 
 
 class BudgetShares(NamedTuple):
@@ -283,9 +283,11 @@ def choose_next_phase(
         has_time_to_open=has_time_to_open(schedule.evidence, context),
         by_values=_by_values(schedule),
     )
-    errands, begins, start = schedule.errands.next(situation, schedule.descent is not None, context)
+    scheduled, begins, start = schedule.errands.next(
+        situation, schedule.descent is not None, context
+    )
     phase = jnp.where(schedule.epoch.spent, np.int32(RESTARTING), np.int32(EVOLVING))
-    schedule = schedule._replace(phase=phase, errands=errands)
+    schedule = schedule._replace(phase=phase, errands=scheduled)
     if schedule.turns is not None:
         schedule, earned_begins = _start_earned_search(schedule, context)
         start = choose(begins, start, schedule.best)
@@ -298,7 +300,7 @@ def choose_next_phase(
     stride = 1.0 if context.tol is None else 1 - context.progress / 4
     begun = schedule.descent.restart(start, schedule.region.box(context), stride)
     return schedule._replace(
-        phase=jnp.where(errands.under_way, DESCENDING, schedule.phase),
+        phase=jnp.where(scheduled.under_way, DESCENDING, schedule.phase),
         descent=choose(begins, begun, schedule.descent),
-        errands=errands._replace(start=jnp.where(begins, start.fitness, errands.start)),
+        errands=scheduled._replace(start=jnp.where(begins, start.fitness, scheduled.start)),
     )

@@ -87,7 +87,7 @@ class PurityCheck:
                 sys.setprofile(None)
                 if not undisturbed:
                     self.may_swallow = True
-                    self._log.add_effect("could not be watched to its end", None)
+                    self._log.add_effect("could not be checked to its end", None)
                 self._running.clear()
                 self._ignored = None
                 _restore_profile(previous)
