@@ -1,4 +1,6 @@
 import atexit
+import contextlib
+import functools
 import gc
 import os
 import shutil
@@ -8,6 +10,9 @@ from pathlib import Path
 import jax
 import pytest
 from hypothesis import settings
+from jax._src import compiler
+
+from jaxde.compilation import programs
 
 # JAX's caches grow with every test, and each full collection would walk all of them.
 gc.set_threshold(50_000, 20, 100)
@@ -54,8 +59,48 @@ def compilations():
     return lambda: len(_compilations) - before
 
 
-@pytest.fixture(autouse=True)
-def machine_code(request):
-    """Most tests compile much and compute little, so LLVM optimises only for those marked."""
-    quick = request.node.get_closest_marker("optimised") is None
-    jax.config.update("jax_disable_most_optimizations", quick)
+# Most tests compile much and compute little. So only those marked `optimised` are compiled as for
+# a user. The others go without LLVM's optimiser, and with these options, which halve XLA's time:
+# its older code generator, and no split between cores that the other worker is using.
+_QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+_QUICK_FLAG = "jax_disable_most_optimizations"
+_usual_compile_options = compiler.get_compile_options
+
+
+@functools.cache
+def _known_quick_options():
+    """Return the quick options that this release of XLA has."""
+    known = {}
+    for name, value in _QUICK_OPTIONS.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: 0).lower().compile({name: value})
+            known[name] = value
+    return known
+
+
+def _quick_compile_options(*arguments, env_options_overrides=None, **others):
+    options = {**(env_options_overrides or {}), **_known_quick_options()}
+    return _usual_compile_options(*arguments, env_options_overrides=options, **others)
+
+
+def _is_quick(item):
+    return item.get_closest_marker("optimised") is None
+
+
+def pytest_collection_modifyitems(items):
+    """Put the optimised tests first, so that a process seldom has to drop its programs."""
+    items.sort(key=_is_quick)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Choose how to compile, before any of the test's fixtures does."""
+    is_quick = _is_quick(item)
+    if is_quick:
+        _known_quick_options()  # while JAX's own function is in place
+    elif jax.config.values[_QUICK_FLAG]:  # no cache in memory tells the two kinds of program apart
+        jax.clear_caches()
+        programs._cache._programs.clear()
+    jax.config.update(_QUICK_FLAG, is_quick)
+    # JAX has no public way to give options to every compilation for a while.
+    compiler.get_compile_options = _quick_compile_options if is_quick else _usual_compile_options
