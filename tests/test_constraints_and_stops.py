@@ -103,7 +103,7 @@ def test_minimize_carries_on_from_its_checkpoint(tmp_path, capsys):
         return abs(x - 0.3).sum()
 
     def run(**options):
-        return minimize(fun, BOX, SMALL, max_evals=400, host=True, **options)
+        return minimize(fun, BOX, DE(10), max_evals=400, host=True, **options)
 
     assert run(checkpoint=tmp_path, callback=lambda best: best.nit == 5).nit == 5
     seen = []

@@ -1,3 +1,4 @@
+import functools
 import math
 import multiprocessing.pool
 import pickle
@@ -19,8 +20,8 @@ def bowl(x, centre=1.0):
     return ((x - centre) ** 2).sum()
 
 
-def rosenbrock(x):
-    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+def rosenbrock(x, offset=0.0, scale=1.0):
+    return offset + scale * jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 
 @pytest.mark.parametrize("bounds", [BOX, np.array(BOX), Bounds([-5] * 3, 5)], ids=type)
@@ -38,7 +39,7 @@ def test_just_a_function_and_bounds(bounds):
 
 def test_the_default_stop_ignores_offset_and_scale():
     for offset, scale in [(0.0, 1.0), (100.0, 1.0), (0.0, 1e-9), (-3.0, 1e9)]:
-        result = minimize(lambda x, a, b: a + b * rosenbrock(x), BOX, args=(offset, scale))
+        result = minimize(functools.partial(rosenbrock, offset=offset, scale=scale), BOX)
         assert result.success
         np.testing.assert_allclose(result.x, 1, atol=2e-6)
 
@@ -125,7 +126,8 @@ def test_what_goes_to_a_map_can_be_pickled():
         return map(pickle.loads(pickle.dumps(function)), points)
 
     assert minimize(sum, BOX, SMALL, max_evals=40, map=through_pickle).nfev == 40
-    assert minimize(len, {"a": (0, 1)}, SMALL, max_evals=40, map=through_pickle).fun == 1
+    named = {"a": (np.zeros(3), 1)}
+    assert minimize(len, named, SMALL, max_evals=40, map=through_pickle).fun == 1
 
 
 @pytest.mark.parametrize(
@@ -181,7 +183,7 @@ def test_constraints_with_an_integer_variable(host):
 
 
 def test_an_equality():
-    result = minimize(bowl, BOX, constraints=LinearConstraint([[1, 1, 1]], 6, 6))
+    result = minimize(bowl, BOX, SMALL, constraints=LinearConstraint([[1, 1, 1]], 6, 6))
     np.testing.assert_allclose(result.x, 2, atol=1e-3)
     assert result.success
     assert 0 < result.maxcv <= 1e-6 * (1 + 1e-9)

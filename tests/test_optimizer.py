@@ -14,6 +14,7 @@ def finish(optimizer):
     return optimizer.result
 
 
+@pytest.mark.optimised
 def test_it_makes_the_same_run_as_minimize():
     told = finish(Optimizer(jaxde.LSHADE(20), BOX, max_evals=500, seed=3))
     direct = jaxde.minimize(

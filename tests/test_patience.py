@@ -26,6 +26,7 @@ def test_it_counts_from_the_evaluation_that_improved(patience, nfev):
     assert "patience" in result.message
 
 
+@pytest.mark.optimised
 def test_every_entry_point_stops_the_same_run_at_the_same_place(tmp_path):
     result = minimize(steps, BOX, SMALL, tol=0, patience=45)
     assert result.status == Status.PATIENCE

@@ -85,6 +85,7 @@ def test_a_noisy_run_under_jit_measures_its_answer_anew():
     assert result.nfev == NOISY_BUDGET
 
 
+@pytest.mark.optimised  # as the sweep with more seeds is, whose programs it shares
 def test_each_noisy_run_of_a_sweep_measures_its_answer_anew():
     problem = Problem(noisy_bowl, BOX, noisy=True)
     study = jaxde.sweep(problem, DE(10), seeds=4, max_evals=NOISY_BUDGET)
@@ -140,6 +141,7 @@ def test_a_resumed_noisy_run_equals_an_unbroken_one(tmp_path, interrupted_at, sa
     assert set(resumed.keys).issuperset(unbroken.keys[interrupted_at:])
 
 
+@pytest.mark.optimised
 def test_a_noisy_sweep_with_more_seeds_equals_one_made_at_once(tmp_path):
     problem = Problem(noisy_bowl, BOX, noisy=True)
 

@@ -56,6 +56,7 @@ def test_a_changed_global_is_seen():
         )
 
 
+@pytest.mark.optimised
 def test_a_row_is_the_same_alone_in_one_call_and_in_any_batch(x64):
     arguments = ({"a": SPHERE, "b": problems.rastrigin(3)}, DE(20), RATES, [7, 3, 11], 2000, 0.01)
     study = jaxde.sweep(*arguments)
@@ -131,6 +132,7 @@ def test_float32_does_not_drown_the_error_in_the_bias():
     assert study.runs["error"].between(1e-15, 1e-9).all()
 
 
+@pytest.mark.optimised
 def test_a_function_called_from_python_is_called_nfev_times():
     calls = []
     problem = Problem(lambda x: calls.append(1) or np.sum(x**2), [(-1, 1)] * 2, host=True)

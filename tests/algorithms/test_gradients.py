@@ -92,7 +92,8 @@ def test_a_gradient_of_your_own_is_called_njev_times():
         points.append(x)
         return rosen_der(x)
 
-    result = jaxde.minimize(rosen, [(-2, 2)] * 3, jac=jac, max_evals=600, target=1e-12)
+    # With a `tol` of 0 in place of none, it shares the next test's programs.
+    result = jaxde.minimize(rosen, [(-2, 2)] * 3, jac=jac, max_evals=600, target=1e-12, tol=0)
     assert result.success
     assert result.njev == len(points) > 5
     assert len(result.evaluations) == result.nfev

@@ -17,6 +17,7 @@ from jaxde.runtime.steppers import CompiledStepper
 from jaxde.spec.values import Values, fitness
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     "algorithm", [jaxde.LSHADE(30), jaxde.LSRTDE(30), jaxde.JDE(16, halvings=2)], ids=type
 )
@@ -49,16 +50,29 @@ def tiled():
     return jaxde.sweep(*UNEVEN, record="best")
 
 
+ADVANCE = CompiledStepper.advance
+WATCHERS = []
+
+
+def watched_advance(stepper, run, min_running):
+    for watcher in WATCHERS:
+        watcher(stepper, run)
+    return ADVANCE(stepper, run, min_running)
+
+
 @pytest.fixture
-def widths(monkeypatch):
-    """The width of each segment that is run."""
-    found, segment = [], CompiledStepper.advance
+def before_each_segment(monkeypatch):
+    """Give a function that adds a watcher. The tests make one patch, and so share programs."""
+    monkeypatch.setattr(CompiledStepper, "advance", watched_advance)
+    yield WATCHERS.append
+    WATCHERS.clear()
 
-    def noting(stepper, run, min_running):
-        found.append(len(stepper.task.key))
-        return segment(stepper, run, min_running)
 
-    monkeypatch.setattr(CompiledStepper, "advance", noting)
+@pytest.fixture
+def widths(before_each_segment):
+    """List the width of each segment that is run."""
+    found = []
+    before_each_segment(lambda stepper, _: found.append(len(stepper.task.key)))
     return found
 
 
@@ -67,6 +81,7 @@ def assert_same(study, expected):
     pd.testing.assert_frame_equal(study.history, expected.history, rtol=1e-6)
 
 
+@pytest.mark.optimised
 def test_a_wide_batch_drops_its_finished_runs(monkeypatch, widths, tiled):
     monkeypatch.setattr(placement, "_NARROWING_WORK", 0)
     monkeypatch.setattr(placement, "_NARROWER", (0.5,))
@@ -75,22 +90,21 @@ def test_a_wide_batch_drops_its_finished_runs(monkeypatch, widths, tiled):
     assert (widths[0], widths[-1]) == (24, 12)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("block", [3, 100])
 def test_the_blocks_length_changes_no_run(monkeypatch, block, tiled):
     monkeypatch.setattr(performance, "BLOCK", block)
     assert_same(jaxde.sweep(*UNEVEN, record="best", batching="wide"), tiled)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("kind", [jax.errors.JaxRuntimeError, ValueError])
-def test_a_batch_that_runs_out_of_memory_is_halved(monkeypatch, tiled, kind):
-    segment = CompiledStepper.advance
-
-    def failing(stepper, run, min_running):
+def test_a_batch_that_runs_out_of_memory_is_halved(before_each_segment, tiled, kind):
+    def failing(stepper, run):
         if len(stepper.task.key) > 12 and np.max(run.outcome.nit) > 0:
             raise kind("RESOURCE_EXHAUSTED: Out of memory")
-        return segment(stepper, run, min_running)
 
-    monkeypatch.setattr(CompiledStepper, "advance", failing)
+    before_each_segment(failing)
     with pytest.warns(jaxde.FallbackWarning, match="batches now hold 12 runs"):
         assert_same(jaxde.sweep(*UNEVEN, record="best", batching="wide"), tiled)
 
@@ -106,9 +120,9 @@ def test_batches_are_held_to_what_xla_says_they_need(widths):
         jaxde.minimize(problem, None, jaxde.DE(4), max_memory="300kB")
 
 
-def test_a_state_is_donated_to_the_next_segment(monkeypatch):
-    given, segment = [], CompiledStepper.advance
-    monkeypatch.setattr(CompiledStepper, "advance", lambda *a: given.append(a[1]) or segment(*a))
+def test_a_state_is_donated_to_the_next_segment(before_each_segment):
+    given = []
+    before_each_segment(lambda _, run: given.append(run))
     jaxde.sweep(*UNEVEN, record="best")
     assert given
     assert all(run.search.population.x.is_deleted() for run in given)

@@ -125,6 +125,7 @@ def test_the_version_1_checkpoint_carries_on(tmp_path):
     pd.testing.assert_frame_equal(runs, pd.read_csv(VERSION_1 / "runs.csv"), rtol=1e-6, atol=0)
 
 
+@pytest.mark.optimised
 def test_the_version_1_optimizer_carries_on():
     optimizer = jaxde.Optimizer.load(VERSION_1 / "optimizer.npz")
     assert optimizer.result.nit == 4
