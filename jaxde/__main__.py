@@ -1,4 +1,4 @@
-"""`python -m jaxde`."""
+"""Run the command line as `python -m jaxde`."""
 
 from jaxde.cli import main
 
