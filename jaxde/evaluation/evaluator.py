@@ -302,7 +302,7 @@ class Evaluator:
             if self.problem.vectorized:
                 return self._vectorized_values(points, key_data).astype(float, copy=False)
             function = self._fun.on_own_points()
-            keys = None if key_data is None else as_keys(key_data)
+            keys = None if key_data is None else list(as_keys(key_data))
             try:
                 for x in points.copy():  # the function may spoil them
                     value = function(x) if keys is None else function(x, keys[len(values)])

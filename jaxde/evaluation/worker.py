@@ -104,6 +104,13 @@ def timed_out(timeout: float) -> Answer:
     return Answer(seconds=timeout, error=error)
 
 
+def _own_copy(answer: Given) -> Given:
+    """Copy an array or a list, which the function may fill again before it has been read."""
+    if isinstance(answer, np.ndarray):
+        return answer.copy()
+    return [*map(_own_copy, answer)] if type(answer) is list else answer
+
+
 @dataclasses.dataclass(frozen=True)
 class Functions:
     """Calls a function and its constraints in a row, so that they can share a cache.
@@ -125,7 +132,7 @@ class Functions:
         is_allowed = job.wants_value
         try:
             for constraint in self.constraints:
-                of_constraints.append(constraint.fun(job.x))
+                of_constraints.append(_own_copy(constraint.fun(job.x)))
                 is_allowed = is_allowed and constraint.allows(of_constraints[-1])
             if is_allowed and job.key_data is None:
                 value = self.fun(job.x)
@@ -134,7 +141,8 @@ class Functions:
                 value = self.fun(job.x, random.wrap_key_data(job.key_data, impl="threefry2x32"))
         except (Exception, SystemExit) as error:
             return Answer(seconds=time.perf_counter() - began, error=error)
-        return Answer(value, of_constraints, time.perf_counter() - began, None, not is_allowed)
+        seconds = time.perf_counter() - began
+        return Answer(_own_copy(value), of_constraints, seconds, None, not is_allowed)
 
     def call_as_caller(self, job: Job, timeout: float | None = None) -> Answer:
         """Answer under the caller's settings. A call that takes too long is left behind."""

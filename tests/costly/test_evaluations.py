@@ -367,3 +367,21 @@ def test_failed_points_are_tried_again_once_their_rows_are_emptied():
     function = Counted()
     run(function, known=table, on_error="nan", max_evals=20)
     assert function.points[:5] == points_in(earlier)[10:15]
+
+
+def test_a_function_and_a_constraint_may_return_one_array_again_and_again():
+    value, limited = np.empty(1), np.empty(1)
+
+    def function(x):
+        value[0] = Counted()(x)
+        return value
+
+    def constraint(x):
+        limited[0] = x[0]
+        return limited
+
+    def all_at_once(function, points):
+        return list(map(function, points))
+
+    options = {"constraints": NonlinearConstraint(constraint, -5, 1)}
+    assert run(function, map=all_at_once, **options) == run(function, **options)
