@@ -50,8 +50,8 @@ def test_a_run_among_others_is_exactly_the_run_alone(algorithm, options, target)
     runs = pd.concat([one.runs for one in alone], ignore_index=True)
     pd.testing.assert_frame_equal(together.runs, runs, check_exact=True, check_categorical=False)
     np.testing.assert_array_equal(together.x, np.concatenate([one.x for one in alone]))
-    populations = np.concatenate([one.populations for one in alone])
-    np.testing.assert_array_equal(together.populations, populations)
+    for among_others, one in zip(together.populations, alone, strict=True):
+        np.testing.assert_array_equal(among_others, one.populations[0])
 
 
 def test_a_vectorized_function_gets_the_rows_of_all_runs_and_no_others():
