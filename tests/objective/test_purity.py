@@ -240,7 +240,7 @@ def low_limit(monkeypatch):
 @pytest.mark.parametrize(
     "options",
     [
-        {"fun": lambda x: sum(np.ones(40) * x[0])},
+        {"fun": lambda x: sum(np.ones(120) * x[0])},  # at least an addition for each
         {"fun": lambda x: jax.vmap(lambda u: relax(u, 40))(x).sum()},
         {"fun": lambda x: relax_and_go_on(x[0])},
         {"fun": sum, "constraints": NonlinearConstraint(lambda x: relax(x[0], 40), -9, 9)},
