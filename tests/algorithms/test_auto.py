@@ -24,8 +24,10 @@ def test_it_solves_narrow_valleys_and_many_basins_in_one_batch():
 
 
 def test_a_descent_that_overshoots_a_bound_comes_back():
-    runs = jaxde.sweep(problems.bbob(10, 20, 6), jaxde.Auto(), None, 8, 5000, 1e-6).runs
-    assert runs["success"].all()
+    # About 96% succeed, and the processor's rounding decides which. So this counts many seeds: a
+    # true share of three quarters would pass once in a hundred times.
+    runs = jaxde.sweep(problems.bbob(10, 20, 6), jaxde.Auto(), None, 64, 5000, 1e-6).runs
+    assert runs["success"].sum() >= 56
 
 
 def pointed(x, kind):
