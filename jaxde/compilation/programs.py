@@ -143,11 +143,6 @@ class Program:
         self._is_begun = False
         self._compiled: Compiled | None = None
 
-    @property
-    def ready(self) -> bool:
-        """Return True if the program has been compiled."""
-        return self._compiled is not None
-
     def _look_on_disk(self, arguments: tuple[PyTree, ...]) -> None:
         if self._entry is not None and not self._has_looked:
             self._has_looked = True

@@ -11,13 +11,10 @@ from jaxde.core.task import Task
 from jaxde.objective.protocol import Objective
 from jaxde.operators import draws
 from jaxde.operators.population import best_index, ranking
-from jaxde.spec.values import Values, fitness
-
-# Jitted, so that on the host each is one program, and not one for each operation.
-_fitness = jax.jit(fitness)
+from jaxde.spec.values import Values, fitness, jitted_fitness
 
 
-@jax.jit
+@jax.jit  # so that on the host it is one program, and not one for each operation
 def _best_of(values: Values) -> Array:
     return best_index(fitness(values))
 
@@ -59,7 +56,7 @@ def measure(run: Run, objective: Objective, points: Array, key_data: Array) -> R
     x = points[_best_of(_mean_values(objective, points, for_choosing))]
     values = jax.tree.map(lambda column: column[0], _mean_values(objective, x[None], for_measuring))
     nfev = run.outcome.nfev + len(key_data)
-    outcome = run.outcome._replace(x=x, values=values, fitness=_fitness(values), nfev=nfev)
+    outcome = run.outcome._replace(x=x, values=values, fitness=jitted_fitness(values), nfev=nfev)
     return run._replace(outcome=outcome)
 
 

@@ -13,18 +13,16 @@ from jaxde.core.task import Task
 from jaxde.evaluation.cache import Entry, Evaluation, as_bytes, points_of
 from jaxde.evaluation.objective import PythonObjective
 from jaxde.parts import Population, State
-from jaxde.spec.values import Values, fitness
+from jaxde.spec.values import Values, jitted_fitness
 
 _OWN_ENDS = (Status.CONVERGED, Status.FLAT, Status.NOTHING_NEW)
-
-_fitness = jax.jit(fitness)
 
 
 def _judged(
     objective: PythonObjective, entries: list[Entry], dtype: np.dtype
 ) -> tuple[Values, Numbers]:
     values = objective.values_of([entry.call for entry in entries], dtype)
-    return values, np.asarray(_fitness(values))
+    return values, np.asarray(jitted_fitness(values))
 
 
 def _before_any_generation(task: Task, objective: PythonObjective) -> Run:

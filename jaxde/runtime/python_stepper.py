@@ -22,7 +22,7 @@ from jaxde.evaluation.objective import PythonObjective
 from jaxde.operators import draws
 from jaxde.parts import Trials, choose
 from jaxde.runtime.launching import Launcher, to_numpy
-from jaxde.spec.values import Values, fitness
+from jaxde.spec.values import Values, jitted_fitness
 
 # The function gets the points of as many runs as these allow, and always those of one.
 _MOST_POINTS_IN_A_CALL = 2048
@@ -31,8 +31,6 @@ _MOST_BYTES_IN_A_CALL = 64e6  # that a vectorised function allocates
 
 _MOST_CACHE_HITS_IN_A_ROW = 100  # of points with gradients, which the budget would never end
 _SETTLING_SECONDS = 1.0  # for which a noisy answer is still measured when the time has run out
-
-_fitness = jax.jit(fitness)
 
 
 class _Asked(NamedTuple):
@@ -305,7 +303,7 @@ class PythonStepper:
             values = Values(*(one[:, i] for one in generation.values if one is not None))
             challengers = values.fun
             if values.violation is not None or not np.isfinite(challengers).all():
-                challengers = np.asarray(_fitness(values))
+                challengers = np.asarray(jitted_fitness(values))
             won = wanted[:, i] & evaluation.wins(self.task.algorithm, challengers, held[:, i])
             if won.any():
                 members[won, i] = generation.x[won, i]

@@ -133,6 +133,10 @@ def fitness(values: Values) -> Array:
     return jnp.where(values.violation > 0, violation * eighth**6, by_value)
 
 
+# For calls outside a program, where each of its operations would be compiled apart.
+jitted_fitness = jax.jit(fitness)
+
+
 def energies(fitness: Numbers, constrained: bool, xp: Namespace) -> Numbers:
     """Convert fitnesses back to values: infinite for NaN and, as in SciPy, if infeasible."""
     highest = _ceiling(fitness.dtype) if constrained else jnp.finfo(fitness.dtype).max
