@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike
 from jaxde._interrupts import interruptible
 from jaxde._precision import under_transformation, wants_x64
 from jaxde._types import Devices, Given, PathLike
+from jaxde._warnings import AccuracyWarning, warn
 from jaxde.algorithms import DE
 from jaxde.files.checkpoint import algorithm_for
 from jaxde.machine.hardware import Hardware
@@ -41,6 +42,20 @@ def _import_assemble() -> "Callable[..., Study]":
     return assemble
 
 
+def _warn_if_aocc_misleads(problem: Problem, best: float, low: float) -> None:
+    if problem.noisy:
+        warn(
+            f"{problem.name!r} is noisy, so its aocc counts lucky draws: compare its errors.",
+            AccuracyWarning,
+        )
+    elif problem.f_opt is None and best + problem.bias < -low:
+        warn(
+            f"{problem.name!r} has values below 0, to all of which aocc gives full marks: give its "
+            "least value as f_opt.",
+            AccuracyWarning,
+        )
+
+
 def _is_confirmed(
     plan: Plan, label: Label, function: CheckedFunction, columns: Columns, request: Request
 ) -> bool:
@@ -57,6 +72,8 @@ def _is_confirmed(
     if not function.confirms(groups[0].objective, x, columns["fun"][best], request.checkpoint):
         return False
     warn_if_below_optimum(function.problem, values[place], groups[0].stacked.limits.least_error)
+    if request.aocc is not None:
+        _warn_if_aocc_misleads(function.problem, values[place], request.aocc[0])
     return True
 
 
@@ -116,6 +133,7 @@ def sweep(
     record_points: int = 101,
     record_at: Iterable[int] | Callable[[int], Iterable[int]] | None = None,
     keep_population: bool = False,
+    aocc: bool | tuple[float, float] = False,
     workers: int | None = None,
     executor: Executor | None = None,
     timeout: float | None = None,
@@ -151,6 +169,10 @@ def sweep(
         record_at: In place of `record`: exact numbers of evaluations after which to keep the best
             error, or a function that gives them for n variables.
         keep_population: Whether to keep each run's last population, in `study.populations`.
+        aocc: True, or the limits of the error in place of (1e-8, 1e2), for the column `aocc`: the
+            area over the convergence curve (van Stein et al. 2025). It is 1 less the mean, over
+            every evaluation of the budget, of the best error so far, clipped to the limits and
+            scaled by its logarithm to [0, 1]. Higher is better.
         workers: As in `Problem`, for every problem. Several runs then share the workers.
         executor: As in `Problem`, for every problem.
         timeout: As in `Problem`, for every problem.
@@ -183,7 +205,14 @@ def sweep(
     x64 = wants_x64(dtype, device)
     with JaxConfig(x64).applied():  # so that bad input is refused before any function is called
         milestones = milestones_for(design, record_at)
-        plan = Plan(design, request.stops, request.recorder, milestones, request.keep_population)
+        plan = Plan(
+            design,
+            request.stops,
+            request.recorder,
+            milestones,
+            request.keep_population,
+            request.aocc,
+        )
     caller = JaxConfig.current()
     functions = {
         label: CheckedFunction(one, caller, device) for label, one in design.problems.items()

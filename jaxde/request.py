@@ -12,6 +12,7 @@ from typing import Any
 from jaxde._checks import check_flag, check_number
 from jaxde._precision import in_float64, wants_x64
 from jaxde._types import Given, Json, PathLike
+from jaxde.core.aocc import check_limits
 from jaxde.core.recording import Recorder
 from jaxde.core.stopping import Stops
 from jaxde.evaluation.executors import size_of
@@ -97,6 +98,7 @@ class Request:
     batching: str = _option("auto", under_jit=True)
     record_at: Given = _option()
     keep_population: bool = _option(False, check_flag, saved=bool)
+    aocc: tuple[float, float] | None = _option(None, check_limits, saved=list)
 
     @classmethod
     def _options(cls) -> list[dataclasses.Field[Given]]:

@@ -70,7 +70,7 @@ def _with_status(task: Task, run: Run, may_converge: bool = True) -> Run:
 
 
 def _errors(task: Task, values: Values, evaluated: Numbers, before: Outcome | None) -> Errors:
-    """Compute the errors of the evaluations that were just made, for a recorder."""
+    """Compute the errors of the evaluations that were just made."""
 
     def errors(values: Values) -> Array:
         counts = values.feasible & ~jnp.isnan(values.fun)
@@ -79,8 +79,19 @@ def _errors(task: Task, values: Values, evaluated: Numbers, before: Outcome | No
     new_errors = jnp.where(evaluated, errors(values), jnp.inf)
     hits = evaluated & stopping.reached_target(task.limits, values, task.floor)
     if before is None:
-        return Errors(np.int32(0), new_errors, hits)
-    return Errors(before.nfev, jnp.minimum(new_errors, errors(before.values)), hits)
+        return Errors(np.int32(0), jnp.inf, new_errors, hits)
+    best_before = errors(before.values)
+    return Errors(before.nfev, best_before, jnp.minimum(new_errors, best_before), hits)
+
+
+def _with_aocc(
+    task: Task, outcome: Outcome, values: Values, evaluated: Numbers, before: Outcome | None
+) -> Outcome:
+    """Add the evaluations that were just made to the area over the curve, if that is wanted."""
+    if task.aocc is None:
+        return outcome
+    gain = task.aocc.gain(_errors(task, values, evaluated, before))
+    return outcome._replace(aocc=gain if before is None else before.aocc + gain)
 
 
 def _moment(task: Task, run: Run, errors: Errors, selection: Selection | None) -> Moment:
@@ -132,6 +143,7 @@ def first_run(
         status=zero,
         njev=zero if task.algorithm._takes_gradients else None,
     )
+    outcome = _with_aocc(task, outcome, values, True, None)
     finite = first.fitness < jnp.finfo(first.fitness.dtype).max
     worst_finite = jnp.max(jnp.where(finite, first.fitness, best.fitness))
     memory = stopping.remember(task.limits, {}, True, _number_of(index, len(x), 0, nfev))
@@ -176,6 +188,7 @@ def after_generation(task: Task, run: Run, search: State, scored: Scored, accept
     outcome = outcome._replace(
         nfev=scored.context.nfev, nit=old.nit + 1, mutated=_mean_mutated(task, old, scored)
     )
+    outcome = _with_aocc(task, outcome, scored.values, scored.evaluated, old)
     improved_at = _number_of(index, scored.evaluations, old.nfev, scored.given_nfev)
     memory = stopping.remember(task.limits, run.stopping, improved, improved_at)
     after = _with_status(task, run._replace(search=search, outcome=outcome, stopping=memory))
@@ -197,7 +210,7 @@ def after_one_point(task: Task, run: Run, x: Array, values: Values) -> Run:
     old = run.outcome
     challenger = _best_of(task, jnp.zeros((), np.int32), x[None], values, fitness(values))
     outcome, improved = _with_better(old, challenger)
-    outcome = outcome._replace(nfev=old.nfev + 1)
+    outcome = _with_aocc(task, outcome._replace(nfev=old.nfev + 1), values, True, old)
     memory = stopping.remember(task.limits, run.stopping, improved, outcome.nfev)
     after = run._replace(outcome=outcome, stopping=memory)
     after = _with_status(task, after, may_converge=False)  # only a generation is evidence of that

@@ -23,6 +23,7 @@ class Errors(NamedTuple):
     """Holds the errors of the evaluations that were just made."""
 
     nfev_before: Numbers
+    best_before: Numbers
     errors: Array  # each one's, or the best before them if that is lower
     hits: Array  # which of them reached the target
 
@@ -306,7 +307,7 @@ class Milestones(Recorder):
         return self.update(empty, now, now.nfev, jnp.asarray(True))
 
     def update(self, record: Record, now: Moment, progress: Array, running: Array) -> Record:
-        before, errors, hits = now.errors
+        before, _, errors, hits = now.errors
         best_so_far = running_least(errors)
         first_hit = before + 1 + lax.argmax(hits, 0, np.int32)
         # A count of 0 is never due.

@@ -25,6 +25,7 @@ class Outcome(NamedTuple):
     mutated: Numbers  # the mean share of a trial's components that came from its mutant
     status: Numbers
     njev: Numbers = None  # gradients, in a run that takes any
+    aocc: Numbers = None  # if asked for; as it would be if nothing improved from here on
 
     @property
     def running(self) -> Numbers:

@@ -13,6 +13,7 @@ from jaxde._checks import check_count
 from jaxde._precision import current_float, is_traced, namespace_for
 from jaxde._types import Given, Numbers, PyTree
 from jaxde.core import checked_calls
+from jaxde.core.aocc import Aocc
 from jaxde.core.recording import Recorder
 from jaxde.core.stopping import EVALS_PER_VARIABLE, Reserve, Stops
 from jaxde.objective.compiled import CompiledObjective
@@ -82,6 +83,7 @@ class Task(NamedTuple):
     code: AlgorithmCode | None = None  # None for jaxde's own algorithms
     kept: KeptPopulation | None = None
     answer_only: AnswerOnly | None = None
+    aocc: Aocc | None = None
 
     @property
     def dim(self) -> int:
@@ -107,6 +109,12 @@ class Task(NamedTuple):
         """Return the task for other settings and seeds."""
         algorithm, key = own
         return self._replace(algorithm=algorithm, key=key)
+
+    def with_aocc(self, limits: tuple[float, float] | None) -> "Task":
+        """Return the task that sums the area over its curve within these limits, if given."""
+        if limits is None:
+            return self
+        return self._replace(aocc=at_present_precision(Aocc.of(limits, self.budget)))
 
     def with_objective(self, objective: Objective) -> "Task":
         """Return the task with its objective inside, if a program can evaluate that."""

@@ -84,6 +84,7 @@ def make_info(
         "axes": list(design.axes),
         "seeds": design.seeds.tolist(),
         **plan.stops.described(),
+        "aocc": plan.aocc and list(plan.aocc),
         "dtype": current_float().name,
         "device": f"{devices} x {hardware.devices[0].device_kind}",
         "versions": versions,

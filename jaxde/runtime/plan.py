@@ -96,6 +96,7 @@ class Plan:
         codes: Each one's code, if that is the user's.
         recorder: What is recorded; with milestones, those with the most points.
         keep_population: Whether each run's last population is a result.
+        aocc: The limits of the error, if each run's area over its curve is a result.
         groups: Empty until `take_objectives`.
     """
 
@@ -106,6 +107,7 @@ class Plan:
         recorder: Recorder | None = None,
         milestones: dict[int, Milestones] | None = None,
         keep_population: bool = False,
+        aocc: tuple[float, float] | None = None,
     ) -> None:
         self.precision = current_float()
         self.design = design
@@ -113,6 +115,7 @@ class Plan:
         self.recorder = recorder
         self.milestones = milestones or {}
         self.keep_population = keep_population
+        self.aocc = aocc
         if self.milestones:
             if recorder is not None and recorder.quantities != ("best",):
                 raise ValueError("record_at keeps the best error alone: leave record out.")
@@ -141,7 +144,9 @@ class Plan:
         """Return this plan, made again if the precision has since had to change."""
         if self.precision == current_float():
             return self
-        return Plan(self.design, self.stops, self.recorder, self.milestones, self.keep_population)
+        return Plan(
+            self.design, self.stops, self.recorder, self.milestones, self.keep_population, self.aocc
+        )
 
     def _check_own_quantities(self) -> None:
         if self.recorder is None or not self.recorder.own:
@@ -165,6 +170,7 @@ class Plan:
         algorithms = [self.algorithms[place] for place in self._places[shape]]
         recorder = self.milestones.get(problem.dim, self.recorder)
         task = make_task(problem, algorithms[0], None, self.stops, recorder=recorder)
+        task = task.with_aocc(self.aocc)
         if self.keep_population:
             task = task._replace(kept=KeptPopulation())
 

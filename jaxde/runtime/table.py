@@ -20,6 +20,8 @@ def _empty_columns(plan: Plan) -> Columns:
     columns |= {name: np.zeros(runs, np.int32) for name in ("nfev", "nit", "status")}
     if plan.design.constrained:
         columns |= {name: np.zeros(runs) for name in ("violation", "maxcv")}
+    if plan.aocc is not None:
+        columns["aocc"] = np.zeros(runs)
     if plan.recorder:
         shape = (runs, plan.recorder.points)
         for name in ("nfev", "nit"):
@@ -37,7 +39,7 @@ def columns_of(run: Run, recorder: Recorder | None) -> Columns:
     """Return a batch's answers. `fun` lacks the problem's bias."""
     outcome = run.outcome
     columns = {name: getattr(outcome, name) for name in ("x", "mutated", "nfev", "nit", "status")}
-    for name, column in outcome.values._asdict().items():
+    for name, column in (outcome.values._asdict() | {"aocc": outcome.aocc}).items():
         if column is not None:
             columns[name] = column
     if recorder and run.record is not None:

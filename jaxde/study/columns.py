@@ -9,7 +9,7 @@ from jaxde._warnings import AccuracyWarning, warn
 _LABELS = ("problem", "algorithm")
 # What a run gives, or which repetition it is. These never tell settings apart.
 _PER_RUN_COLUMNS = """
-    seed error fun nfev nit success status mutated feasible maxcv unbounded curve digits
+    seed error fun nfev nit success status mutated aocc feasible maxcv unbounded curve digits
     run trial rep repeat repetition
 """.split()
 _BOOLEANS = {"true": True, "1": True, "1.0": True, "yes": True}
@@ -77,7 +77,7 @@ def clean_table(table: pd.DataFrame) -> pd.DataFrame:
             "the table needs a row for each run, with the columns seed and error and labels such "
             f"as problem and algorithm. It has {len(table)} rows, and {list(table.columns)}."
         )
-    for name in table.columns.intersection(["error", "fun", "nfev", "digits"]):
+    for name in table.columns.intersection(["error", "fun", "nfev", "aocc", "digits"]):
         table[name] = _as_numbers(table[name])
     for name in table.columns.intersection(["success", "feasible", "unbounded"]):
         table[name] = _as_booleans(table[name])

@@ -302,11 +302,11 @@ def _relabelled(
 def _check_shared(infos: Sequence[Json]) -> None:
     """Refuse unlike stops or precisions. A stop that a study does not name was off."""
     stops = [name for name in Stops.names() if name != "max_evals"]
-    for name in (*stops, "dtype"):
-        found = list(dict.fromkeys(info.get(name) for info in infos))
-        if len(found) > 1:
+    for name in (*stops, "aocc", "dtype"):
+        found = ", ".join(dict.fromkeys(str(info.get(name)) for info in infos))
+        if any(info.get(name) != infos[0].get(name) for info in infos):
             raise ValueError(
-                f"the studies differ in {name}, {found}, so their runs cannot be compared."
+                f"the studies differ in {name}, [{found}], so their runs cannot be compared."
             )
 
 

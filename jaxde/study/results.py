@@ -44,6 +44,7 @@ class Study:
     | `success` | Whether the target was reached |
     | `status` | `target`, `max_evals`, `max_generations`, `converged`, `patience` or `all_nan` |
     | `mutated` | The measured share of components that came from the mutant |
+    | `aocc` | If asked for: the area over the convergence curve, from 0 to 1; higher is better |
     | `feasible`, `maxcv` | With constraints: whether they are met, and the largest violation |
     | `instance` | If a CEC problem is a seeded instance: its name, which says so |
     | `unbounded` | If a setting may leave the bounds, as with `repair="none"`: which ones may |
@@ -431,6 +432,8 @@ def assemble(
     status = np.array([one.name.lower() for one in Status])[columns["status"]]
     runs["success"], runs["status"] = status == "target", status
     runs["mutated"] = np.where(columns["nit"] > 0, columns["mutated"], np.nan)
+    if "aocc" in columns:
+        runs["aocc"] = np.clip(columns["aocc"], 0, 1)  # which rounding may have passed
     if "maxcv" in columns:
         runs["feasible"], runs["maxcv"] = columns["violation"] == 0, columns["maxcv"]
         # A value that breaks the constraints must not win a table or a test.
