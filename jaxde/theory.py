@@ -9,7 +9,8 @@ scalar arguments give a scalar.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxde._checks import check_count, match_name
+from jaxde import _limits
+from jaxde._checks import match_name
 from jaxde._types import Numbers
 
 __all__ = [
@@ -72,7 +73,7 @@ def length_distribution(crossover: str, CR: ArrayLike, n: int) -> np.ndarray:
     """
     crossover = match_name("crossover", crossover, CROSSOVERS)
     rate = _probability("CR", CR)
-    n = check_count("n", n)
+    n = _limits.VARIABLES.count("n", n)
     column = rate[..., None]
     lengths = np.arange(1, n + 1)
     if crossover == "exp":
@@ -101,7 +102,7 @@ def expected_length(crossover: str, CR: ArrayLike, n: int) -> Numbers:
     """
     crossover = match_name("crossover", crossover, CROSSOVERS)
     rate = _probability("CR", CR)
-    n = check_count("n", n)
+    n = _limits.VARIABLES.count("n", n)
     if crossover == "exp":
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = -np.expm1(n * np.log(rate)) / (1 - rate)
@@ -138,7 +139,7 @@ def nominal_scaled_probability(CR: ArrayLike, n: int) -> Numbers:
         The paper's p_m for each CR.
     """
     rate = _probability("CR", CR)
-    n = check_count("n", n)
+    n = _limits.VARIABLES.count("n", n)
     return _geometric(rate, n) @ np.arange(1, n + 1) / n * (1 + rate * (n - 1) / (n + 1))
 
 
@@ -157,7 +158,7 @@ def crossover_rate(crossover: str, p_m: ArrayLike, n: int) -> Numbers:
     """
     crossover = match_name("crossover", crossover, CROSSOVERS)
     wanted = _probability("p_m", p_m)
-    n = check_count("n", n)
+    n = _limits.VARIABLES.count("n", n)
     least, most = mutation_probability(crossover, [0, 1], n)
     if np.any((wanted < least * (1 - 1e-9)) | (wanted > most * (1 + 1e-9))):
         raise ValueError(
@@ -189,7 +190,7 @@ def uniform_p_m_density(CR: ArrayLike, n: int) -> Numbers:
     Returns:
         The density at each CR.
     """
-    powers = np.arange(1, max(check_count("n", n), 2))
+    powers = np.arange(1, max(_limits.VARIABLES.count("n", n), 2))
     return (powers * _probability("CR", CR)[..., None] ** (powers - 1)).mean(axis=-1)
 
 
@@ -201,7 +202,7 @@ def uniform_p_m_cdf(CR: ArrayLike, n: int) -> Numbers:
     Returns:
         The probability of a rate up to each CR.
     """
-    terms = max(check_count("n", n) - 1, 1)
+    terms = max(_limits.VARIABLES.count("n", n) - 1, 1)
     return _probability("CR", CR) * mutation_probability("exp", CR, terms)
 
 
@@ -211,7 +212,7 @@ def uniform_p_m_quantile(q: ArrayLike, n: int) -> Numbers:
     Returns:
         The CR for each q.
     """
-    n = max(check_count("n", n), 2)
+    n = max(_limits.VARIABLES.count("n", n), 2)
     return crossover_rate("exp", (1 + _probability("q", q) * (n - 1)) / n, n)
 
 

@@ -23,6 +23,17 @@ def test_an_equality_is_solved_in_every_seed(host):
         assert result.fun == pytest.approx(-np.sqrt(2), abs=1e-5)
 
 
+@pytest.mark.parametrize("host", [pytest.param(False, marks=pytest.mark.slow), True])
+def test_an_equality_is_followed_among_thousands_of_inequalities(host):
+    angles = np.linspace(0, 2 * np.pi, 4000, endpoint=False)
+    disc = LinearConstraint(np.stack([np.cos(angles), np.sin(angles)], axis=1), -np.inf, 1)
+    diagonal = LinearConstraint([[1, -1]], 0, 0)
+    options = {"constraints": [disc, diagonal], "host": host, "max_evals": 600}
+    result = minimize(lambda x: x.sum(), BOX, SMALL, **options)
+    assert result.maxcv <= 1e-6
+    assert result.fun == pytest.approx(-np.sqrt(2), abs=1e-3)
+
+
 def test_a_sweep_studies_constraints_and_integers():
     above = {"type": "ineq", "fun": lambda x, least: x.sum() - least, "args": (1.5,)}
     problem = Problem(

@@ -17,7 +17,7 @@ from jaxde import problems, stats
 
 THRESHOLD = 1e-8
 # Rows of the authors' files that no program that keeps to the bounds reproduces.
-_NOT_COMPARABLE = {"RDEx": (4, 25, 27, 30), "LSRTDE": (29, 30)}
+_NOT_COMPARABLE = {"RDEx": (4, 25, 27, 30), "LSRTDE": (29, 30), "RDE26": ()}
 
 
 def official_suite(lab: Lab, name: str, dim: int, functions: Any) -> dict[str, jaxde.Problem]:
@@ -59,12 +59,13 @@ def _rank_sum_tests(ours: pd.DataFrame, theirs: dict[str, Any]) -> pd.DataFrame:
 
 
 def _published(name: str, ours: pd.DataFrame) -> dict[str, Any]:
-    """Return the authors' 25 errors at D = 30 on the comparable functions that we ran.
+    """Return the errors of the authors' program at D = 30, on the comparable functions that we ran.
 
-    They are read from published/cec2017_d30_runs.csv beside the folder of the official data.
+    They are read from the folder `published` beside that of the official data.
     """
-    path = Path(os.environ.get("JAXDE_CEC_DATA", ".")).parent / "published" / "cec2017_d30_runs.csv"
-    published = pd.read_csv(path)
+    folder = Path(os.environ.get("JAXDE_CEC_DATA", ".")).parent / "published"
+    file = "rde26_d30_runs.csv" if name == "RDE26" else "cec2017_d30_runs.csv"
+    published = pd.read_csv(folder / file)
     own = published[published["algorithm"].str.replace("-", "") == name].set_index("function")
     return {
         f"cec2017-f{number}": errors
@@ -75,9 +76,15 @@ def _published(name: str, ours: pd.DataFrame) -> dict[str, Any]:
 
 def authors(lab: Lab) -> pd.DataFrame:
     """Compare RDEx and L-SRTDE with their authors' runs, which update after each trial."""
-    studies = {name: official_study(lab, name, 30).runs for name in _NOT_COMPARABLE}
+    studies = {name: official_study(lab, name, 30).runs for name in ("RDEx", "LSRTDE")}
     tables = {name: _rank_sum_tests(ours, _published(name, ours)) for name, ours in studies.items()}
     return pd.concat(tables, names=["algorithm"]).reset_index(level=0)
+
+
+def rde26(lab: Lab) -> pd.DataFrame:
+    """Compare RDE26 with 15 runs of its own program, which leaves out F30."""
+    ours = official_study(lab, "RDE26", 30, [1, *range(3, 30)]).runs
+    return _rank_sum_tests(ours, _published("RDE26", ours))
 
 
 def turns(lab: Lab) -> pd.DataFrame:
@@ -212,4 +219,4 @@ def dewsacc(lab: Lab) -> pd.DataFrame:
     return beside(rows, ["reading", "problem", "nfev"], 25, ours)
 
 
-ITEMS = {item.__name__: item for item in (authors, turns, minionpy, jde, sade, dewsacc)}
+ITEMS = {item.__name__: item for item in (authors, rde26, turns, minionpy, jde, sade, dewsacc)}

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxde import _limits
 from jaxde._checks import check_count, match_name
 from jaxde._types import Given, Numbers
 from jaxde.core.checked_calls import Outline
@@ -187,7 +188,7 @@ class Recorder:
     @classmethod
     def parse(cls, record: Given, points: int) -> "Recorder | None":
         """Read `record=`, which is True, False, a name or names."""
-        points = check_count("record_points", points, 2)
+        points = _limits.POINTS.count("record_points", points, 2)
         known = quantities()
         if record is None or isinstance(record, bool | np.bool_):
             return cls(known, points, everything=True) if record else None
@@ -294,6 +295,7 @@ class Milestones(Recorder):
         listed = given(n) if callable(given) else given
         if not isinstance(listed, Iterable) or isinstance(listed, str):
             raise ValueError(f"record_at must be a list of numbers of evaluations, not {listed!r}.")
+        listed = _limits.POINTS.listed("record_at", listed)
         counts = sorted({check_count("each of record_at", count) for count in listed})
         if not counts:
             raise ValueError(

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxde import _limits
 from jaxde._checks import check_count
 from jaxde._precision import current_float, is_traced, namespace_for
 from jaxde._types import Given, Numbers, PyTree
@@ -196,6 +197,7 @@ def bind(algorithm: Given, problem: ProblemSpec, stops: Stops) -> Algorithm:
         algorithm = algorithm._for_bounds(*problem.bounds.T)
     algorithm = algorithm._for_integers(_rounded(problem))
     bound = algorithm.for_problem(problem._search_dim, budget)
+    _limits.MEMBERS.count("pop_size", bound.pop_size)
     if not callable(bound.start):
         check_inside("start", bound.start, problem.bounds)
     return bound

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 from jax import Array
 
+from jaxde import _limits
 from jaxde._checks import check_count, check_flag
 from jaxde.problems import functions
 from jaxde.problems.problem import Problem
@@ -77,10 +78,10 @@ def _family(base: Base, half_width: float, plain_optimum: float = 0.0) -> _Famil
     name = base.__name__
 
     def build(dim: int, shift: bool = False, rotate: bool = False, instance: int = 0) -> Problem:
-        dim = check_count("dim", dim)
         random = generator(f"{name} shift", instance)
         shift = check_flag("shift", shift)
         rotate = check_flag("rotate", rotate)
+        dim = (_limits.ROTATED_VARIABLES if rotate else _limits.VARIABLES).count("dim", dim)
         optimum = (
             random.uniform(-half_width, half_width, dim) if shift else np.full(dim, plain_optimum)
         )

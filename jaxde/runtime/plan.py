@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxde import _limits
 from jaxde._precision import current_float
 from jaxde._types import Given
 from jaxde._warnings import CriticalFWarning, warn
@@ -83,7 +84,7 @@ def milestones_for(design: Design, record_at: Given) -> dict[int, Milestones]:
     if record_at is None:
         return {}
     if isinstance(record_at, Iterator):
-        record_at = list(record_at)
+        record_at = _limits.POINTS.listed("record_at", record_at)
     return {one.dim: Milestones.at(record_at, one.dim) for one in design.problems.values()}
 
 

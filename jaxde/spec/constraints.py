@@ -1,12 +1,14 @@
 """Convert SciPy's forms of a constraint to values between limits, and measure violations."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jaxde import _limits
 from jaxde._checks import match_name
 from jaxde._precision import is_traced, namespace_for
 from jaxde._types import Given, Namespace, Numbers
@@ -66,6 +68,7 @@ def _limit(given: Given) -> Numbers:
 
 def _matrix(name: str, given: Given, n: int) -> np.ndarray:
     matrix = getattr(given, "A", None)
+    _limits.CONSTRAINT_ENTRIES.check(name, n * n if matrix is None else math.prod(np.shape(matrix)))
     if matrix is None:  # a Bounds
         return np.eye(n)
     if hasattr(matrix, "toarray"):  # sparse

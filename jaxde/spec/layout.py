@@ -1,13 +1,13 @@
 """Read bounds in the forms that users give them, with any structure of the variables."""
 
 import math
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sized
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxde import _trees
+from jaxde import _limits, _trees
 from jaxde._precision import is_traced, namespace_for
 from jaxde._types import Given, Json, Numbers, PyTree
 from jaxde.spec import variables
@@ -27,12 +27,20 @@ def _check_ranges(name: str, box: np.ndarray) -> None:
             raise ValueError(f"{name}[{index}] = {tuple(box[index].tolist())} {fault}.")
 
 
+def _number_of_pairs(bounds: Given) -> int:
+    if hasattr(bounds, "shape"):
+        return math.prod(bounds.shape) // 2
+    return len(bounds) if isinstance(bounds, Sized) else 0
+
+
 def as_box(name: str, bounds: Given) -> Numbers:
     """Convert pairs, an array or `scipy.optimize.Bounds` to a checked array of shape (n, 2)."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        _limits.VARIABLES.check(name, max(np.size(bounds.lb), np.size(bounds.ub)))
         bounds = np.stack(np.broadcast_arrays(np.atleast_1d(bounds.lb), bounds.ub), axis=-1)
     if isinstance(bounds, Integer | Choice):
         raise ValueError(f"{name} must be a list or a dict of variables, such as [{bounds}].")
+    _limits.VARIABLES.check(name, _number_of_pairs(bounds))
     wanted = f"{name} must be a (low, high) pair for each variable, such as [(-5, 5)] * 3"
     try:
         box = jnp.asarray(bounds, float) if is_traced(bounds) else np.array(bounds, dtype=float)
@@ -99,6 +107,8 @@ def broadcast_bounds(bounds: Given, x0: Given) -> Given:
     """Repeat a single range for each variable of `x0`. Return any other bounds unchanged."""
     if bounds is None or x0 is None or np.isscalar(x0) or getattr(x0, "ndim", None) == 0:
         return bounds
+    _limits.VARIABLES.check("x0", math.prod(getattr(x0, "shape", ())))
+    _limits.check_nesting("x0", x0)
     x0_is_vector = getattr(x0, "ndim", None) == 1
     if type(x0) in (list, tuple):
         x0_is_vector = not any(isinstance(part, Mapping) or np.ndim(part) for part in x0)
@@ -162,6 +172,7 @@ def _pairs(leaf: Given) -> Numbers:
     if isinstance(ends, tuple | list) and len(ends) == 2:
         if any(isinstance(end, str) and as_variable([end]) for end in ends):
             raise refusal
+        _limits.VARIABLES.check("bounds", math.prod(np.broadcast_shapes(*map(np.shape, ends))))
         return xp.stack(xp.broadcast_arrays(*(xp.asarray(end, float) for end in ends)), -1)
     if np.shape(ends)[-1:] != (2,):
         raise refusal
@@ -210,10 +221,13 @@ class Layout:
         self._variables: dict[int, Variable] = {}  # by their leaves' numbers
         if isinstance(bounds, Mapping) and jax.tree_util.all_leaves([bounds]):
             bounds = dict(bounds)
+        _limits.VARIABLES.check("bounds", _number_of_pairs(bounds))
         if not _is_flat(bounds):
+            _limits.check_nesting("bounds", bounds)
             leaves, structure = _trees.flatten(bounds, _is_range)
             self._places = structure.unflatten(range(len(leaves)))
             self._shapes = [_pairs(leaf).shape[:-1] for leaf in leaves]
+            _limits.VARIABLES.check("bounds", self.size)
             for place, variable in enumerate(map(as_variable, leaves)):
                 if variable is not None:
                     self._variables[place] = variable

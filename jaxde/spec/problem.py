@@ -10,7 +10,8 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from jaxde._checks import check_count, check_flag, check_number, match_name
+from jaxde import _limits
+from jaxde._checks import check_flag, check_number, match_name
 from jaxde._precision import current_float, in_float64, is_traced
 from jaxde._types import Given, Numbers, PyTree
 from jaxde._warnings import AccuracyWarning, warn
@@ -89,7 +90,8 @@ def _workers(problem: "ProblemSpec", name: str, value: Given) -> int:
         return cores()
     if callable(value):
         raise ValueError("workers must be a number: pass a function such as pool.map as map=.")
-    return check_count(name, value)
+    limit = _limits.PROCESSES if problem.executor is None else _limits.WORKERS
+    return limit.count(name, value)
 
 
 def _executor(problem: "ProblemSpec", name: str, value: object) -> object:

@@ -14,6 +14,7 @@ from jaxde.spec.constraints import ConstraintBounds
 from jaxde.spec.space import Space
 
 NEWTON_STEPS = 10
+_MOST_SPARE_ROWS = 64  # beyond the variables, for which a system is solved as it stands
 
 
 def difference_points(space: Space, x: Numbers, xp: Namespace) -> Numbers:
@@ -61,20 +62,32 @@ class LeastChange(NamedTuple):
     multipliers: Numbers
 
 
+def _row_weights(rows: Numbers, wanted: Numbers, xp: Namespace) -> Numbers:
+    """Solve (rows @ rows.T) @ weights = wanted, for each point."""
+    transposed = xp.swapaxes(rows, 1, 2)
+    if xp is np:
+        gram = rows @ transposed
+    else:
+        gram = xp.matmul(rows, transposed, precision="highest")
+    # A little on the diagonal keeps it solvable where rows are zero or depend on each other.
+    eps = float(np.finfo(rows.dtype).eps)
+    gram = gram + 64 * eps * xp.eye(wanted.shape[1], dtype=gram.dtype)[None]
+    return xp.linalg.solve(gram, wanted)
+
+
 def least_change(jacobian: Numbers, wanted: Numbers, xp: Namespace) -> LeastChange:
     """Solve jacobian @ s = wanted for the shortest step s. Zero rows are ignored."""
     lengths = xp.sqrt((jacobian**2).sum(axis=2))
     scale = xp.where(lengths > 0, 1 / xp.where(lengths > 0, lengths, 1), 0)
     unit = jacobian * scale[..., None]
-    transposed = xp.swapaxes(unit, 1, 2)
-    if xp is np:
-        gram = unit @ transposed
-    else:
-        gram = xp.matmul(unit, transposed, precision="highest")
-    # A little on the diagonal keeps it solvable where rows are zero or depend on each other.
-    eps = float(np.finfo(jacobian.dtype).eps)
-    gram = gram + 64 * eps * xp.eye(wanted.shape[1], dtype=gram.dtype)[None]
-    weights = xp.linalg.solve(gram, (wanted * scale)[..., None])
+    scaled_wanted = (wanted * scale)[..., None]
+    _, rows, n = jacobian.shape
+    if rows <= n + _MOST_SPARE_ROWS:
+        weights = _row_weights(unit, scaled_wanted, xp)
+    else:  # at most n rows are independent, so the cost need not be cubic in their number
+        basis, square = xp.linalg.qr(unit)
+        in_basis = _row_weights(square, (basis * scaled_wanted).sum(axis=1)[..., None], xp)
+        weights = (basis * xp.swapaxes(in_basis, 1, 2)).sum(axis=2, keepdims=True)
     return LeastChange((weights * unit).sum(axis=1), weights[..., 0] * scale)
 
 

@@ -71,3 +71,37 @@ def test_a_copy_with_few_digits_ties_with_its_runs_and_says_its_budget(run):
     assert pd.read_csv("own/scores.csv")["u_score"].tolist() == [9, 9]
     assert pd.read_csv("own/ranks.csv")["mean_rank"].tolist() == [1.5, 1.5]
     assert "--max-evals 50000" in run(f"{COMMAND} --rival Copy=rival --out other")[2]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("plateau", "option", "said", "file_of_f4"),
+    [
+        (4, None, "--numbering program (file 4 is F4), since F4's plateau", 4),
+        (3, None, "--numbering consecutive (file 3 is F4), since F4's plateau", 3),
+        (None, None, "--numbering consecutive (file 3 is F4), since most", 3),
+        (4, "consecutive", "is in its file 4, as if that were wrong", 3),
+    ],
+)
+def test_the_numbering_of_29_files_is_judged_by_their_numbers_and_said(
+    run, plateau, option, said, file_of_f4
+):
+    last_errors = {number: 58.5616 if number == plateau else number for number in range(1, 30)}
+    for number, last in last_errors.items():
+        write_rival(np.tile(np.geomspace(1e6, last, 14), (3, 1)), f"STAND-IN_R_F{number}.txt")
+    line = COMMAND.replace("--dim 10 --functions 1", "--dim 30 --functions 4 --max-evals 600")
+    line += " --rival rival --rival-evals 600 --out out"
+    code, _, err = run(f"{line} --numbering {option}" if option else line)
+    assert (code, said in err) == (0, True)
+    assert ("at D = 30" in err, "a run in each row" in err) == (True, True)
+    errors = pd.read_csv("out/errors.csv").set_index("algorithm")
+    assert errors["median"]["R"] == pytest.approx(last_errors[file_of_f4])
+
+
+def test_a_spreadsheets_empty_rows_and_columns_are_ignored(run):
+    lines = [f",{a:g},,{b:g},{c:g},," for a, b, c in FALLING]
+    Path("rival").mkdir()
+    Path("rival/STAND-IN_R_1_10.csv").write_text("\r\n".join([",,,", *lines, ",,,,,,", '"",""']))
+    assert run(f"{SHORT} --rival rival --rival-evals 2000")[0] == 0
+    errors = pd.read_csv("short/errors.csv").set_index("algorithm")
+    assert errors["worst"]["R"] == pytest.approx(FALLING[-1, 2])

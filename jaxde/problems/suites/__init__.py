@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxde import _limits
 from jaxde._checks import match_name
 from jaxde.problems.problem import Problem
 from jaxde.problems.suites import cec_2005_2008, cec_2015, cec_2017_2022, coco
@@ -51,7 +52,8 @@ def member(
 
 
 def _listed(what: str, given: Any) -> list[Any]:
-    listed = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+    is_several = np.iterable(given) and not isinstance(given, str)
+    listed = _limits.PROBLEMS.listed(what, given) if is_several else [given]
     if not listed or len(set(listed)) < len(listed):
         raise ValueError(f"{what} must be a number, or a list of different ones; not {given!r}.")
     return listed
@@ -89,6 +91,7 @@ def suite(
     dims = _listed("dim", SUITES[name].dim if dim is None else dim)
     instances = _listed("instance", instance)
     numbers = SUITES[name].functions if functions is None else _listed("functions", functions)
+    _limits.PROBLEMS.check("the suite", len(dims) * len(instances) * len(numbers))
     prefix = name
     if name == "cec2015" and release is not None:
         prefix = cec_2015.suite_name(release)

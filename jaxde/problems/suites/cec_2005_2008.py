@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxde import _limits
 from jaxde._checks import check_count
 from jaxde._types import Namespace, Numbers
 from jaxde.problems import functions
@@ -42,7 +43,7 @@ def cec2005(function: int, dim: int = 30, data_dir: Folder = None, instance: int
         A `Problem` whose `f_opt` is -180 for F7, and otherwise -330.
     """
     function = check_member(2005, "function", function, FUNCTIONS_2005)
-    dim = check_count("dim", dim)
+    dim = (_limits.VARIABLES if function == 9 else _limits.ROTATED_VARIABLES).count("dim", dim)
     data = official_data(2005, data_dir, instance)
     base = functions.griewank if function == 7 else functions.rastrigin
     matrix = None

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxde import _limits
 from jaxde._checks import check_count
 from jaxde.problems import functions as f
 from jaxde.problems.functions import rotate, sin_pi, versine_2pi
@@ -146,6 +147,7 @@ _DEFINITIONS: dict[int, Callable[[Array, Array, Array, Array], Array]] = {
     23: lambda x, o, R, Q: f.katsuura(_conditioned(x - o, R, Q, 100)) + _penalty(x),
     24: _lunacek,
 }
+_UNROTATED = (1, 2, 3, 4, 5, 8, 20)
 FUNCTIONS = tuple(_DEFINITIONS)
 
 
@@ -227,7 +229,7 @@ def _instance_data(
     function: int, dim: int, seed: int
 ) -> tuple[np.ndarray, tuple[np.ndarray | None, ...]]:
     """Return an instance's x_opt, and the arguments of its definition after x."""
-    if function in (1, 2, 3, 4, 5, 8, 20):
+    if function in _UNROTATED:
         x_opt = _optimum(function, dim, seed)
         return x_opt, (x_opt, None, None)
     Q = _rotation(dim, seed)
@@ -255,7 +257,8 @@ def bbob(function: int, dim: int = 10, instance: int = 1) -> Problem:
         ('bbob-f1-i1', 79.48)
     """
     function = check_count("function", function, high=24)
-    dim = check_count("dim", dim, 2)
+    limit = _limits.VARIABLES if function in _UNROTATED else _limits.ROTATED_VARIABLES
+    dim = limit.count("dim", dim, 2)
     instance = check_count("instance", instance, 0, 200_000)  # its seed must fit the generator
     seed = {4: 3, 18: 17}.get(function, function) + 10_000 * instance
     x_opt, args = _instance_data(function, dim, seed)
