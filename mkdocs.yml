@@ -37,6 +37,7 @@ nav:
   - Research:
       - sweeps.md
       - analysis.md
+      - plots.md
       - own-algorithm.md
       - benchmarks.md
       - command-line.md
@@ -46,6 +47,7 @@ nav:
       - operators.md
       - theory.md
       - problems.md
+      - limits.md
       - cache.md
       - formats.md
   - API:

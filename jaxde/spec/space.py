@@ -60,7 +60,9 @@ class Space(NamedTuple):
         indices = xp.round(x[..., self.scores[:, 0]]).astype(np.int32)
         winners = xp.asarray(self.scores)[xp.arange(len(self.scores)), indices]
         wins = (winners[..., None] == columns).any(axis=-2)
-        is_score = (self.scores[..., None] == columns).any(axis=(0, 1))
+        is_score = (columns >= len(self.integer)) | (self.scores[:, :1] == columns[None]).any(
+            axis=0
+        )
         scores = xp.where(wins, _CHOSEN, _NOT_CHOSEN).astype(x.dtype)
         return xp.where(is_score, scores, self.widened(x, xp))
 
