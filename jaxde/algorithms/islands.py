@@ -61,6 +61,8 @@ class Islands(Algorithm):
             )
 
     def for_problem(self, n: int, max_evals: int) -> Self:
+        if isinstance(self.pop_size, str):  # a multiple of n
+            return super().for_problem(n, max_evals).for_problem(n, max_evals)
         start, inner = self.start, self.algorithm
         if isinstance(start, str) and start == "uniform":
             start = inner.start

@@ -1,7 +1,9 @@
 """Define what every algorithm is: settings, and init, ask and tell on a state."""
 
 import dataclasses
+import math
 from collections.abc import Callable
+from fractions import Fraction
 from typing import Any, ClassVar, Self
 
 import jax
@@ -40,7 +42,8 @@ class Algorithm:
     """Defines an algorithm: an immutable value whose every field can be a grid axis.
 
     Args:
-        pop_size: The (first) population's size. None means the algorithm's own default.
+        pop_size: The (first) population's size, or a multiple of the dimension such as "5n", which
+            is rounded up. None means the algorithm's own default.
         start: "uniform", "latin-hypercube", "sobol", the first population itself, or a function
             `(key, size, lower, upper)` that draws it, as `operators.uniform` does.
 
@@ -61,7 +64,7 @@ class Algorithm:
         for field in dataclasses.fields(self):
             value = field.metadata["check"](field.name, getattr(self, field.name))
             object.__setattr__(self, field.name, value)
-        if self.pop_size is not None:
+        if self.pop_size is not None and not isinstance(self.pop_size, str):
             self.check_size()
 
     def check_size(self) -> None:
@@ -105,15 +108,26 @@ class Algorithm:
         """
         return 100
 
+    def _for_dimension(self, n: int) -> Self:
+        """Turn a `pop_size` such as "5n" into a number."""
+        given: int | str = self.pop_size
+        if not isinstance(given, str):
+            return self
+        try:
+            return self._replace(pop_size=math.ceil(Fraction(given.removesuffix("n")) * n))
+        except ValueError as error:
+            raise ValueError(f"with pop_size = {given!r} and n = {n}: {error}") from None
+
     def for_problem(self, n: int, max_evals: int) -> Self:
         """Fill in every default that depends on the problem.
 
         Returns:
             A copy of the algorithm, with those settings.
         """
+        given = self._for_dimension(n).pop_size
         if isinstance(self.start, str) or callable(self.start):
-            return self._replace(pop_size=self.pop_size or self.default_size(n, max_evals))
-        size = self.pop_size or len(self.start)
+            return self._replace(pop_size=given or self.default_size(n, max_evals))
+        size = given or len(self.start)
         if self.start.shape != (size, n):
             raise ValueError(
                 f"start must have shape (pop_size, n) = {(size, n)}, not {self.start.shape}."
@@ -157,6 +171,11 @@ class Algorithm:
             The state. By default it holds only the population.
         """
         return State(population)
+
+    @property
+    def _first_members(self) -> Array | int:
+        """Return how many of the first population's rows are members: an array if it is padded."""
+        return self.pop_size
 
     def asks(self, state: State) -> tuple[int, Array | int]:
         """Say how many rows the next `ask` has, and how many of the first are evaluated.

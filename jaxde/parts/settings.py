@@ -7,6 +7,7 @@ import dataclasses
 import functools
 import inspect
 import math
+import re
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, dataclass_transform
 
@@ -20,6 +21,7 @@ T = TypeVar("T")
 
 _PROPERTIES = (property, functools.cached_property)
 _CONSTANTS = (int, float, str)
+_MULTIPLE = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+)?\s*\*?\s*n", re.IGNORECASE)
 
 
 def setting(default: Any, check: Callable[[str, Any], Any], *, traced: bool = False) -> Any:
@@ -72,13 +74,33 @@ def number(
     return setting(default, check, traced=traced)
 
 
+def _check_multiple(name: str, text: str) -> str:
+    """Return a multiple of the dimension in its standard form, such as "2.5n"."""
+    found = _MULTIPLE.fullmatch(text.strip())
+    factor = float(found[1] or 1) if found else 0.0
+    if not 0 < factor < math.inf:
+        raise ValueError(
+            f"{name} must be a whole number, or a multiple of the dimension such as '5n', "
+            f"not {text!r}."
+        )
+    return f"{np.format_float_positional(factor, trim='-')}n"
+
+
 def count(default: int | None, low: int = 1, *, traced: bool = False) -> Any:
     """Declare a whole number of at least `low`. Unless `traced`, it may fix a shape.
+
+    A `pop_size` may also be a multiple of the dimension, such as "5n".
 
     Returns:
         A dataclass field.
     """
-    return setting(default, lambda name, value: check_count(name, value, low), traced=traced)
+
+    def check(name: str, value: Any) -> int | str:
+        if name == "pop_size" and isinstance(value, str):
+            return _check_multiple(name, value)
+        return check_count(name, value, low)
+
+    return setting(default, check, traced=traced)
 
 
 def flag(default: bool | None) -> Any:
