@@ -21,7 +21,8 @@ from jaxde.spec.layout import Layout, start_box
 
 Check = Callable[["ProblemSpec", str, Given], object]
 
-_PER_POINT_OPTIONS = ("workers", "executor", "timeout", "on_error")
+_PER_POINT_OPTIONS = ("workers", "executor", "timeout", "on_error", "retries")
+_MOST_RETRIES = 1000
 
 
 class BuiltInFunction:
@@ -117,6 +118,10 @@ def _on_error(problem: "ProblemSpec", name: str, value: object) -> str:
     return match_name(name, value, ("raise", "nan"))
 
 
+def _retries(problem: "ProblemSpec", name: str, value: Given) -> int:
+    return check_count(name, value, 0, _MOST_RETRIES)
+
+
 def _as_arguments(fun: Callable[..., Given], args: object, leading: int) -> tuple[object, ...]:
     """Return `args` as a tuple. A list is unpacked only if `fun` cannot take it as one argument."""
     if isinstance(args, tuple):
@@ -155,6 +160,7 @@ class ProblemSpec:
     executor: Executor | Any = _option(None, _executor, saved_as=None)  # or a Dask client
     timeout: float | None = _option(None, _timeout, saved_as=None)
     on_error: str = _option("raise", _on_error, saved_as=None)
+    retries: int = _option(0, _retries, saved_as=None)
     constraints: Given = _option((), _one_or_several, saved_as=None)
     equality_tol: float = _option(1e-6, _tolerance, saved_as=None)
     integrality: PyTree = _option(None, _flag_for_each_variable, saved_as="integer")
