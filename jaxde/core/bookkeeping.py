@@ -137,20 +137,20 @@ def first_run(
         x=best.x,
         values=best.values,
         fitness=best.fitness,
-        nfev=zero + len(x) if nfev is None else nfev,
+        nfev=zero + first.members if nfev is None else nfev,
         nit=zero,
         mutated=jnp.zeros((), x.dtype),
         status=zero,
         njev=zero if task.algorithm._takes_gradients else None,
     )
-    outcome = _with_aocc(task, outcome, values, True, None)
+    outcome = _with_aocc(task, outcome, values, first.live, None)
     finite = first.fitness < jnp.finfo(first.fitness.dtype).max
     worst_finite = jnp.max(jnp.where(finite, first.fitness, best.fitness))
-    memory = stopping.remember(task.limits, {}, True, _number_of(index, len(x), 0, nfev))
+    memory = stopping.remember(task.limits, {}, True, _number_of(index, first.members, 0, nfev))
 
     run = Run(search, worst_finite, outcome, None, memory)
     if task.recorder:
-        now = _moment(task, run, _errors(task, values, True, None), None)
+        now = _moment(task, run, _errors(task, values, first.live, None), None)
         run = run._replace(record=task.recorder.begin(now))
     run = _with_status(task, run)
     if task.code is not None and callable(task.algorithm.start):
@@ -174,7 +174,7 @@ def _mean_mutated(task: Task, old: Outcome, scored: Scored) -> Array:
     if task.answer_only is not None:
         return old.mutated
     surplus = jnp.sum(scored.trials.mutated - old.mutated, where=scored.evaluated)
-    trials_so_far = jnp.maximum(scored.context.nfev - task.algorithm.pop_size, 1)
+    trials_so_far = jnp.maximum(scored.context.nfev - task.algorithm._first_members, 1)
     return old.mutated + surplus / trials_so_far.astype(surplus.dtype)
 
 

@@ -196,7 +196,7 @@ def bind(algorithm: Given, problem: ProblemSpec, stops: Stops) -> Algorithm:
     if not is_traced(problem.bounds):
         algorithm = algorithm._for_bounds(*problem.bounds.T)
     algorithm = algorithm._for_integers(_rounded(problem))
-    bound = algorithm.for_problem(problem._search_dim, budget)
+    bound = algorithm._for_dimension(problem._search_dim).for_problem(problem._search_dim, budget)
     _limits.MEMBERS.count("pop_size", bound.pop_size)
     if not callable(bound.start):
         check_inside("start", bound.start, problem.bounds)
