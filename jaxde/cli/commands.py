@@ -157,7 +157,7 @@ def sweep(
     timeout: Annotated[float | None, Option(help="The seconds that a call may take.")] = None,
     on_error: Annotated[Text, Option(help="raise, or nan to go on after a call fails.")] = None,
     algorithm: Annotated[str, Option(help="Names from `jaxde list`, or FILE.py:CLASS.")] = "DE",
-    pop_size: Annotated[Text, Option(help="The population's size.")] = None,
+    pop_size: Annotated[Text, Option(help="The population's size, such as 50 or 5n.")] = None,
     F: Annotated[Text, Option("--F", help="The scale factor; low..high dithers.")] = None,
     CR: Annotated[Text, Option("--CR", help="The crossover rate.")] = None,
     p_m: Annotated[Text, Option(help="The share of components to mutate, in place of CR.")] = None,
@@ -165,6 +165,9 @@ def sweep(
     crossover: Annotated[Text, Option(help="Names from `jaxde list`.")] = None,
     repair: Annotated[Text, Option(help="Names from `jaxde list`.")] = None,
     other: Annotated[list[str] | None, Option("--set", help="Any setting: name=values.")] = None,
+    grid_file: Annotated[
+        Path | None, Option("--grid", help="A CSV file with a row for each setting.")
+    ] = None,
     seeds: Annotated[str, Option(help="A count, or a list or range of seeds.")] = "30",
     max_evals: Annotated[float | None, Option(help="Each run's budget. Default 10,000 n.")] = None,
     max_generations: Annotated[int | None, Option(help="A limit on generations.")] = None,
@@ -175,6 +178,8 @@ def sweep(
     ] = None,
     record: Annotated[Text, Option(help="Quantities to record, or `all`.")] = None,
     record_points: Annotated[int, Option(help="Points recorded for each run.")] = 101,
+    aocc: Annotated[bool, Option("--aocc", help="Score each run's whole course.")] = False,
+    aocc_limits: Annotated[Text, Option(help="The errors that aocc spans: 1e-8:1e2.")] = None,
     dtype: Dtype = None,
     checkpoint: Annotated[
         Path | None, Option(help="A folder to save to and carry on from.")
@@ -205,7 +210,7 @@ def sweep(
     named |= {"F": F, "CR": CR, "p_m": p_m}
     settings = [(name, text) for name, text in named.items() if text is not None]
     settings += map(parsing.assignment, other or [])
-    algorithms, grid = parsing.algorithms_and_grid(algorithm, settings)
+    algorithms, grid = parsing.algorithms_and_grid(algorithm, settings, grid_file)
     design = (_unlabelled(problems), _unlabelled(algorithms), grid, parsing.seeds(seeds))
     limits: dict[str, Any] = {"max_evals": max_evals, "max_generations": max_generations}
     limits |= {"target": target, "min_variance": min_variance, "patience": patience}
@@ -225,6 +230,7 @@ def sweep(
         on_error=on_error,
         record=recorded,
         record_points=record_points,
+        aocc=parsing.aocc(aocc, aocc_limits),
         dtype=dtype,
         checkpoint=checkpoint,
         max_memory=max_memory,

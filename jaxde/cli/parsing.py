@@ -1,7 +1,9 @@
 """Parse the values of options: lists, ranges, bounds, and problems and algorithms by name."""
 
+import csv
 import dataclasses
 import importlib.util
+import itertools
 import re
 import sys
 from decimal import Decimal, InvalidOperation
@@ -9,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxde._checks import check_count, match_name
+from jaxde._types import Given
 from jaxde.algorithms import ALGORITHMS, Islands
 from jaxde.core.recording import quantities
 from jaxde.operators.crossover import CROSSOVERS
@@ -120,6 +123,19 @@ def recorded(text: str | None) -> bool | list[str]:
     if text is None:
         return False
     return text.lower() == "all" or items("--record", text)
+
+
+def aocc(is_wanted: bool, limits: str | None) -> bool | tuple[float, float]:
+    """Parse `--aocc` and `--aocc-limits` into the `aocc` argument of `sweep`."""
+    if limits is None:
+        return is_wanted
+    try:
+        low, high = map(float, limits.split(":"))
+    except ValueError:
+        raise ValueError(
+            f"--aocc-limits must be low:high, as in 1e-8:1e2, not {limits!r}."
+        ) from None
+    return low, high
 
 
 # Algorithms and problems
@@ -301,22 +317,54 @@ def assignment(text: str) -> tuple[str, str]:
     return name, values
 
 
+def _listed_settings(path: Path, known: list[str]) -> list[dict[str, Given]]:
+    """Read a CSV file with a column for each field and a row for each setting."""
+    try:
+        lines = path.read_text("utf-8-sig").splitlines()
+    except UnicodeError:
+        raise ValueError(f"--grid {path} is not text: save it as CSV in UTF-8.") from None
+    delimiter = max(",;\t", key="".join(lines[:1]).count)
+    cells = [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter)]
+    rows = [row for row in cells if any(row)]
+    if len(rows) < 2:
+        raise ValueError(f"--grid {path} needs a line of names such as F,CR, and a line a setting.")
+
+    settings: list[dict[str, Given]] = [{} for _ in rows[1:]]
+    seen = []
+    for place, (title, *column) in enumerate(itertools.zip_longest(*rows, fillvalue=""), start=1):
+        if not title and any(column):
+            raise ValueError(f"column {place} of {path} has no name: name it, or remove it.")
+        if not title:
+            continue
+        name = match_name(f"setting in {path}", title, known)
+        if name in seen:
+            raise ValueError(f"{path} has two columns for {name}: remove one.")
+        seen.append(name)
+        for setting, cell in zip(settings, column, strict=True):
+            if cell:
+                setting[name] = _scalar(cell)
+    return settings
+
+
 def algorithms_and_grid(
-    names: str, settings: list[tuple[str, str]]
-) -> tuple[dict[str, Algorithm], dict[str, list[Any]]]:
+    names: str, settings: list[tuple[str, str]], file: Path | None = None
+) -> tuple[dict[str, Algorithm], dict[str, list[Given]] | list[dict[str, Given]]]:
     """Return the named algorithms and the grid of a sweep.
 
     A setting with one value is applied to each algorithm that has it. One with several values
-    becomes an axis of the grid.
+    becomes an axis of the grid, which is crossed with the settings in the file, if there is one.
     """
     chosen = algorithms(names)
     known = list(dict.fromkeys(name for one in chosen.values() for name in setting_names(one)))
+    listed = [] if file is None else _listed_settings(file, known)
     fixed = {}
     grid = {}
     for key, text in settings:
         name = match_name(f"setting for {', '.join(chosen)}", key, known)
         if name in fixed or name in grid:
             raise ValueError(f"{name} is given twice: list its values once, separated by commas.")
+        if any(name in row for row in listed):
+            raise ValueError(f"{name} is given both in {file} and by an option: leave one out.")
         values = value_list(name, text)
         if len(values) == 1:
             fixed[name] = values[0]
@@ -325,4 +373,7 @@ def algorithms_and_grid(
     for label, one in chosen.items():
         own = {name: value for name, value in fixed.items() if name in setting_names(one)}
         chosen[label] = with_settings(one, own)
-    return chosen, grid
+    if not listed:
+        return chosen, grid
+    points = [dict(zip(grid, point, strict=True)) for point in itertools.product(*grid.values())]
+    return chosen, [row | point for row in listed for point in points]
