@@ -148,6 +148,7 @@ def minimize(
     executor: Executor | None = None,
     timeout: float | None = None,
     on_error: str | None = None,
+    retries: int | None = None,
     known: KnownPoints | None = None,
     record: bool | str | Iterable[str] = False,
     record_points: int = 101,
@@ -196,10 +197,12 @@ def minimize(
         vectorized: `fun` maps a population of shape (m, n) to m values.
         map: Evaluates a population as `map(function, points)`, as a pool's does.
         workers: How many calls run at once: in a pool of processes, unless `executor` or `map` is
-            given. -1 means one for each core. This and the next four imply `host=True`.
+            given. -1 means one for each core. This and the next five imply `host=True`.
         executor: A `concurrent.futures.Executor` or a Dask client that makes the calls.
         timeout: The seconds that one call may take.
         on_error: "raise" (the default), or "nan" to count a call that fails as NaN and go on.
+        retries: How often a failed call is tried again before `on_error` applies. A point costs
+            one evaluation of the budget, however many tries it takes.
         known: Earlier points to start from: `result.evaluations`, (points, values), or points.
         record: True, or the names of quantities to keep in `result.history`.
         record_points: How many points of the run are kept.

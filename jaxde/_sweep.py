@@ -138,6 +138,7 @@ def sweep(
     executor: Executor | None = None,
     timeout: float | None = None,
     on_error: str | None = None,
+    retries: int | None = None,
     dtype: DTypeLike | None = None,
     checkpoint: PathLike | None = None,
     max_memory: int | str | None = None,
@@ -177,6 +178,7 @@ def sweep(
         executor: As in `Problem`, for every problem.
         timeout: As in `Problem`, for every problem.
         on_error: As in `Problem`, for every problem.
+        retries: As in `Problem`, for every problem.
         dtype: "float64" (the default, except on a TPU) or "float32".
         checkpoint: A folder in which work is saved, and from which the same call carries on.
         max_memory: Bytes, or a size such as "2GB", for the runs and their results.

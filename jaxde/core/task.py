@@ -89,7 +89,7 @@ class Task(NamedTuple):
     @property
     def dim(self) -> int:
         """Return the number of variables, n."""
-        return len(self.space.lower)
+        return np.shape(self.space.lower)[-1]
 
     @property
     def budget(self) -> int:
@@ -100,6 +100,11 @@ class Task(NamedTuple):
     def is_batch(self) -> bool:
         """Return True if the task has a leading axis of runs."""
         return self.key.ndim > 1
+
+    @property
+    def is_mixed(self) -> bool:
+        """Return True if the runs are on several problems. Then every field has their axis."""
+        return np.ndim(self.floor) > 0
 
     @property
     def own(self) -> tuple[Algorithm, Numbers]:
