@@ -278,7 +278,9 @@ class PythonStepper:
     def start(self) -> Run:
         x, noise_keys = self._launcher.call(_first_points, self.task, static=self._tile)
         first = _Generation(np.array(x), noise_keys, self._objective.constrained)
-        wanted = np.ones(first.x.shape[:2], bool)
+        runs, rows = first.x.shape[:2]
+        members = np.broadcast_to(self.task.algorithm._first_members, runs)
+        wanted = np.arange(rows) < members[:, None]  # any other rows are padding
         self._evaluate_first_populations(first, wanted)
         return self._launcher.call(
             _init, self.task, first.told(True, self._nfev()), static=self._tile

@@ -124,9 +124,10 @@ class Auto(parts.Algorithm):
         )
 
     def _size_for(self, n: int, max_evals: int) -> int:
+        given = self._for_dimension(n).pop_size
         if isinstance(self.start, str) or callable(self.start):
-            return self.pop_size or self.default_size(n, max_evals)
-        size = self.pop_size or max(self._given, self.default_size(n, max_evals))
+            return given or self.default_size(n, max_evals)
+        size = given or max(self._given, self.default_size(n, max_evals))
         if self.start.shape[1:] != (n,) or self._given > size:
             raise ValueError(
                 f"start must have shape (pop_size, n) = {(size, n)}, or fewer rows, "
