@@ -18,17 +18,13 @@ from jaxde.files import sample_points
 from jaxde.files.description import short_hash
 from jaxde.files.sample_points import Match
 from jaxde.objective import agreement
-from jaxde.problems.problem import Problem
+from jaxde.problems.problem import BBOB_NAME, CEC_NAME, CLASSIC_NAME, Problem
 from jaxde.spec.problem import BuiltInFunction, ProblemSpec
 
 _TOLERANCE = 1e-12  # relative, for one number; it grows with the root of an array's size
 _AGREED_DIGITS = 8  # so few that two machines all but never round a sketch apart
 _CANCELLING = 1e4  # roundings for each variable: near its optimum Schwefel's sum cancels 419 n
 _TELLING = 100  # a value must be so many allowances above the optimum to say anything
-
-_CLASSIC = re.compile(r"(shifted )?(rotated )?(\w+)(?: \(instance (\d+)\))?")
-_BBOB = re.compile(r"bbob-f(\d+)-i(\d+)")
-_CEC = re.compile(r"(cec\d+)(?:-(\d+-\d+))?-f(\d+)(?: \(seeded instance (\d+)\))?( symmetric)?")
 
 
 def _weights(count: int) -> np.ndarray:
@@ -124,16 +120,16 @@ def rounded(fingerprint: Json) -> Json:
 
 
 def _construct(name: str, dim: int) -> Problem | None:
-    bbob = _BBOB.fullmatch(name)
+    bbob = BBOB_NAME.fullmatch(name)
     if bbob:
         return problems.bbob(int(bbob[1]), dim, int(bbob[2]))
-    cec = _CEC.fullmatch(name)
+    cec = CEC_NAME.fullmatch(name)
     if cec:
         suite, release, function, instance, symmetric = cec.groups()
         given = {"release": release, "symmetric": bool(symmetric), "instance": int(instance or 0)}
         options: dict[str, Any] = {name: value for name, value in given.items() if value}
         return getattr(problems, suite)(int(function), dim, **options)
-    classic = _CLASSIC.fullmatch(name)
+    classic = CLASSIC_NAME.fullmatch(name)
     if classic:
         shift, rotate, family, instance = classic.groups()
         return getattr(problems, family)(dim, bool(shift), bool(rotate), int(instance or 0))

@@ -145,17 +145,22 @@ def restore(description: Json) -> Algorithm:
     return family(**settings)
 
 
+def class_defaults(kind: type[Algorithm]) -> Json:
+    """Return the description of each default that is a plain value."""
+    return {
+        field.name: _describe_value(field.name, field.default)
+        for field in dataclasses.fields(kind)
+        if not callable(field.default) and not isinstance(field.default, Algorithm)
+    }
+
+
 def defaults_of(algorithms: Iterable[Algorithm]) -> Defaults:
     """Return the plain defaults of these algorithms' classes, and of any algorithms inside them."""
     defaults: Defaults = {}
     for algorithm in algorithms:
         inner = [one for one in algorithm._settings().values() if isinstance(one, Algorithm)]
         defaults |= defaults_of(inner)
-        defaults[type(algorithm).__name__] = {
-            field.name: _describe_value(field.name, field.default)
-            for field in dataclasses.fields(algorithm)
-            if not callable(field.default) and not isinstance(field.default, Algorithm)
-        }
+        defaults[type(algorithm).__name__] = class_defaults(type(algorithm))
     return defaults
 
 

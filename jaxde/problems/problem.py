@@ -1,13 +1,70 @@
-"""Define `Problem`: a function to minimise, with its bounds and options."""
+"""Define `Problem`: a function to minimise, with its bounds, options and traits."""
 
 import dataclasses
+import math
+import re
+from collections.abc import Mapping
+from typing import TypeAlias
 
 import jax
 import numpy as np
 
 from jaxde._types import Numbers, PyTree
 from jaxde.objective.problem_call import values_at
+from jaxde.problems import functions
 from jaxde.spec.problem import ProblemSpec
+
+Trait: TypeAlias = str | float
+
+CLASSIC_NAME = re.compile(r"(shifted )?(rotated )?(\w+)(?: \(instance (\d+)\))?")
+BBOB_NAME = re.compile(r"bbob-f(\d+)-i(\d+)")
+CEC_NAME = re.compile(r"(cec\d+)(?:-(\d+-\d+))?-f(\d+)(?: \(seeded instance (\d+)\))?( symmetric)?")
+
+_UNROTATED = re.compile(r"bbob-f([1-5]|8|20)|cec2005-f9|cec2008-.*")
+_RESERVED = ("problem", "algorithm", "setting", "seed")
+
+
+def built_in_traits(name: str, dim: int) -> dict[str, Trait]:
+    """Return the traits that a built-in problem's name states. Older files hold only the name."""
+    instance: Trait
+    if found := BBOB_NAME.fullmatch(name):
+        function, instance = f"bbob-f{found[1]}", int(found[2])
+        shift, rotate = True, not _UNROTATED.fullmatch(function)
+    elif found := CEC_NAME.fullmatch(name):
+        function = re.sub(r" \(.*\)", "", name)
+        instance = int(found[4]) if found[4] else "official"
+        shift, rotate = not name.startswith("cec2008-f7"), not _UNROTATED.fullmatch(function)
+    elif (found := CLASSIC_NAME.fullmatch(name)) and hasattr(functions, found[3]):
+        function, instance = found[3], int(found[4] or 0)
+        shift, rotate = bool(found[1]), bool(found[2])
+    else:
+        return {}
+    return {
+        "function": function,
+        "dim": dim,
+        "instance": instance,
+        "shift": shift,
+        "rotate": rotate,
+    }
+
+
+def _check_traits(given: object, dim: int) -> dict[str, Trait]:
+    """Return the traits as a dict of plain values, which a table and a file can hold."""
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+        raise ValueError(f"traits must be a dict such as {{'noise': 0.1}}, not {given!r}.")
+    traits = {}
+    for name, value in given.items():
+        if name in _RESERVED:
+            raise ValueError(f"a study has its own column {name!r}: give the trait another name.")
+        plain = np.asarray(value).item() if getattr(value, "ndim", None) == 0 else value
+        if not isinstance(plain, str | int | float) or (type(plain) is float and math.isnan(plain)):
+            raise ValueError(
+                f"the trait {name!r} must be a number, a text, True or False; not {value!r}."
+            )
+        traits[name] = plain
+    if traits.get("dim", dim) != dim:
+        raise ValueError(f"the trait 'dim' is {traits['dim']!r}, but there are {dim} variables.")
+    return traits
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +97,9 @@ class Problem(ProblemSpec):
         integrality: True for each variable that must be a whole number.
         log_scale: True, or True for each variable, to search its logarithm.
         noisy: `fun(x, key, *args)` gets a fresh JAX key for each evaluation.
+        traits: Numbers, texts or flags that describe the problem, such as `{"noise": 0.1}`. A study
+            can be selected, compared and plotted by them. A built-in problem has `function`, `dim`,
+            `instance`, `shift` and `rotate`.
 
     Examples:
         >>> import jaxde
@@ -47,6 +107,21 @@ class Problem(ProblemSpec):
         >>> problem.dim, float(problem([1, 3]))
         (2, 4.0)
     """
+
+    traits: Mapping[str, Trait] = dataclasses.field(default_factory=dict, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set_traits(self.traits)
+
+    def __setstate__(self, attributes: dict[str, object]) -> None:
+        vars(self).update(attributes)
+        if "traits" not in attributes:  # pickled by an earlier release
+            self._set_traits({})
+
+    def _set_traits(self, given: object) -> None:
+        own = built_in_traits(self.name, self.dim) if self._built_in else {}
+        vars(self)["traits"] = own | _check_traits({} if given is None else given, self.dim)
 
     def __repr__(self) -> str:
         return f"<Problem {self.name!r}, n = {self.dim}>"

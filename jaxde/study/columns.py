@@ -1,10 +1,13 @@
 """Interpret another program's table of runs, whatever the order of its rows and columns."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
 from jaxde._checks import check_count
 from jaxde._warnings import AccuracyWarning, warn
+from jaxde.study.model import Model, Names
 
 _LABELS = ("problem", "algorithm")
 # What a run gives, or which repetition it is. These never tell settings apart.
@@ -31,6 +34,14 @@ def _with_known_names(table: pd.DataFrame) -> pd.DataFrame:
     if len(twice):
         raise ValueError(f"the table has two columns named {twice[0]!r}: drop or rename one.")
     return table
+
+
+def _without_empty_lines(table: pd.DataFrame) -> pd.DataFrame:
+    """Drop the empty rows and columns that a spreadsheet leaves. A known column is checked."""
+    is_empty = table.isna() | table.map(lambda cell: isinstance(cell, str) and not cell.strip())
+    is_needed = table.columns.isin(["seed", "error", *_LABELS])
+    kept = table.loc[~is_empty.all(axis="columns"), ~is_empty.all(axis="index") | is_needed]
+    return kept.reset_index(drop=True)
 
 
 def _as_numbers(column: pd.Series) -> np.ndarray:
@@ -71,7 +82,7 @@ def clean_table(table: pd.DataFrame) -> pd.DataFrame:
     """Check a table of runs, and return it with the standard column names and types."""
     if not isinstance(table, pd.DataFrame):
         raise ValueError(f"this needs a Study or a DataFrame of runs, not {type(table).__name__}.")
-    table = _with_known_names(table).dropna(how="all").reset_index(drop=True)
+    table = _without_empty_lines(_with_known_names(table))
     if "seed" not in table or "error" not in table or table.empty:
         raise ValueError(
             "the table needs a row for each run, with the columns seed and error and labels such "
@@ -156,10 +167,12 @@ def _warn_of_pooling(codes: pd.DataFrame, labels: list[str], others: list[str]) 
             )
 
 
-def label_columns(table: pd.DataFrame, by: str | None) -> list[str]:
+def label_columns(table: pd.DataFrame, by: Names) -> list[str]:
     """Return the columns that tell settings apart, judged by their contents and not their order."""
     codes = _codes(table)
-    named = [name for name in codes if str(name).lower() == str(by).lower() and name != "seed"]
+    listed = by if isinstance(by, Iterable) and not isinstance(by, str) else [by]
+    wanted = {str(name).lower() for name in listed} - {"seed"}
+    named = [name for name in codes if str(name).lower() in wanted]
     labels = [name for name in dict.fromkeys([*_LABELS, *named]) if name in codes]
     others = [name for name in codes if name not in labels and name != "seed"]
 
@@ -181,3 +194,9 @@ def label_columns(table: pd.DataFrame, by: str | None) -> list[str]:
         unplaced = [name for name in others if name not in found and name != "instance"]
         found += [name for name in unplaced if _is_fixed_by(codes, name, of_problems)]
     return [name for name in table.columns if name in found]
+
+
+def model_of(table: pd.DataFrame, by: Names = None) -> Model:
+    """Model a table that `clean_table` has checked. The names in `by` are taken for labels."""
+    axes = label_columns(table, by)
+    return Model.of_table(table, axes, [one for one in _codes(table) if one not in (*axes, "seed")])

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxde._checks import match_name
 from jaxde._types import Json, PathLike
 from jaxde.core.recording import with_values
 from jaxde.core.stopping import Status
 from jaxde.files import storage
 from jaxde.spec.problem import ProblemSpec
 from jaxde.study import ioh_logs, joining, tables
+from jaxde.study.fields import with_traits_and_fields
+from jaxde.study.model import Model
 
 _SLOW = ("max_evals", "max_generations")
 _PER_SETTING = ("CR_used", "p_m_theory", "critical_F")
@@ -83,28 +84,43 @@ class Study:
     # Of shape (runs, members, n), and padded with NaN.
     _populations: np.ndarray | None = None
 
+    def __post_init__(self) -> None:
+        vars(self)["info"] = with_traits_and_fields(self.info)
+
     def __getstate__(self) -> dict[str, Any]:
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return fields | {"_problems": {}}  # as in a file, there is no code
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         vars(self).update({"_problems": {}} | attributes)
+        self.__post_init__()
 
     @property
     def axes(self) -> list[str]:
         """Return the names of the columns of `runs` that tell the settings apart."""
         return list(self.info["axes"])
 
-    def _per_run(self, name: str) -> np.ndarray:
-        """Return, for each run, the number that `info` holds under `name` for the run's setting."""
-        known = {
-            tuple(setting["labels"][axis] for axis in self.axes): setting.get(name)
-            for setting in self.info["settings"]
+    @functools.cached_property
+    def _entries(self) -> pd.Series:
+        """Return the index of each run in `info["settings"]`; -1 if it was renamed in `runs`."""
+        places = {
+            tuple(setting["labels"][axis] for axis in self.axes): place
+            for place, setting in enumerate(self.info["settings"])
         }
         labels: Iterable[tuple[object, ...]] = [()] * len(self.runs)
         if self.axes:
-            labels = zip(*(self.runs[axis] for axis in self.axes), strict=True)
-        return np.array([known.get(key) for key in labels], dtype=float)
+            labels = zip(*(self.runs[axis].tolist() for axis in self.axes), strict=True)
+        return pd.Series([places.get(key, -1) for key in labels], self.runs.index)
+
+    @functools.cached_property
+    def _model(self) -> Model:
+        """Return what the study's names mean, for every table, test and plot."""
+        return Model.of_study(self.runs, self.info, self._entries, self._problem_places)
+
+    def _per_run(self, name: str) -> np.ndarray:
+        """Return, for each run, the number that `info` holds under `name` for the run's setting."""
+        known = [setting.get(name) for setting in self.info["settings"]]
+        return np.array([*known, None], dtype=float)[self._entries.loc[self.runs.index]]
 
     @functools.cached_property
     def _problem_places(self) -> pd.Series:
@@ -263,9 +279,11 @@ class Study:
         """
         chosen = np.ones(len(self.runs), bool)
         for name, wanted in labels.items():
-            column = self.runs[match_name("axis", name, [*self.axes, "seed"])]
-            listed = wanted if isinstance(wanted, list | tuple | range) else [wanted]
-            chosen &= column.isin(listed).to_numpy()
+            listed = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
+            if name.lower() == "seed":
+                chosen &= self.runs["seed"].isin(listed).to_numpy()
+            else:
+                chosen &= self._model.matching(name, *listed)
         if not chosen.any():
             raise ValueError(f"no run has the labels {labels}.")
         parts = dataclasses.replace(self, runs=self.runs[chosen])._parts()

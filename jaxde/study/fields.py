@@ -1,0 +1,173 @@
+"""Read the traits of a study's problems and the fields of its settings, and label the settings.
+
+An entry of `info["settings"]` is one setting on one problem. Its `algorithm` has the defaults
+filled in for that problem, and its `given` has the fields that the user wrote otherwise.
+"""
+
+import ast
+import contextlib
+import json
+import re
+from collections.abc import Collection, Hashable, Sequence
+
+import numpy as np
+
+from jaxde._types import Json
+from jaxde.algorithms import ALGORITHMS
+from jaxde.files import built_in_problems
+from jaxde.files.description import Defaults, class_defaults, short_hash
+from jaxde.problems.problem import built_in_traits
+
+NOT_APPLICABLE = "n/a"  # a trait that the problem lacks, or a field that the algorithm lacks
+DEFAULT = "default"  # a field that was left out, and whose value depends on the problem
+LEADING_AXES = ("problem", "algorithm")
+
+_LONGEST_LABEL = 60
+_DIGITS = 4
+
+
+def all_defaults(*infos: Json) -> Defaults:
+    """Return the defaults of the built-in classes and of those that the studies used."""
+    defaults = {kind.__name__: class_defaults(kind) for kind in ALGORITHMS.values()}
+    for info in infos:
+        for name, of_class in info.get("defaults", {}).items():
+            defaults[name] = defaults.get(name, {}) | of_class
+    return defaults
+
+
+def class_name(description: Json) -> str:
+    """Return the name of an algorithm's class, and of the one inside it: `Islands:DE`."""
+    if isinstance(description.get("algorithm"), dict):
+        return f"{description['class']}:{class_name(description['algorithm'])}"
+    return description["class"]
+
+
+def flat_fields(description: Json, defaults: Defaults, changed_only: bool = False) -> Json:
+    """Return an algorithm's public fields, with those of the algorithm inside it."""
+    own_defaults = defaults.get(description["class"], {})
+    own = own_defaults | description
+    fields = {}
+    for name, value in own.items():
+        is_default = name in own_defaults and value == own_defaults[name]
+        if name in ("class", "source", "captured") or name.startswith("_"):
+            continue
+        if isinstance(value, dict) and "class" in value:
+            if name != "algorithm":  # which is a part of the class's name
+                fields[name] = class_name(value)
+            for inner, one in flat_fields(value, defaults, changed_only).items():
+                is_plain = name == "algorithm" and inner not in own
+                fields[inner if is_plain else f"{name}.{inner}"] = one
+        elif isinstance(value, dict):  # a function, whose source is compared elsewhere
+            fields[name] = {part: value[part] for part in ("function", "samples") if part in value}
+        elif not (changed_only and is_default):
+            fields[name] = value
+    return fields
+
+
+def given_fields(entry: Json, defaults: Defaults, changed_only: bool = False) -> Json:
+    """Return a setting's fields as the user gave them, which are the same on every problem."""
+    return flat_fields(entry["algorithm"] | entry["given"], defaults, changed_only)
+
+
+def key_of(name: str, fields: Json) -> str:
+    """Return text that is equal for equal settings, from the fields that are not the default."""
+    return json.dumps([name, fields], sort_keys=True)
+
+
+def cell(value: object) -> Hashable:
+    """Return a field's value for a table, as the label of a grid's axis would give it."""
+    if isinstance(value, dict):
+        return value["function"]
+    if isinstance(value, list):
+        return str(tuple(value)) if np.ndim(value) == 1 else "given"
+    return "None" if value is None else value
+
+
+def _short(value: object) -> str:
+    if isinstance(value, float):
+        return str(float(f"{value:.{_DIGITS}g}"))
+    if isinstance(value, list) and np.ndim(value) == 1:
+        return f"({', '.join(map(_short, value))})"
+    return str(cell(value))
+
+
+def label_of(name: str, changed: Json, with_hash: bool = False) -> str:
+    """Label a setting by its class and the fields that are not the default: `DE(F=0.7)`.
+
+    A label that would be long ends with a hash of the fields, in place of the last ones.
+    """
+    shown = [f"{field}={_short(value)}" for field, value in changed.items()]
+    label = f"{name}({', '.join(shown)})" if shown else name
+    if len(label) <= _LONGEST_LABEL and not with_hash:
+        return label
+    mark = "#" + short_hash(key_of(name, changed).encode())[:8]
+    while shown and len(f"{name}({', '.join([*shown, mark])})") > _LONGEST_LABEL:
+        shown.pop()
+    return f"{name}({', '.join([*shown, mark])})"
+
+
+def used_cells(entries: Sequence[Json], defaults: Defaults) -> list[dict[str, Hashable]]:
+    """Return each entry's fields. One that was left out shows the value that its runs had."""
+    keys = []
+    cells: dict[str, dict[str, Hashable]] = {}
+    for entry in entries:
+        given = given_fields(entry, defaults)
+        used = flat_fields(entry["algorithm"], defaults) | entry.get("implied", {})
+        own = {name: cell(used.get(name) if one is None else one) for name, one in given.items()}
+        keys.append(key_of(class_name(entry["algorithm"]), given))
+        known = cells.setdefault(keys[-1], own)
+        known.update({name: DEFAULT for name in own if known[name] != own[name]})
+    return [cells[key] for key in keys]
+
+
+def _recovered_fields(entry: Json, reprs: Collection[str], defaults: Defaults) -> Json:
+    """Return what an older file's `given` would hold. Its reprs leave out what was None."""
+    description = entry["algorithm"]
+    given: Json = {}
+    for name, default in defaults.get(description["class"], {}).items():
+        if default is not None or not reprs:
+            continue
+        written = {value for text in reprs for value in re.findall(rf"\b{name}=([^,)]*)", text)}
+        label = entry["labels"].get(name, NOT_APPLICABLE)
+        if label == "None" or (label == NOT_APPLICABLE and not written):
+            given[name] = None
+        elif description.get(name) is None and label != NOT_APPLICABLE:
+            given[name] = label
+        elif description.get(name) is None and len(written) == 1:  # p_m, which became a CR
+            with contextlib.suppress(ValueError, SyntaxError):
+                given[name] = ast.literal_eval(written.pop())
+    if given.get("p_m") is not None:
+        given["CR"] = None
+    inner = description.get("algorithm")
+    if isinstance(inner, dict):
+        given["algorithm"] = inner | _recovered_fields(
+            entry | {"algorithm": inner}, reprs, defaults
+        )
+    return given
+
+
+def with_traits_and_fields(info: Json) -> Json:
+    """Complete the `info` of a study from before version 4, whose labels are kept as names."""
+    if all("given" in entry for entry in info["settings"]):
+        return info
+    problems = []
+    for problem in info["problems"]:
+        is_built_in = built_in_problems.is_built_in(problem.get("identity", {}))
+        traits = built_in_traits(problem["name"], problem["dim"]) if is_built_in else {}
+        problems.append({"traits": traits, "named": "problem" in info["axes"]} | problem)
+
+    reprs: dict[Hashable, set[str]] = {}  # by the label or, if there is none, the class
+    for one in info["algorithms"]:
+        reprs.setdefault(one["label"] or one["repr"].partition("(")[0], set()).add(one["repr"])
+    defaults = all_defaults(info)
+    settings = []
+    for entry in info["settings"]:
+        own = reprs.get(entry["labels"].get("algorithm")) or reprs.get(entry["algorithm"]["class"])
+        given = _recovered_fields(entry, own or (), defaults)
+        settings.append({"given": given, "named": "algorithm" in info["axes"]} | entry)
+    return info | {"problems": problems, "settings": settings}
+
+
+def traits_of(problem: Json) -> dict[str, Hashable]:
+    """Return a problem's traits. Each has a function and a dimension."""
+    return {"function": problem["name"], "dim": problem["dim"]} | problem["traits"]
