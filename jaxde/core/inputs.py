@@ -43,13 +43,18 @@ def noise_key_data(task: Task, keys: Array) -> Array | None:
     return jax.random.key_data(jax.vmap(lambda key: draws.subkey(key, "noise"))(keys))
 
 
-def context(task: Task, run: Run) -> Context:
-    """Return what the algorithm is told before the run's next generation."""
+def context(task: Task, run: Run, nfev: Array | None = None) -> Context:
+    """Return what the algorithm is told before the next generation or, given `nfev`, after it."""
+    if nfev is None:
+        nfev = run.outcome.nfev
+    max_evals = task.limits.max_evals
+    if task.limits.spare is not None:  # then the algorithm stays at the end of its plan
+        max_evals = jnp.maximum(max_evals, nfev)
     return Context(
         lower=task.space.lower,
         upper=task.space.upper,
-        nfev=run.outcome.nfev,
-        max_evals=task.limits.max_evals,
+        nfev=nfev,
+        max_evals=max_evals,
         generation=run.outcome.nit,
         bias=jnp.asarray(task.bias),
         tol=task.limits.tol,
@@ -87,7 +92,7 @@ def trial_count(task: Task, run: Run) -> Array:
     rows, wanted = asks(task, run)
     if task.code is not None:  # the guard ends such a run, once these have been evaluated
         wanted = jnp.clip(wanted, 1, rows).astype(np.int32)
-    return jnp.minimum(wanted, task.limits.max_evals - run.outcome.nfev)
+    return jnp.minimum(wanted, task.limits.with_spare - run.outcome.nfev)
 
 
 def rows_needed(task: Task, run: Run) -> Array:

@@ -57,7 +57,10 @@ _MESSAGES = {
     Status.MAX_GENERATIONS: "The limit on generations was reached; raise max_generations to go on.",
     Status.MAX_TIME: "The time ran out; raise max_time to go on.",
     Status.CALLBACK: "The callback asked to stop.",
-    Status.ALL_NAN: "The objective was NaN at every feasible point tried: check it and the bounds.",
+    Status.ALL_NAN: (
+        "The objective was NaN at every feasible point tried: check it and the bounds. If it has "
+        "values in only a tiny part of them, give an x0 there."
+    ),
     Status.FLAT: (
         "The function looks flat: nothing improved on a first population whose values were all "
         "equal. Narrow the bounds, give an x0, or state a fixed penalty as a constraint."
@@ -88,9 +91,8 @@ _MESSAGES = {
 }
 
 _PARTLY_SPENT = (
-    "The search used its share of max_evals without converging. The rest was kept for polishing or "
-    "testing its answer, or went to points that keep_feasible forbade. A larger max_evals may do "
-    "better."
+    "The search used its share of max_evals without converging. The rest was kept for polishing, "
+    "or went to points that keep_feasible forbade. A larger max_evals may do better."
 )
 
 
@@ -143,6 +145,9 @@ class Stops:
     min_variance: Given = _stop(_number(0))
     tol: Given = _stop(_number(0))
     patience: Given = _stop(_count(1))
+    # Evaluations after max_evals, which a run that has converged by then leaves for a test.
+    spare: Numbers = None
+    most_nan: Numbers = None  # evaluations, after which a run without any value ends
 
     @classmethod
     def names(cls) -> list[str]:
@@ -215,6 +220,15 @@ class Stops:
             target=-np.inf if stops.target is None else stops.target,
             least_error=stops._least_error(problem),
         )
+
+    @property
+    def with_spare(self) -> Numbers:
+        """Return the most evaluations that the search may make."""
+        return self.max_evals if self.spare is None else self.max_evals + self.spare
+
+    def giving_up_on_nan(self) -> "Stops":
+        """End a run that has seen only NaN. A larger budget looks for longer, but not as much."""
+        return dataclasses.replace(self, most_nan=np.int32(30 * math.sqrt(self.max_evals)))
 
     def keeping_back(self, evaluations: int) -> "Stops":
         """Lower the budget, to leave so many evaluations for after the search."""
@@ -302,7 +316,9 @@ def status(stops: Stops, now: Progress, memory: Memory) -> Array:
         varied = _has_varied(now)
         converged |= (stops.tol > 0) & _has_collapsed(stops, now, varied)
         looks_flat = (stops.tol > 0) & ~varied
-    spent = now.nfev >= stops.max_evals
+    if stops.spare is not None:  # too little would be left to test the answer
+        converged &= now.nfev <= stops.max_evals
+    spent = now.nfev >= stops.with_spare
 
     reasons = {
         Status.TARGET: reached_target(stops, now.values, now.floor),
@@ -313,6 +329,8 @@ def status(stops: Stops, now: Progress, memory: Memory) -> Array:
     }
     if stops.patience is not None:
         reasons[Status.PATIENCE] = now.nfev - memory["improved_at"] >= stops.patience
+    if stops.most_nan is not None:
+        reasons[Status.ALL_NAN] = (now.fitness == jnp.inf) & (now.nfev >= stops.most_nan)
 
     first = jnp.asarray(Status.RUNNING.value, np.int32)
     for reason, holds in reversed(reasons.items()):
