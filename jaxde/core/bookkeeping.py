@@ -165,7 +165,7 @@ def score(task: Task, run: Run, trials: Trials, values: Values, nfev: Array | No
     evaluated = jnp.arange(len(trials.x), dtype=np.int32) < count
     fitnesses = jnp.where(evaluated, fitness(values), jnp.nan)
     spent = run.outcome.nfev + count if nfev is None else nfev
-    context = inputs.context(task, run)._replace(nfev=spent)
+    context = inputs.context(task, run, spent)
     return Scored(trials, values, fitnesses, evaluated, count, context, nfev)
 
 
