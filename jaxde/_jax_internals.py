@@ -119,6 +119,16 @@ def scan_length(equation: Equation) -> int:
     return equation.params.get("length", 1)
 
 
+def has_default_precision(equation: Equation) -> bool:
+    """Return True for a matrix product or a convolution whose precision nobody has chosen."""
+    return equation.params.get("precision", "none to choose") is None
+
+
+def with_highest_precision(equation: Equation) -> Equation:
+    """Return a matrix product or a convolution that keeps all digits of its factors."""
+    return with_parameters(equation, {"precision": (jax.lax.Precision.HIGHEST,) * 2})
+
+
 def jitted_name(equation: Equation) -> str | None:
     """Return the name of the function that a `jit` equation calls."""
     return equation.params.get("name")

@@ -212,7 +212,9 @@ def _environment(devices: tuple[Device, ...]) -> str:
         (device.platform, device.id, device.device_kind, _jax_internals.platform_version(device))
         for device in devices
     ]
-    machine = (_processor(), cores(), kinds, jax.local_device_count(devices[0].platform))
+    machine: list[object] = [_processor(), kinds, jax.local_device_count(devices[0].platform)]
+    if devices[0].platform == "cpu":  # an accelerator's program serves a job with any cores
+        machine.append(cores())
     return repr((own_code.source().digest, _software(), flags, variables, options, machine))
 
 

@@ -1,6 +1,7 @@
 """Compile each program once with XLA's best options, and share it between threads."""
 
 import collections
+import contextlib
 import math
 import re
 import threading
@@ -16,7 +17,7 @@ from jaxde._precision import current_float
 from jaxde._types import Device, PyTree
 from jaxde.compilation import own_code
 from jaxde.compilation.disk_cache import DiskEntry, SavedProgram, disk_entry
-from jaxde.machine.hardware import cores
+from jaxde.machine.hardware import cores, default_device
 from jaxde.machine.jax_config import lowering_settings
 
 _MOST_PROGRAMS = 256  # enough for a whole suite in stages; one takes 1 to 10 MB
@@ -40,7 +41,8 @@ _EXACT_OPERATIONS = """
 # Those of stablehlo and chlo. A pattern that starts with plain letters is found much sooner.
 _OPERATION = re.compile(r"hlo\.(?<!mhlo\.)(\w+)\b(?! =)")
 _FLOAT32_REDUCTION = re.compile(
-    r"stablehlo\.reduce.*dimensions = \[(?P<axes>[\d, ]+)\] : \(tensor<(?P<shape>[\dx]+)xf32>"
+    r"stablehlo\.reduce.*dimensions = \[(?P<axes>[\d, ]+)\] : "
+    r"\(tensor<(?P<shape>[\dx]+)x(?:f32|complex<f32>)>"
 )
 _LONG_SUM = 10_000  # terms; added one by one in float32, so many would lose three digits
 
@@ -120,7 +122,7 @@ class Program:
     def __init__(
         self,
         function: Callable[..., PyTree],
-        cpu: bool,
+        device: Device,
         alone: bool,
         donated: tuple[int, ...],
         entry: DiskEntry | None,
@@ -132,7 +134,7 @@ class Program:
 
         self.bytes = 0
         self._function = jax.jit(own, donate_argnums=donated)
-        self._cpu = cpu
+        self._device = device
         self._alone = alone
         self._lock = threading.RLock()
         self._entry = entry
@@ -142,6 +144,12 @@ class Program:
         self._lowered: _Lowering | None = None
         self._is_begun = False
         self._compiled: Compiled | None = None
+
+    def _on_its_device(self) -> contextlib.AbstractContextManager[object]:
+        """Return a context that places the program even if none of its arguments does."""
+        if self._device == default_device():  # a change would cost JAX the traces that it keeps
+            return contextlib.nullcontext()
+        return jax.default_device(self._device)
 
     def _look_on_disk(self, arguments: tuple[PyTree, ...]) -> None:
         if self._entry is not None and not self._has_looked:
@@ -156,11 +164,13 @@ class Program:
             with self._lock:
                 self._look_on_disk(arguments)
                 if self._shapes is None:
-                    self._shapes = self._function.eval_shape(*arguments)
+                    with self._on_its_device():
+                        self._shapes = self._function.eval_shape(*arguments)
         return self._shapes
 
     def _lowering(self, arguments: tuple[PyTree, ...]) -> _Lowering:
-        lowered = self._function.lower(*arguments)
+        with self._on_its_device():
+            lowered = self._function.lower(*arguments)
         return _Lowering(lowered, lowered.as_text())
 
     def lower(self, *arguments: PyTree) -> bool:
@@ -186,7 +196,7 @@ class Program:
             return compiled
 
         lowered, module = self._lowered or self._lowering(arguments)
-        compiled = _compile(lowered, self._cpu, self._alone, module)
+        compiled = _compile(lowered, self._device.platform == "cpu", self._alone, module)
         self._lowered = None
         if self._entry is not None:  # now, since XLA cannot write out a sort that has run
             self._entry.save(compiled, module)
@@ -253,17 +263,17 @@ def program(
     """
     leaves, structure = jax.tree.flatten(arguments)
     kinds = tuple((kind.shape, kind.dtype) for kind in map(jax.typeof, leaves))
+    alone = alone or devices[0].platform != "cpu"  # only a CPU's program depends on that
     key = (name, structure, kinds, current_float(), lowering_settings(), alone, donated)
 
     def make() -> Program:
-        on_cpu = devices[0].platform == "cpu"
-        return Program(function, on_cpu, alone, donated, disk_entry(key, devices))
+        return Program(function, devices[0], alone, donated, disk_entry(key, devices))
 
     return _cache.get((key, devices, own_code.patches()), make)
 
 
 def call(device: Device, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """Run `function(*arguments)` compiled, for arguments that are on the device by default."""
+    """Run `function(*arguments)` compiled on a device, for arguments that lie on no other."""
     return program(function, function, arguments, (device,)).prepare(*arguments)(*arguments)
 
 

@@ -59,6 +59,10 @@ class Rounding:
     traced_at: Callable[[np.ndarray], np.ndarray]
     coarser_at: Callable[[np.ndarray], np.ndarray | None]
 
+    def coarsest(self, results: np.ndarray) -> np.ndarray:
+        """Return the largest error of these results that can pass for rounding."""
+        return _COARSEST * np.maximum(abs(results), self.scale)
+
     def matches(self, x: np.ndarray, direct: np.ndarray, traced: np.ndarray) -> np.ndarray:
         """Mark the direct results at x that the traced results match."""
         with np.errstate(all="ignore"):
@@ -81,7 +85,7 @@ class Rounding:
             if rough is None:
                 return matched
             lost = _SAFETY * finite_sizes(rough - fine).max(axis=0)
-            lost = np.minimum(lost, _COARSEST * np.maximum(abs(traced), self.scale))
+            lost = np.minimum(lost, self.coarsest(traced))
             overflows = ~np.isfinite(direct) & ~np.isfinite(rough).all(axis=0)
             overflowed = overflows & np.isfinite(traced)
             return matched | overflowed | near(direct, traced, allowance + lost)

@@ -8,12 +8,12 @@ from typing import TypeGuard
 import jax
 import numpy as np
 
-from jaxde._jax_internals import outside_transformations
+from jaxde._jax_internals import flag, outside_transformations
 from jaxde._precision import current_float, in_float64, is_traced, under_transformation
 from jaxde._types import Device, PathLike
 from jaxde.compilation import programs
 from jaxde.evaluation.objective import PythonObjective
-from jaxde.machine.hardware import choose_devices
+from jaxde.machine.hardware import default_device
 from jaxde.machine.jax_config import JaxConfig, x64_in_other_threads
 from jaxde.objective import agreement, faults
 from jaxde.objective.compiled import (
@@ -26,7 +26,7 @@ from jaxde.objective.faults import Fault
 from jaxde.objective.protocol import Objective
 from jaxde.spec.problem import ProblemSpec
 from jaxde.spec.space import make_space
-from jaxde.tracing import arguments, shared_arrays
+from jaxde.tracing import arguments, products, shared_arrays
 from jaxde.tracing.purity.check import errors_in_users_code
 from jaxde.tracing.purity.side_effects import SideEffect
 from jaxde.tracing.traced import has_io_callback, has_wide_callback, same_trace
@@ -34,6 +34,13 @@ from jaxde.tracing.traced import has_io_callback, has_wide_callback, same_trace
 _PROBES = 3
 # Tracing so many takes about a second, and compiling them many times that.
 _MAX_OPERATIONS = 10_000
+
+
+def _has_coarse_products(objective: CompiledObjective) -> bool:
+    """Return True if the trace may have given matrix products more digits than a direct call."""
+    equations = (one for part in objective.parts for one in part.code.equations)
+    is_chosen = flag("jax_default_matmul_precision") is not None
+    return not is_chosen and any(map(products.terms, equations))
 
 
 class CheckedFunction:
@@ -192,7 +199,7 @@ class CheckedFunction:
         self, objective: CompiledObjective, points: np.ndarray, key_data: np.ndarray | None = None
     ) -> np.ndarray:
         """Compute the traced results at each point, in batches and on the search's device."""
-        device = self._given_device or choose_devices(1)[0]
+        device = self._given_device or default_device()
         if key_data is None:
             key_data = self._key_data
         if key_data is not None:
@@ -247,7 +254,14 @@ class CheckedFunction:
         band = self.python.band
         if band is not None and not band.allows(direct[None, 1:], np).item():
             traced[0] = direct[0]  # the function was not called there
-        matched = self._rounding(objective).matches(x.astype(float), direct, traced)
+        rounding = self._rounding(objective)
+        matched = rounding.matches(x.astype(float), direct, traced)
+        if not matched.all() and _has_coarse_products(objective):
+            # On an accelerator the direct call has multiplied matrices with fewer digits.
+            with jax.default_matmul_precision("highest"):
+                finer = self._call(x)
+            is_rounding = agreement.near(direct, finer, rounding.coarsest(finer))
+            matched |= is_rounding & rounding.matches(x.astype(float), finer, traced)
         if matched.all():
             return None
         column = matched.argmin()

@@ -19,8 +19,9 @@ from jaxde.spec.constraints import Constraint, ConstraintBounds
 from jaxde.spec.problem import ProblemSpec
 from jaxde.spec.space import Space
 from jaxde.spec.values import Values, many_values, one_value
-from jaxde.tracing import arguments
+from jaxde.tracing import arguments, products
 from jaxde.tracing.arguments import Arguments
+from jaxde.tracing.hashing import has_custom_derivative
 from jaxde.tracing.traced import Traced, is_open_ended, lift_and_hash, needs_mapping, trace
 
 _STATIC = {"static": True}
@@ -38,6 +39,14 @@ def _call(traced: Traced, *inputs: Array) -> Array:
 
 def _call_with_fast_sines(traced: Traced, *inputs: Array) -> Array:
     return traced(*inputs, fast_sines=True)
+
+
+def _derivative(transform: Callable[..., PyTree], traced: Traced | None) -> Callable[..., PyTree]:
+    """Differentiate `_call` in x. A custom rule is traced only then, with products of its own."""
+    derivative = transform(_call, argnums=1)
+    if isinstance(traced, Traced) and any(map(has_custom_derivative, traced.code.equations)):
+        return products.with_full_precision(derivative)
+    return derivative
 
 
 @jax.tree_util.register_dataclass
@@ -76,6 +85,11 @@ class CompiledObjective:
     def work(self) -> int:
         """Count the numbers that are computed for one point."""
         return sum(part.work for part in self.parts)
+
+    @property
+    def cost(self) -> int:
+        """Return the work, with the terms of matrix products besides."""
+        return sum(part.cost for part in self.parts)
 
     @property
     def length(self) -> int:
@@ -128,9 +142,8 @@ class CompiledObjective:
 
     def with_gradient(self, point: Array) -> tuple[Values, Array]:
         """Compute the values at one point, and JAX's gradient of the function there."""
-        fun, gradient = self._sequential_if_needed(jax.value_and_grad(_call, argnums=1))(
-            self.value, point
-        )
+        derivative = _derivative(jax.value_and_grad, self.value)
+        fun, gradient = self._sequential_if_needed(derivative)(self.value, point)
         values = self._with_violations(point[None], fun[None])
         return jax.tree.map(lambda column: column[0], values), gradient
 
@@ -143,7 +156,7 @@ class CompiledObjective:
         values = values_at(x)
         if not self.smooth_constraints:
             return values, projection.jacobian_by_differences(values_at, space, x, values, jnp)
-        jacobian = self._for_each(jax.jacrev(_call, argnums=1), self.rows, space.decode(x))
+        jacobian = self._for_each(_derivative(jax.jacrev, self.rows), self.rows, space.decode(x))
         return values, jacobian * space.decode_derivative(x)[:, None]
 
     def project(self, space: Space, x: Array) -> Array:
@@ -285,7 +298,7 @@ def compile_objective(
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class OneOf:
-    """Runs one of several traced functions. A batch shares the index, so no other is run."""
+    """Runs one of several traced functions. If a batch shares the index, no other is run."""
 
     index: Numbers
     branches: tuple[Traced, ...]
@@ -294,6 +307,11 @@ class OneOf:
     def work(self) -> int:
         """Return the mean work of a branch, so that all get batches of one shape."""
         return sum(branch.work for branch in self.branches) // len(self.branches)
+
+    @property
+    def cost(self) -> int:
+        """Return the mean cost of a branch."""
+        return sum(branch.cost for branch in self.branches) // len(self.branches)
 
     @property
     def length(self) -> int:

@@ -15,7 +15,7 @@ from jaxde.compilation import programs
 from jaxde.compilation.background import Pending
 from jaxde.core.state import Run
 from jaxde.core.task import Task, run_axes
-from jaxde.machine.hardware import Hardware
+from jaxde.machine.hardware import Hardware, is_accelerator
 from jaxde.objective.protocol import Objective
 from jaxde.runtime.placement import Placement, too_large
 
@@ -71,7 +71,8 @@ def _on_each_device(
         return function(_unflattened(task), *others, *static)
 
     def sharded(*arguments: PyTree) -> PyTree:
-        specs = (run_axes(own=_SPLIT, shared=_COPIED), _SPLIT, _COPIED)[: len(arguments)]
+        shared = _SPLIT if arguments[0].is_mixed else _COPIED
+        specs = (run_axes(own=_SPLIT, shared=shared), _SPLIT, _COPIED)[: len(arguments)]
         mesh = _mesh(devices)
         mapped = jax.shard_map(call, mesh=mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False)
         return mapped(*arguments)
@@ -81,7 +82,11 @@ def _on_each_device(
 
 def to_numpy(tree: PyTree) -> PyTree:
     """Copy arrays to the host. A mere view would stop the device from reusing its buffer."""
-    return jax.tree.map(np.array, tree)
+    leaves, structure = jax.tree.flatten(tree)
+    arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
+    if arrays and any(map(is_accelerator, arrays[0].devices())):
+        leaves = jax.device_get(leaves)  # it starts all copies before it waits for one
+    return structure.unflatten(map(np.array, leaves))
 
 
 def width_of(task: Task) -> int:
@@ -182,6 +187,8 @@ class Launcher:
 
     def place_task(self, task: Task) -> Task:
         """Put a task on the devices. What its batches share is put there once."""
+        if task.is_mixed:
+            return self.place(task)
         shared = self._shared
         if shared is None:
             shared = self._shared = self.place(task.with_own((None, None)), split=False)

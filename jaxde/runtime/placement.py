@@ -18,7 +18,14 @@ from jaxde.core import checked_calls, performance
 from jaxde.core.task import AlgorithmCode, Task, inlined
 from jaxde.evaluation.direct_call import as_keys
 from jaxde.evaluation.objective import PythonObjective
-from jaxde.machine.hardware import Hardware, cores, format_bytes
+from jaxde.machine.hardware import (
+    Hardware,
+    cores,
+    default_device,
+    format_bytes,
+    host_memory,
+    is_accelerator,
+)
 from jaxde.objective.protocol import Objective
 from jaxde.parts import Algorithm, Population, State
 from jaxde.spec.values import Values
@@ -33,10 +40,17 @@ _STAGING_WORK = 2e10  # below this, a job is over sooner than a second stage wou
 # What a stage must save. That is about a quarter of its compilation, since its program is kept.
 _STAGE_WORK = 5e9
 _EQUATION_WORK = 1e7  # more, for each operation of the objective
-_NARROWING_WORK = 4e9  # below this, compiling a wide batch's narrower sizes does not pay on a CPU
 _USUAL_LAST_SIZE = 4
-_DEVICE_SPEED = 30  # a rough guess at how much more work it takes to pay on an accelerator
+
+# The figures for an accelerator are estimates, from the kernels that XLA compiles for an H100.
+# It does the work of some 200 cores, compiles more slowly, and must repay the whole compilation.
+DEVICE_SPEED = 2000  # how much more work it takes there for a further program to pay
 _NARROWER = (0.8, 0.62, 0.48, 0.36, 0.26, 0.18, 0.11, 0.06, 0.02)
+_NARROWING_WORK = 2 * _STAGE_WORK * DEVICE_SPEED  # what a narrower width must be able to save
+_MOST_DEVICE_THREADS = 6  # they share its memory
+# From either of these on, waiting for the host after each generation costs nothing in comparison.
+_COSTLY_POINT = 100_000
+_COSTLY_GENERATION = 1e9
 
 
 class Workload(NamedTuple):
@@ -61,15 +75,27 @@ class Placement:
     block: int = 1  # generations between checks for an end
 
 
-def _work_per_evaluation(task: Task) -> int:
-    own_work = 600 + 100 * task.dim  # making and judging a trial
+def _own_work(task: Task) -> int:
+    return 600 + 100 * task.dim  # making and judging a trial
+
+
+def work_per_evaluation(task: Task) -> int:
+    """Estimate the work of making, evaluating and judging a trial."""
     if task.objective is None:
-        return own_work
-    return own_work + task.objective.work
+        return _own_work(task)
+    return _own_work(task) + task.objective.work
 
 
-def _work(task: Task, runs: int) -> int:
-    return runs * int(task.limits.max_evals) * _work_per_evaluation(task)
+def cost_per_evaluation(task: Task) -> int:
+    """Estimate that work with the terms of matrix products, which an accelerator is made for."""
+    if task.objective is None:
+        return _own_work(task)
+    return _own_work(task) + task.objective.cost
+
+
+def _work(task: Task, runs: int, wide: bool) -> int:
+    each = cost_per_evaluation(task) if wide else work_per_evaluation(task)
+    return runs * int(task.limits.max_evals) * each
 
 
 def _computed_rows(rows: int, next_rows: float, first: int, last: float) -> float:
@@ -77,10 +103,17 @@ def _computed_rows(rows: int, next_rows: float, first: int, last: float) -> floa
     return rows * math.log(rows / next_rows) / (first - last)
 
 
-def stages(algorithm: Algorithm, task: Task, runs: int) -> tuple[int, ...]:
-    """Choose the rows that a run passes through, so that compiling and running take least."""
+def stages(
+    algorithm: Algorithm, task: Task, runs: int, wide: bool | None = None
+) -> tuple[int, ...]:
+    """Choose the rows that a run passes through, so that compiling and running take least.
+
+    `wide` asks for an accelerator's plan. By default that follows from JAX's default device.
+    """
+    if wide is None:
+        wide = is_accelerator(default_device())
     offered = algorithm.capacities()
-    work = _work(task, runs)
+    work = _work(task, runs, wide) / (DEVICE_SPEED if wide else 1)
     # A smaller stage would cut the kept population of a run that has already ended.
     if work <= _STAGING_WORK or task.kept is not None:
         return (algorithm.pop_size,)
@@ -135,24 +168,55 @@ def _bytes_per_run(algorithm: Algorithm, task: Task, memory: int) -> int:
     return (3 * (kept + population.size) + 32 * algorithm.pop_size) * dtype.itemsize
 
 
-def _as_wide_batches(
-    placed: Placement, task: Task, hardware: Hardware, runs: int, most: int
-) -> Placement:
-    """Make equal batches, with at most `most` runs on each device."""
-    devices = len(hardware.devices)
-    batches = math.ceil(runs / devices / most)
-    per_device = math.ceil(runs / devices / batches)
+def _block(algorithm: Algorithm, task: Task, runs: int) -> int:
+    """Choose the generations between checks for an end, for so many runs on an accelerator."""
+    generation = runs * algorithm.pop_size * cost_per_evaluation(task)
+    of_a_point = cost_per_evaluation(task) - _own_work(task)
+    if of_a_point >= _COSTLY_POINT or generation >= _COSTLY_GENERATION:
+        return 1
+    return performance.BLOCK
 
-    enough_work = _NARROWING_WORK if hardware.on_cpu else _NARROWING_WORK * _DEVICE_SPEED
-    narrower = set()
-    if task.reserve is None and _work(task, per_device) > enough_work:
-        narrower = {math.ceil(share * per_device) for share in _NARROWER} - {per_device}
-    widths = tuple(size * devices for size in sorted(narrower, reverse=True))
-    return dataclasses.replace(placed, width=per_device * devices, narrower=widths)
+
+def _narrower(width: int, work: float) -> list[int]:
+    """List the widths that are worth a program, if all runs of full length take so much work."""
+    widths = [width]
+    for share in _NARROWER:
+        narrower = math.ceil(share * width)
+        if work * (widths[-1] - narrower) / width > _NARROWING_WORK:
+            widths.append(narrower)
+    return widths[1:]
+
+
+def _as_wide_batches(
+    algorithm: Algorithm, task: Task, hardware: Hardware, workload: Workload, size: int
+) -> Placement:
+    """Make an accelerator's plan: few programs, and equal batches that are as wide as fits."""
+    devices = len(hardware.devices)
+    fitting = max(hardware.memory // devices // size, 1)
+    # With a thread each, groups compile side by side, and one runs while another reports.
+    groups = math.ceil(workload.all_runs / jax.process_count() / workload.runs)
+    threads = min(cores(), groups, fitting, _MOST_DEVICE_THREADS)
+    batches = math.ceil(workload.runs / devices / (fitting // threads))
+    per_device = math.ceil(workload.runs / devices / batches)
+
+    # Every device works for as long as this one, and they all wait for a compilation.
+    runs_of_the_programs = math.ceil(workload.runs * workload.sharers / devices)
+    narrower = []
+    # A batch passes through the host's memory as it narrows.
+    if task.reserve is None and size * per_device * devices * threads <= host_memory():
+        narrower = _narrower(per_device, _work(task, runs_of_the_programs, wide=True))
+    return Placement(
+        capacities=stages(algorithm, task, runs_of_the_programs, True),
+        bytes_per_run=size,
+        width=per_device * devices,
+        narrower=tuple(width * devices for width in narrower),
+        threads=threads,
+        block=_block(algorithm, task, per_device),
+    )
 
 
 def _tile(algorithm: Algorithm, task: Task, seeds: int, most: int) -> int:
-    work = algorithm.pop_size * _work_per_evaluation(task)
+    work = algorithm.pop_size * work_per_evaluation(task)
     largest = max(1, min(most, _WIDEST_TILE, _TILE_WORK // work))
     # A tile runs until its slowest run ends, so keep it to the seeds of one grid point.
     for tile in range(largest, largest // 2, -1):
@@ -195,23 +259,23 @@ def place(
 
     devices = len(hardware.devices)
     size = _bytes_per_run(algorithm, task, hardware.memory // devices)
+    if hardware.wide:
+        return _as_wide_batches(algorithm, task, hardware, workload, size)
+
     fitting = max(hardware.memory // devices // size, 1)
     threads = 1
-    if devices == 1 and not hardware.wide:
+    if devices == 1:
         threads = min(cores(), workload.all_runs, fitting)
     # Among many groups, each thread can have whole groups of its own.
     parts = devices if workload.sharers > 4 * threads else devices * threads
     most = min(fitting // threads, math.ceil(workload.runs / parts))
 
     runs_of_the_programs = workload.runs * workload.sharers * jax.process_count()
-    capacities = stages(algorithm, task, runs_of_the_programs)
-    placed = Placement(capacities, size, threads=threads)
-    if not hardware.on_cpu or (hardware.wide and workload.runs > 1):
-        placed = dataclasses.replace(placed, block=performance.BLOCK)
-    if hardware.wide:
-        return _as_wide_batches(placed, task, hardware, workload.runs, most)
-
+    capacities = stages(algorithm, task, runs_of_the_programs, False)
     tile = _tile(algorithm, task, workload.seeds, most)
     # At least eight batches to a thread, so that the threads end at about the same time.
     tiles = max(1, min(most // (8 * tile), int(_BATCH_BYTES / (size * tile))))
-    return dataclasses.replace(placed, width=tile * tiles * devices, tile=tile)
+    block = 1 if hardware.on_cpu else _block(algorithm, task, tile * tiles)
+    return Placement(
+        capacities, size, width=tile * tiles * devices, tile=tile, threads=threads, block=block
+    )

@@ -18,7 +18,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, Optimi
 from jaxde._interrupts import interruptible
 from jaxde._precision import under_transformation
 from jaxde._types import Given
-from jaxde._warnings import FallbackWarning
+from jaxde._warnings import FallbackWarning, warn
 from jaxde.machine.forks import jax_is_lost
 from jaxde.objective.compiled import CompiledObjective
 from jaxde.objective.faults import Fault
@@ -38,6 +38,8 @@ _MIN_STEPS = 45_000  # in SciPy's whole search
 _MAX_OPERATIONS = 1000  # to compile, for each step of an evaluation
 _MAX_NUMBERS = 40_000  # to compute, for each step of an evaluation
 _STEPS_OF_A_LOOP = 1000  # outside jit, JAX compiles a loop or a branch again in nearly every call
+
+_CALLS_A_POLISHER = (1, 17)  # the first release of SciPy that does
 
 
 def _expected_trials(settings: Settings) -> float:
@@ -176,13 +178,25 @@ def _reason_not_to_compile(call: Arguments) -> str | None:
     return call.needs_python()
 
 
+def _as_searched_by_scipy(call: Arguments, result: OptimizeResult) -> OptimizeResult:
+    """Return SciPy's result, and say so if that release has taken a polisher for True."""
+    release = np.lib.NumpyVersion(scipy.__version__)
+    if callable(call.values["polish"]) and (release.major, release.minor) < _CALLS_A_POLISHER:
+        warn(
+            f"SciPy {scipy.__version__} made this search, and polished with its own method, since "
+            "it takes a function as polish for True. Upgrade SciPy, or pass compile=True.",
+            FallbackWarning,
+        )
+    return result
+
+
 def _search(call: Arguments, required: bool) -> OptimizeResult:
     """Run the compiled search if it is safe and expected to be faster, and otherwise SciPy's."""
     reason = _reason_not_to_compile(call)
     if reason is not None and required:
         raise _refusal(reason)
     if reason is not None:
-        return call.call_scipy()
+        return _as_searched_by_scipy(call, call.call_scipy())
 
     changes: dict[str, Given] = {"func": _Interceptor(call, required).evaluate}
     polish = call.values["polish"]
@@ -194,7 +208,7 @@ def _search(call: Arguments, required: bool) -> OptimizeResult:
         outcome = taken.outcome
     else:
         if not required:
-            return result
+            return _as_searched_by_scipy(call, result)
         outcome = _refusal("the function does not return real numbers", TypeError)
     if isinstance(outcome, Exception):
         raise outcome

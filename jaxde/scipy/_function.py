@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxde._precision import wants_x64
 from jaxde._types import Given, Numbers
-from jaxde.machine.hardware import choose_devices
+from jaxde.machine.hardware import default_device
 from jaxde.machine.jax_config import JaxConfig
 from jaxde.objective import faults
 from jaxde.objective.checking import CheckedFunction
@@ -30,7 +30,7 @@ def in_float64() -> Iterator[None]:
     """Compute in SciPy's precision, on a device that has it. This starts JAX's backend."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(_FLOAT64.applied())
-        if not wants_x64(None, choose_devices(1)[0]):
+        if not wants_x64(None, default_device()):
             stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
         yield
 

@@ -197,7 +197,7 @@ class CompiledSearch:
             return SingleRun(
                 self._task(),
                 self._cube.around(self._objective),
-                Hardware.choose(1),
+                Hardware.for_one_run(),
                 Request(),
                 monitor=self._between_generations,
                 every_generation=self._reporter.is_wanted,

@@ -117,6 +117,11 @@ def value_hash(*values: object) -> str | None:
     return _hash(piece for value in values for piece in _encode(value))
 
 
+def has_custom_derivative(equation: Equation) -> bool:
+    """Return True if the equation calls a function that has its own rule for derivatives."""
+    return equation.primitive.name in _CUSTOM_DERIVATIVES
+
+
 def jaxpr_hash(jaxpr: Jaxpr, gradient: Callable[[], Jaxpr | None]) -> str | None:
     """Return a hash of a jaxpr without its constants, or None if it holds hidden code.
 
@@ -125,7 +130,7 @@ def jaxpr_hash(jaxpr: Jaxpr, gradient: Callable[[], Jaxpr | None]) -> str | None
 
     def pieces() -> Iterator[bytes]:
         yield from _encode_jaxpr(jaxpr)
-        if any(one.primitive.name in _CUSTOM_DERIVATIVES for one in equations(jaxpr)):
+        if any(map(has_custom_derivative, equations(jaxpr))):
             yield from _encode(gradient())
 
     return _hash(pieces())

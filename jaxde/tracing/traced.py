@@ -16,12 +16,14 @@ from jaxde._jax_internals import Literal, Var, equations
 from jaxde._loops import varying
 from jaxde._precision import is_traced
 from jaxde._types import Equation, Jaxpr, Numbers, PyTree
-from jaxde.tracing import hashing, sines
+from jaxde.tracing import hashing, products, sines
+from jaxde.tracing.rewriting import rewritten
 
 _MAX_NUMBERS = 64  # a Python loop can write thousands, each of which a call would have to pass
 _CHEAP_POWERS = (-1, -0.5, 0, 0.5, 1, 2, 3)  # XLA computes these without a logarithm
 _TAKE_INTEGERS_AS_FLOATS = ("_where", "clip")
 _UNKNOWN_COST = 100_000  # of a loop or a callback, in numbers computed
+_TERMS_FOR_A_NUMBER = 8  # of a matrix product, that take as long as one other number
 
 
 def _may_vary(equation: Equation, position: int) -> bool:
@@ -102,34 +104,26 @@ def _copy_literal(atom: Var | Literal) -> Var | Literal:
     return atom
 
 
-def _copy_constants(value: Jaxpr) -> Jaxpr:
-    """Return a jaxpr, or a parameter, with copies of its constants in place of JAX's views."""
-    if type(value) is tuple:
-        return tuple(map(_copy_constants, value))
-    if not internals.is_jaxpr(value):
-        return value
+def _copy_constants(closed: Jaxpr) -> Jaxpr:
+    """Return a jaxpr with copies of its constants in place of JAX's views."""
 
-    jaxpr: Jaxpr = getattr(value, "jaxpr", value)
-    copied = []
-    for equation in jaxpr.eqns:
-        inputs = [_copy_literal(atom) for atom in equation.invars]
-        parameters = internals.parameters(equation)
-        copies = {name: _copy_constants(parameter) for name, parameter in parameters.items()}
-        copied.append(internals.with_parameters(equation.replace(invars=inputs), copies))
-    jaxpr = jaxpr.replace(eqns=copied)
-    if isinstance(value, internals.ClosedJaxpr):
-        return internals.ClosedJaxpr(jaxpr, [_copy_constant(constant) for constant in value.consts])
-    return jaxpr
+    def with_copied_literals(equation: Equation) -> Equation:
+        return equation.replace(invars=[_copy_literal(atom) for atom in equation.invars])
+
+    return rewritten(closed, with_copied_literals, _copy_constant)
 
 
-def _count_numbers(jaxpr: Jaxpr) -> int:
+def _numbers_computed(equation: Equation) -> int:
+    outputs = sum(math.prod(getattr(output.aval, "shape", ())) for output in equation.outvars)
+    return outputs + _UNKNOWN_COST if is_open_ended(equation) else outputs
+
+
+def _total(jaxpr: Jaxpr, count: Callable[[Equation], int]) -> int:
+    """Add up a count over the equations, each as often as it runs."""
     total = 0
     for equation in jaxpr.eqns:
-        total += sum(math.prod(getattr(output.aval, "shape", ())) for output in equation.outvars)
-        inside = sum(map(_count_numbers, internals.inner_jaxprs(equation)))
-        total += inside * internals.scan_length(equation)
-        if is_open_ended(equation):
-            total += _UNKNOWN_COST
+        inside = sum(_total(inner, count) for inner in internals.inner_jaxprs(equation))
+        total += count(equation) + inside * internals.scan_length(equation)
     return total
 
 
@@ -186,7 +180,12 @@ class Code:
     @functools.cached_property
     def work(self) -> int:
         """Count the numbers that the jaxpr computes."""
-        return _count_numbers(self.jaxpr)
+        return _total(self.jaxpr, _numbers_computed)
+
+    @functools.cached_property
+    def cost(self) -> int:
+        """Return the work, with the terms of matrix products besides."""
+        return self.work + _total(self.jaxpr, products.terms) // _TERMS_FOR_A_NUMBER
 
     @functools.cached_property
     def random_widths(self) -> list[int]:
@@ -220,6 +219,11 @@ class Traced:
     def work(self) -> int:
         """Count the numbers that the function computes."""
         return self.code.work
+
+    @property
+    def cost(self) -> int:
+        """Return the work, with the terms of matrix products besides."""
+        return self.code.cost
 
     @property
     def length(self) -> int:
@@ -278,6 +282,8 @@ def trace(
 ) -> Traced:
     """Trace `function(*inputs, *data)`, whose first input is an array.
 
+    Its matrix products get full precision, unless the user has chosen one.
+
     Raises:
         TraceTooLong: If it has more than `max_operations`. A jitted call or a `scan` counts as one.
     """
@@ -286,7 +292,8 @@ def trace(
     jaxpr = internals.ClosedJaxpr(closed.jaxpr, [None] * len(closed.consts)).jaxpr
     unhashed = Traced(Code(object(), jaxpr), (*closed.consts, *data))
     digest = hashing.jaxpr_hash(jaxpr, lambda: unhashed.gradient(*inputs))
-    return Traced(Code(digest or object(), jaxpr), unhashed.data)
+    # After the hash, by which saved files know the function as it was written.
+    return Traced(Code(digest or object(), products.at_full_precision(jaxpr)), unhashed.data)
 
 
 def lift_and_hash(traced: Traced, inputs: int) -> Traced:
