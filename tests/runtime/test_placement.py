@@ -154,6 +154,31 @@ def test_limits_of_containers_and_slurm(monkeypatch, tmp_path, files, variables)
         jaxde.sweep(problems.sphere(1000), jaxde.DE(1000), seeds=1)
 
 
+@pytest.mark.parametrize(
+    ("group", "folder", "limit", "usage", "stat"),
+    [
+        ("0::/job", "job", "memory.max", "memory.current", "anon 5\ninactive_file 200\n"),
+        (
+            "4:memory:/job",
+            "memory/job",
+            "memory.limit_in_bytes",
+            "memory.usage_in_bytes",
+            "inactive_file 0\ntotal_inactive_file 150\ntotal_active_file 50\n",
+        ),
+    ],
+)
+def test_a_limit_counts_all_of_a_containers_processes_but_not_its_file_cache(
+    monkeypatch, tmp_path, group, folder, limit, usage, stat
+):
+    monkeypatch.setattr(hardware, "_ROOT", tmp_path)
+    files = {limit: "4000", usage: "3900", "memory.stat": stat}
+    files = {f"sys/fs/cgroup/{folder}/{name}": text for name, text in files.items()}
+    for name, text in (files | {"proc/self/cgroup": group}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert hardware.host_memory() == 4000 - 3900 + 200
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_fitness_follows_the_feasibility_rules(x64, dtype):
     huge, tiny = np.finfo(dtype).max, np.finfo(dtype).eps

@@ -101,3 +101,12 @@ def test_an_option_that_xla_lacks_costs_no_other(monkeypatch):
     compiled = programs._compile(lowered, True, True).as_text()
     assert compiled == lowered.compile({"xla_disable_hlo_passes": "fusion"}).as_text()
     assert compiled != lowered.compile().as_text()
+
+
+@pytest.mark.slow
+def test_a_long_complex_sum_keeps_its_digits():
+    signal = np.random.default_rng(0).uniform(1, 2, 2_000_000).astype(np.float32)
+    problem = jaxde.Problem(lambda x, s: abs(jnp.sum(s * (x[0] + 1j))), [(1, 2)], (signal,))
+    result = jaxde.minimize(problem, None, jaxde.DE(4), max_evals=4, dtype="float32")
+    exact = signal.sum(dtype=float) * np.hypot(result.x[0], 1)
+    assert result.fun == pytest.approx(exact, rel=5e-6)
