@@ -42,6 +42,7 @@ nav:
       - benchmarks.md
       - command-line.md
       - scaling.md
+      - accelerators.md
   - Reference:
       - algorithms.md
       - operators.md

@@ -211,7 +211,7 @@ def minimize(
             also with a larger `max_evals`.
         progress: Whether to show a bar. Default: for long work, on a terminal or in a notebook.
         max_memory: Bytes, or a size such as "2GB". Default: most of what is free.
-        devices: The device to use. Default: JAX's.
+        devices: The device to use. Default: JAX's, or the CPU for work that is too small for it.
 
     Returns:
         A `Result`, with the best point `x`, its value `fun`, `success` and a `message`.

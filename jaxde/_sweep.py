@@ -24,7 +24,7 @@ from jaxde.objective.protocol import Objective
 from jaxde.parts import Algorithm
 from jaxde.problems.problem import Problem
 from jaxde.request import Request, with_workers_known
-from jaxde.runtime import info
+from jaxde.runtime import accelerator, info
 from jaxde.runtime.design import Design, Label, make_design
 from jaxde.runtime.plan import Plan, milestones_for
 from jaxde.runtime.sweeping import run_plan
@@ -87,6 +87,7 @@ def _study(
     """Run the sweep, or return None if a compiled function turns out not to be the user's."""
     plan = plan.at_present_precision()
     plan.take_objectives(objectives)
+    hardware = accelerator.for_sweep(hardware, plan.groups)
     plan.warn_of_small_F()
     for problem in plan.design.problems.values():
         warn_if_unresolved(problem)
@@ -183,8 +184,8 @@ def sweep(
         checkpoint: A folder in which work is saved, and from which the same call carries on.
         max_memory: Bytes, or a size such as "2GB", for the runs and their results.
         devices: A count or a list of local devices. Default: JAX's default device if one is set,
-            and otherwise all.
-        batching: "tiles" suits a CPU and "wide" an accelerator; "auto" chooses.
+            and otherwise all, or the CPU for work that is too small for an accelerator.
+        batching: "tiles" is a CPU's plan and "wide" an accelerator's, on any device; "auto" chooses.
         progress: Whether to show a bar. Default: for long work, on a terminal or in a notebook.
 
     Returns:
