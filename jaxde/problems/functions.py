@@ -9,10 +9,11 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxde._precision import rotate as rotate
 from jaxde.operators.series import polynomial, running_sum
+from jaxde.tracing.vectorising import elementwise
 
 SCHWEFEL_OPTIMUM = 420.9687462275036
 
@@ -29,12 +30,19 @@ def sin_pi_unsigned(t: Array) -> Array:
 def sin_pi(t: Array) -> Array:
     """Return sin(pi t)."""
     reduced = t - 2 * jnp.round(t / 2)
-    return jnp.where(abs(reduced) > 0.5, -1, 1) * sin_pi_unsigned(reduced)
+    sine = sin_pi_unsigned(reduced)
+    return jnp.where(abs(reduced) > 0.5, -sine, sine)
 
 
 def versine_2pi(t: Array) -> Array:
     """Return 1 - cos(2 pi t), as 2 sin^2(pi t), which does not cancel near its zeros."""
     return 2 * sin_pi_unsigned(t) ** 2
+
+
+@elementwise
+def log_of_size(z: Array) -> Array:
+    """Return log |z|, or 0 where z is 0."""
+    return jnp.log(jnp.where(z == 0, 1, abs(z)))
 
 
 def _one_to_n(z: Array) -> np.ndarray:
@@ -143,21 +151,42 @@ def schwefel(z: Array) -> Array:
     return jnp.sum(418.9828872724338 - wave + penalty)
 
 
-def weierstrass(z: Array) -> Array:
-    """Return sum_i sum_(k=0..20) 0.5^k (1 - cos(2 pi 3^k z_i))"""
+def weierstrass_waves(z: Array, terms: int) -> Array:
+    """Return sum_(k<terms) 0.5^k (1 - cos(2 pi 3^k z)) for each element."""
     # sin 3t = sin t (3 - 4 sin^2 t) gives the next term cheaply, but can multiply an error by 9.
     restart = 5 if z.dtype == np.float64 else 2
     total, sine = jnp.zeros_like(z), z
-    for k in range(21):
+    for k in range(terms):
         sine = sin_pi_unsigned(3.0**k * z) if k % restart == 0 else sine * (3 - 4 * sine**2)
         total += 2 * 0.5**k * sine**2
-    return jnp.sum(total)
+    return total
+
+
+@elementwise
+def _21_waves(z: Array) -> Array:
+    return weierstrass_waves(z, 21)
+
+
+def weierstrass(z: Array) -> Array:
+    """Return sum_i sum_(k=0..20) 0.5^k (1 - cos(2 pi 3^k z_i))"""
+    return jnp.sum(_21_waves(z))
+
+
+@elementwise
+def _teeth(z: Array) -> Array:
+    """Sum the distances from z to the nearest multiple of 2^-k, for k from 1 to 32."""
+    distance, total = abs(z - jnp.round(z)), jnp.zeros_like(z)
+    for k in range(1, 33):
+        other = 0.5**k - distance
+        distance = lax.select(other < distance, other, distance)
+        total += distance
+    return total
 
 
 def katsuura(z: Array) -> Array:
     """Return 10/n^2 (prod (1 + i sum_(k=1..32) |2^k z_i - round(2^k z_i)| / 2^k)^(10/n^1.2) - 1)"""
     n = len(z)
-    teeth = sum(abs(2.0**k * z - jnp.round(2.0**k * z)) * 0.5**k for k in range(1, 33))
+    teeth = _teeth(z)
     if z.dtype == np.float64 and n <= 150:  # the product cannot overflow, and saves n logarithms
         logarithm = jnp.log(jnp.prod(1 + _one_to_n(z) * teeth))
     else:
@@ -207,11 +236,16 @@ def hgbat(z: Array) -> Array:
     return jnp.sqrt(abs((squares - total) * (squares - 3 * total + 2 * n))) + squares / (2 * n)
 
 
+@elementwise
+def _rippled_root(squares: Array, logarithm: Array) -> Array:
+    ripple = sin_pi_unsigned(50 / math.pi * jnp.exp(0.1 * logarithm))  # quicker than a power
+    return jnp.sqrt(jnp.sqrt(squares)) * (1 + ripple**2)
+
+
 def schaffer_7(z: Array) -> Array:
     """Return (mean sqrt(q_i) (1 + sin^2(50 q_i^0.2)))^2, q_i = sqrt(z_i^2 + z_(i+1)^2)"""
     squares = z[:-1] ** 2 + z[1:] ** 2
-    ripple = sin_pi_unsigned(50 / math.pi * jnp.exp(0.1 * jnp.log(squares)))  # quicker than a power
-    return jnp.mean(jnp.sqrt(jnp.sqrt(squares)) * (1 + ripple**2)) ** 2
+    return jnp.mean(_rippled_root(squares, log_of_size(squares))) ** 2
 
 
 def lunacek(t: Array, z: Array) -> Array:

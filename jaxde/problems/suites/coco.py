@@ -12,13 +12,17 @@ from jax import Array
 
 from jaxde import _limits
 from jaxde._checks import check_count
+from jaxde.operators.series import polynomial
 from jaxde.problems import functions as f
 from jaxde.problems.functions import rotate, sin_pi, versine_2pi
 from jaxde.problems.problem import Problem
 from jaxde.spec.problem import BuiltInFunction
+from jaxde.tracing.vectorising import elementwise
 
 _SCHWEFEL = 4.2096874637
 _MODULUS = 2**31 - 1
+# Taylor's series of exp(t). For |t| <= 0.098 the first term left out is below 3e-17.
+_EXPONENTIAL_SERIES = [1 / math.factorial(k) for k in range(10)]
 
 
 def _ramp(z: Array) -> np.ndarray:
@@ -30,17 +34,27 @@ def _stretched(z: Array, condition: float) -> Array:
     return z * condition ** (_ramp(z) / 2)
 
 
+@elementwise
+def _waves(z: Array, logarithm: Array) -> Array:
+    turns = logarithm / math.pi
+    first, second = jnp.where(z > 0, 10, 5.5) * turns, jnp.where(z > 0, 7.9, 3.1) * turns
+    return z * polynomial(_EXPONENTIAL_SERIES, 0.049 * (sin_pi(first) + sin_pi(second)))
+
+
 def _oscillated(z: Array) -> Array:
     """Apply the definitions' T_osz."""
-    turns = jnp.log(jnp.where(z == 0, 1, abs(z))) / math.pi
-    first, second = jnp.where(z > 0, 10, 5.5) * turns, jnp.where(z > 0, 7.9, 3.1) * turns
-    return z * jnp.exp(0.049 * (sin_pi(first) + sin_pi(second)))
+    return _waves(z, f.log_of_size(z))
+
+
+@elementwise
+def _raised(z: Array, slope: Array, logarithm: Array) -> Array:
+    root = jnp.sqrt(jnp.where(z > 0, z, 1))
+    return z * jnp.exp(jnp.where(z > 0, slope * root * logarithm, 0))
 
 
 def _skewed(z: Array, beta: float) -> Array:
     """Apply the definitions' T_asy."""
-    positive = jnp.where(z > 0, z, 1)
-    return jnp.where(z > 0, positive ** (1 + beta * _ramp(z) * jnp.sqrt(positive)), z)
+    return _raised(z, beta * _ramp(z), f.log_of_size(z))
 
 
 def _penalty(x: Array, bound: float = 5) -> Array:
@@ -83,10 +97,19 @@ def _ridge(x: Array, o: Array, R: Array, Q: Array) -> Array:
     return z[0] ** 2 + 100 * jnp.sqrt(f.sphere(z[1:]))
 
 
+def _different_powers(x: Array, o: Array, R: Array, Q: Array) -> Array:
+    z = rotate(x - o, R)
+    return jnp.sqrt(jnp.sum(z**2 * jnp.exp(4 * _ramp(z) * f.log_of_size(z))))
+
+
+@elementwise
+def _12_waves(z: Array) -> Array:
+    return f.weierstrass_waves(z, 12)
+
+
 def _weierstrass(x: Array, o: Array, R: Array, Q: Array) -> Array:
     z = _conditioned(_oscillated(rotate(x - o, R)), R, Q, 0.01)
-    waves = sum(0.5**k * versine_2pi(3.0**k * z) for k in range(12))
-    return 10 * jnp.mean(jnp.asarray(waves)) ** 3 + 10 / len(x) * _penalty(x)
+    return 10 * jnp.mean(_12_waves(z)) ** 3 + 10 / len(x) * _penalty(x)
 
 
 def _schaffer(x: Array, o: Array, R: Array, Q: Array, condition: float) -> Array:
@@ -107,11 +130,19 @@ def _schwefel(x: Array, o: Array, R: Array, Q: Array) -> Array:
     return (_penalty(z, 500) + 418.9828872724339 - waves) / 100
 
 
+@elementwise
+def _copied(x: Array) -> Array:
+    """Copy an array, so that a CPU reads a transpose in the order of its memory."""
+    return jnp.copy(x)
+
+
 def _gallagher(x: Array, peaks: Array, scales: Array, Q: Array) -> Array:
-    heights = np.append(10, np.linspace(1.1, 9.1, len(peaks) - 1)).astype(x.dtype)
-    distances = jnp.sum(scales * (rotate(x, Q)[None] - peaks) ** 2, axis=1)
-    highest = jnp.max(heights * jnp.exp(-distances / (2 * len(x))))
-    return _oscillated(10 - highest) ** 2 + _penalty(x)
+    heights = np.append(10, np.linspace(1.1, 9.1, len(peaks) - 1))
+    offsets = rotate(x, Q)[:, None] - _copied(peaks.T)
+    distances = jnp.sum(_copied(scales.T) * offsets**2, axis=0)
+    # Peaks are compared by their logarithms, so only the highest needs an exponential.
+    highest = jnp.max(np.log(heights / 10).astype(x.dtype) - distances / (2 * len(x)))
+    return _oscillated(-10 * jnp.expm1(highest)) ** 2 + _penalty(x)
 
 
 def _lunacek(x: Array, o: Array, R: Array, Q: Array) -> Array:
@@ -133,7 +164,7 @@ _DEFINITIONS: dict[int, Callable[[Array, Array, Array, Array], Array]] = {
     11: lambda x, o, R, Q: f.discus(_oscillated(rotate(x - o, R))),
     12: lambda x, o, R, Q: f.cigar(rotate(_skewed(rotate(x - o, R), 0.5), R)),
     13: _ridge,
-    14: lambda x, o, R, Q: jnp.sqrt(jnp.sum(abs(rotate(x - o, R)) ** (2 + 4 * _ramp(x)))),
+    14: _different_powers,
     15: lambda x, o, R, Q: f.rastrigin(
         _conditioned(_skewed(_oscillated(rotate(x - o, R)), 0.2), R, Q, 10)
     ),

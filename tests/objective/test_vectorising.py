@@ -1,4 +1,4 @@
-"""The vectorised sines must be as good as those that they replace."""
+"""The vectorised sines, powers and formulas must be as good as those that they replace."""
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import pytest
 
 import jaxde
 from jaxde.compilation import programs
-from jaxde.tracing import sines
+from jaxde.tracing import vectorising
 
 pytestmark = pytest.mark.optimised
 
@@ -32,7 +32,7 @@ def hard_angles():
 @pytest.mark.parametrize("name", ["sin", "cos"])
 def test_within_one_unit_in_the_last_place_even_next_to_a_zero(x64, name):
     angles = hard_angles()
-    values = tuned(getattr(sines, name), angles)
+    values = tuned(getattr(vectorising, name), angles)
     with mpmath.workdps(40):
         exact = map(getattr(mpmath, name), angles)
         errors = [float(abs(right - value)) for right, value in zip(exact, values, strict=True)]
@@ -44,13 +44,13 @@ def test_huge_and_special_angles_in_short_and_long_rows(x64, name, repeats):
     angles = np.tile([[0.0, -0.0, np.nan, 1.0], [1e7, -1e22, 1e308, np.inf]], repeats)
     with np.errstate(invalid="ignore"):
         exact = getattr(np, name)(angles)
-    values = tuned(jax.vmap(getattr(sines, name)), angles)
+    values = tuned(jax.vmap(getattr(vectorising, name)), angles)
     np.testing.assert_allclose(values, exact, rtol=3e-16)
     assert np.signbit(values[0, :2]).tolist() == np.signbit(exact[0, :2]).tolist()
 
 
 def replacements(function, x):
-    equations = sines.vectorise(jax.make_jaxpr(function)(x).jaxpr).eqns
+    equations = vectorising.vectorise(jax.make_jaxpr(function)(x).jaxpr).eqns
     return sum(equation.primitive.name == "jit" for equation in equations)
 
 
