@@ -282,7 +282,7 @@ def sweep(
     plan = Plan(design, request.stops, request.recorder)
     caller = JaxConfig.current()
     objectives = [CheckedFunction(one, caller).in_place() for one in design.problems.values()]
-    plan.take_objectives(objectives, share=False)
+    plan.take_objectives(objectives, share=False, wide=jax.default_backend() != "cpu")
     for one in design.problems.values():
         warn_if_unresolved(one)
 

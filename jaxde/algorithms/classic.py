@@ -125,6 +125,11 @@ class DE(parts.Algorithm):
         F = self.F(context.generation) if callable(self.F) else self.F
         return jnp.asarray(F, context.lower.dtype)
 
+    def _named_mutation(self) -> Callable[..., Array]:
+        named = MUTATIONS[str(self.mutation)]
+        options = {"lam": self.lam} if named.takes_lam else {}
+        return functools.partial(named.function, **options)
+
     @property
     def ties(self) -> bool:
         return self.selection == "ties"
@@ -151,9 +156,7 @@ class DE(parts.Algorithm):
         if callable(self.mutation):
             mutant = _plug_in("mutation", self.mutation, target)(key, state.population, i, F)
         else:
-            named = MUTATIONS[self.mutation]
-            options = {"lam": self.lam} if named.takes_lam else {}
-            mutate = functools.partial(named.function, **options)
+            mutate = self._named_mutation()
             if self.donors == "component":
                 mutate = functools.partial(per_component, mutation=mutate)
             mutant = mutate(key, state.population, i, F)

@@ -49,10 +49,8 @@ class _WithLeader(Population):
     leader: Array | None = None  # a copy does not know it
 
     @property
-    def best(self) -> Array:
-        if self.leader is None:
-            return super().best
-        return take(self.x, self.leader)
+    def _best_index(self) -> Array:
+        return super()._best_index if self.leader is None else self.leader
 
 
 class _MidGeneration(NamedTuple):
@@ -78,6 +76,7 @@ def evaluate_in_turn(task: Task, run: Run, words: inputs.KeyWords) -> tuple[Prop
     algorithm = task.algorithm
     keys = draws.as_keys(words)
     context = inputs.context(task, run)
+    is_padded = not isinstance(algorithm._first_members, int)
     unpackers: list[Callable[[Array], tuple[Trials, Values]]] = []
 
     def body(now: _MidGeneration, member: _Member) -> tuple[_MidGeneration, Array]:
@@ -92,11 +91,14 @@ def evaluate_in_turn(task: Task, run: Run, words: inputs.KeyWords) -> tuple[Prop
 
         challenger = fitness(values)[0]
         won = wins(algorithm, challenger, member.fitness)
+        if is_padded:
+            won &= i < algorithm._first_members
         survivor = jnp.where(won, x, member.x)
         its_fitness = jnp.where(won, challenger, member.fitness)
         updated = Population(
             lax.dynamic_update_index_in_dim(population.x, survivor, i, 0),
             lax.dynamic_update_index_in_dim(population.fitness, its_fitness, i, 0),
+            population.size,
         )
         # Among equals the first leads, as in `best_index`.
         leads = won & ((challenger < lowest) | ((challenger == lowest) & (i < leader)))

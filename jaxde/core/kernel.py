@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde import _loops
@@ -16,13 +17,16 @@ from jaxde.core.inputs import KeyWords
 from jaxde.core.state import Proposal, Run, Segment
 from jaxde.core.task import Task, inlined, run_axes
 from jaxde.operators.draws import as_keys
-from jaxde.parts import Population
+from jaxde.parts import Population, resize
 from jaxde.spec.values import Values, fitness
 
 
 def init(task: Task, keys: Array, x: Array, values: Values, nfev: Array | None = None) -> Run:
     """Start a run from its evaluated first population. `nfev` is that size, unless given."""
     population = Population(x, fitness(values))
+    members = task.algorithm._first_members
+    if not isinstance(members, int):  # the runs of a batch differ in size
+        population = resize(population, jnp.asarray(members))
     with inlined(task.code):
         search = checked_calls.init(task.algorithm, keys, population, values)
     return bookkeeping.first_run(task, search, population, values, nfev)
@@ -60,7 +64,8 @@ def vmap_runs(function: Callable[..., PyTree], task: Task, *per_run: PyTree) -> 
     """Apply `function(task, *per_run)` to each run of a batch, or to the task's only run."""
     if not task.is_batch:
         return function(task, *per_run)
-    return jax.vmap(function, (run_axes(own=0, shared=None), *(0 for _ in per_run)))(task, *per_run)
+    axes = run_axes(own=0, shared=0 if task.is_mixed else None)
+    return jax.vmap(function, (axes, *(0 for _ in per_run)))(task, *per_run)
 
 
 def start(task: Task) -> Run:

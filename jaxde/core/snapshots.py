@@ -13,6 +13,7 @@ from jaxde.core import bookkeeping, inputs, kernel
 from jaxde.core.state import Run
 from jaxde.core.task import Task
 from jaxde.evaluation.direct_call import as_keys
+from jaxde.parts import Population
 from jaxde.spec.values import Values
 
 
@@ -63,8 +64,25 @@ def with_violations(run: Run) -> Run:
     return run._replace(outcome=run.outcome._replace(values=Values(values.fun, zero, zero)))
 
 
+def _in_rows(rows: int, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Pad the saved populations, or cut their padding, to so many rows."""
+    x, fitness, size = (f"state/search/population/{name}" for name in Population._fields)
+    runs, saved = arrays[fitness].shape
+    more = (0, max(rows - saved, 0))
+    return {
+        size: np.full(runs, saved, np.int32),  # unless it was saved
+        **arrays,
+        x: np.pad(arrays[x][:, :rows], ((0, 0), more, (0, 0)), "edge"),
+        fitness: np.pad(arrays[fitness][:, :rows], ((0, 0), more), constant_values=np.inf),
+    }
+
+
 def restore_runs(task: Task, capacity: int, arrays: Mapping[str, np.ndarray]) -> Run:
     """Build a task's runs from their arrays, in which the populations have `capacity` rows."""
+    rows = task.algorithm.pop_size
+    # A run's padding depends on the rest of its grid, which may have changed.
+    if capacity > rows or not isinstance(task.algorithm._first_members, int):
+        capacity, arrays = rows, _in_rows(rows, arrays)
 
     def blank(task: Task) -> Run:
         run = unevaluated(task)

@@ -3,7 +3,9 @@
 The donors r1, r2, ... differ from each other and from i. F is a number or one per component.
 """
 
-from collections.abc import Callable
+import enum
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -12,16 +14,76 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxde import _loops
 from jaxde.operators import draws
 from jaxde.operators.population import Population, donors, ranking, step_over, take
+from jaxde.operators.varied import Varied
 
 
-def _points(key: Array, population: Population, i: ArrayLike | None, count: int) -> list[Array]:
-    return [take(population.x, r) for r in donors(key, population.members, count, i)]
+class _Member(enum.IntEnum):
+    """Names a member's part in a mutant. The donors come first, in the order of their draws."""
+
+    R1, R2, R3, R4, R5, TARGET, BEST = range(7)
 
 
-def _between(start: Array, end: Array, lam: ArrayLike | None, F: ArrayLike) -> Array:
-    return start + (F if lam is None else lam) * (end - start)
+R1, R2, R3, R4, R5, TARGET, BEST = _Member
+
+
+class _Terms(NamedTuple):
+    """Names the members in v = base + lam (towards - base) + F (plus - minus) + F (...)."""
+
+    base: _Member
+    towards: _Member
+    differences: tuple[_Member, ...]  # plus and minus of each
+
+    def members(self, differences: int) -> list[_Member]:
+        """List the members in order, filled up with differences of 0."""
+        filling = [self.base] * (differences - len(self.differences))
+        return [self.base, self.towards, *self.differences, *filling]
+
+
+_RAND_1 = _Terms(R1, R1, (R2, R3))
+_RAND_2 = _Terms(R1, R1, (R2, R3, R4, R5))
+_BEST_1 = _Terms(BEST, BEST, (R1, R2))
+_BEST_2 = _Terms(BEST, BEST, (R1, R2, R3, R4))
+_CURRENT_TO_BEST_1 = _Terms(TARGET, BEST, (R1, R2))
+_CURRENT_TO_RAND_1 = _Terms(TARGET, R1, (R2, R3))
+_RAND_TO_BEST_1 = _Terms(R1, BEST, (R2, R3))
+
+
+def _combine(
+    key: Array,
+    population: Population,
+    i: ArrayLike | None,
+    F: ArrayLike,
+    terms: Sequence[_Terms],
+    lam: ArrayLike | None = None,
+    varied: Varied | None = None,
+) -> Array:
+    """Add up a mutant's terms. Of several, `varied` picks among the indices, which is cheap."""
+    longest = max(len(one.differences) for one in terms)
+    # For each place in the formula, the member that each mutation puts there.
+    places = list(zip(*(one.members(longest) for one in terms), strict=True))
+    count = 1 + max(member for place in places for member in place if member < TARGET)
+    drawn = donors(key, population.members, count, i)
+
+    @functools.cache
+    def index_of(member: _Member) -> ArrayLike | None:
+        if member == BEST:
+            return population._best_index
+        return i if member == TARGET else drawn[member]
+
+    def point(place: tuple[_Member, ...]) -> Array:
+        indices = [index_of(member) for member in place]
+        index = indices[0] if varied is None else _loops.stored(varied.pick(indices))
+        return take(population.x, index)
+
+    points = {place: point(place) for place in sorted(set(places))}
+    base, towards, *pairs = (points[place] for place in places)
+    if towards is not base:
+        base = base + (F if lam is None else lam) * (towards - base)
+    differences = [plus - minus for plus, minus in zip(pairs[::2], pairs[1::2], strict=True)]
+    return base + F * sum(differences[1:], differences[0])
 
 
 def rand_1(key: Array, population: Population, i: ArrayLike, F: ArrayLike) -> Array:
@@ -37,8 +99,7 @@ def rand_1(key: Array, population: Population, i: ArrayLike, F: ArrayLike) -> Ar
         >>> sorted(rand_1(jax.random.key(0), population, i=0, F=0.5).tolist())
         [-0.5, 0.0, 0.5, 1.0]
     """
-    a, b, c = _points(key, population, i, 3)
-    return a + F * (b - c)
+    return _combine(key, population, i, F, [_RAND_1])
 
 
 def rand_2(key: Array, population: Population, i: ArrayLike, F: ArrayLike) -> Array:
@@ -49,8 +110,7 @@ def rand_2(key: Array, population: Population, i: ArrayLike, F: ArrayLike) -> Ar
     Returns:
         The mutant v, of shape (n,).
     """
-    a, b, c, d, e = _points(key, population, i, 5)
-    return a + F * ((b - c) + (d - e))
+    return _combine(key, population, i, F, [_RAND_2])
 
 
 def best_1(key: Array, population: Population, i: ArrayLike, F: ArrayLike) -> Array:
@@ -61,8 +121,7 @@ def best_1(key: Array, population: Population, i: ArrayLike, F: ArrayLike) -> Ar
     Returns:
         The mutant v, of shape (n,).
     """
-    a, b = _points(key, population, i, 2)
-    return population.best + F * (a - b)
+    return _combine(key, population, i, F, [_BEST_1])
 
 
 def best_2(key: Array, population: Population, i: ArrayLike, F: ArrayLike) -> Array:
@@ -73,8 +132,7 @@ def best_2(key: Array, population: Population, i: ArrayLike, F: ArrayLike) -> Ar
     Returns:
         The mutant v, of shape (n,).
     """
-    a, b, c, d = _points(key, population, i, 4)
-    return population.best + F * ((a - b) + (c - d))
+    return _combine(key, population, i, F, [_BEST_2])
 
 
 def current_to_best_1(
@@ -87,8 +145,7 @@ def current_to_best_1(
     Returns:
         The mutant v, of shape (n,).
     """
-    a, b = _points(key, population, i, 2)
-    return _between(take(population.x, i), population.best, lam, F) + F * (a - b)
+    return _combine(key, population, i, F, [_CURRENT_TO_BEST_1], lam)
 
 
 def current_to_rand_1(
@@ -101,8 +158,7 @@ def current_to_rand_1(
     Returns:
         The mutant v, of shape (n,).
     """
-    a, b, c = _points(key, population, i, 3)
-    return _between(take(population.x, i), a, lam, F) + F * (b - c)
+    return _combine(key, population, i, F, [_CURRENT_TO_RAND_1], lam)
 
 
 def rand_to_best_1(
@@ -121,8 +177,7 @@ def rand_to_best_1(
     Returns:
         The mutant v, of shape (n,).
     """
-    a, b, c = _points(key, population, i, 3)
-    return _between(a, population.best, lam, F) + F * (b - c)
+    return _combine(key, population, i, F, [_RAND_TO_BEST_1], lam)
 
 
 def trigonometric(
@@ -159,7 +214,7 @@ def either_or(
     Returns:
         The mutant v, of shape (n,).
     """
-    a, b, c = _points(key, population, i, 3)
+    a, b, c = (take(population.x, r) for r in donors(key, population.members, 3, i))
     recombined = (F + 1) / 2 * ((b - a) + (c - a))
     return a + jnp.where(draws.chance(key, "either-or", rate), F * (b - c), recombined)
 
@@ -174,12 +229,15 @@ def ring(
     Returns:
         The mutant v, of shape (n,).
     """
-    size = len(population.x)
-    radius = max(2, size // 20) if radius is None else radius
-    if not 2 <= radius <= (size - 1) // 2:
-        raise ValueError(f"radius must be from 2 to (pop_size - 1) // 2, not {radius}.")
-    offsets = donors(key, 2 * radius + 1, 3, radius)
-    a, b, c = (take(population.x, (offset - radius + i) % size) for offset in offsets)
+    rows = len(population.x)
+    reach: Array | int = max(2, rows // 20) if radius is None else radius
+    if not 2 <= reach <= (rows - 1) // 2:
+        raise ValueError(f"radius must be from 2 to (pop_size - 1) // 2, not {reach}.")
+    size = population.members
+    if radius is None and population.size is not None:
+        reach = jnp.maximum(2, size // 20)
+    offsets = donors(key, 2 * reach + 1, 3, reach)
+    a, b, c = (take(population.x, (offset - reach + i) % size) for offset in offsets)
     return a + F * (b - c)
 
 
@@ -261,3 +319,26 @@ MUTATIONS = {
     "ring": Mutation(ring, 5),
     "rank-based": Mutation(rank_based, 4),
 }
+_TERMS = {
+    "rand/1": _RAND_1,
+    "rand/2": _RAND_2,
+    "best/1": _BEST_1,
+    "best/2": _BEST_2,
+    "current-to-best/1": _CURRENT_TO_BEST_1,
+    "current-to-rand/1": _CURRENT_TO_RAND_1,
+    "rand-to-best/1": _RAND_TO_BEST_1,
+}
+
+
+def varied_mutant(
+    varied: Varied, key: Array, population: Population, i: Array, F: Array, lam: ArrayLike | None
+) -> Array:
+    """Make the run's mutant: by one sum for all mutations that have terms, and any other apart."""
+    mutants = {}
+    if sums := [name for name in varied.names if name in _TERMS]:
+        terms = [_TERMS.get(name, _TERMS[sums[0]]) for name in varied.names]
+        mutants = dict.fromkeys(sums, _combine(key, population, i, F, terms, lam, varied))
+    for name in varied.names:
+        if name not in mutants:
+            mutants[name] = MUTATIONS[name].function(key, population, i, F)
+    return varied.pick([mutants[name] for name in varied.names])

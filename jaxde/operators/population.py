@@ -97,9 +97,13 @@ class Population(_PopulationFields, HasValues):
         return jnp.arange(len(self.x), dtype=np.int32) < self.members
 
     @property
+    def _best_index(self) -> Array:
+        return best_index(self.fitness)
+
+    @property
     def best(self) -> Array:
         """Return the best point."""
-        return take(self.x, best_index(self.fitness))
+        return take(self.x, self._best_index)
 
     @property
     def variance(self) -> Array:
@@ -147,7 +151,7 @@ def _by_packed_keys(fitness: Array) -> Array:
 
 
 def select(
-    population: Population, trials: Array, fitness: Array, ties: bool = False
+    population: Population, trials: Array, fitness: Array, ties: bool | Array = False
 ) -> tuple[Population, Array]:
     """Replace x_i by its trial z_i if f(z_i) < f(x_i) (Zaharie 2009, Algorithm 1).
 
@@ -163,7 +167,10 @@ def select(
         ([0.5, 1.0], [True, False])
     """
     held = jnp.where(jnp.isnan(population.fitness), jnp.inf, population.fitness)
-    accepted = fitness <= held if ties else fitness < held
+    if isinstance(ties, Array):
+        accepted = jnp.where(ties, fitness <= held, fitness < held)
+    else:
+        accepted = fitness <= held if ties else fitness < held
     return population._replace(
         x=jnp.where(accepted[:, None], trials, population.x),
         fitness=jnp.where(accepted, fitness, population.fitness),

@@ -15,6 +15,7 @@ from jaxde._types import PyTree
 from jaxde.operators.crossover import CROSSOVERS, Crossover, components_taken
 from jaxde.operators.population import HasValues, Population
 from jaxde.operators.repair import REPAIRS
+from jaxde.operators.varied import Varied, by_name
 
 Memory = TypeVar("Memory")
 Tree = TypeVar("Tree")
@@ -103,8 +104,8 @@ def breed(
     key: Array,
     target: Array,
     mutant: Array,
-    crossover: str | Crossover,
-    repair: str,
+    crossover: str | Varied | Crossover,
+    repair: str | Varied,
     context: Context,
     **controls: ArrayLike,
 ) -> Trials:
@@ -117,18 +118,21 @@ def breed(
         `Trials` for one point, with its target, its mutated share and its controls.
     """
     CR = controls["CR"]
-    if isinstance(crossover, str):
-        trial = CROSSOVERS[crossover](key, target, mutant, CR)
-        taken = components_taken(crossover, key, CR, len(target))
+    if isinstance(crossover, str | Varied):
+        trial = by_name(crossover, lambda name: CROSSOVERS[name](key, target, mutant, CR))
+        taken = by_name(crossover, lambda name: components_taken(name, key, CR, len(target)))
+        is_exponential = by_name(crossover, lambda name: name in ("exp", "exp-scaled"))
     else:
+        is_exponential = False
         trial = crossover(key, target, mutant, CR)
         zeros = jnp.zeros(target.shape, np.float32)
         # The same draws on zeros and ones show what came from the mutant, even where the two agree.
         taken = crossover(key, zeros, jnp.ones_like(zeros), CR).sum()
     mutated = taken.astype(target.dtype) / len(target)
-    controls.setdefault("exp_share", crossover in ("exp", "exp-scaled"))
+    controls.setdefault("exp_share", is_exponential)
+    box = (context.lower, context.upper)
     return Trials(
-        x=REPAIRS[repair](key, trial, target, context.lower, context.upper),
+        x=by_name(repair, lambda name: REPAIRS[name](key, trial, target, *box)),
         targets=target,
         mutated=mutated,
         controls={name: jnp.asarray(value, target.dtype) for name, value in controls.items()},

@@ -13,10 +13,12 @@ from jaxde import _limits
 from jaxde._precision import current_float
 from jaxde._types import Given
 from jaxde._warnings import CriticalFWarning, warn
+from jaxde.algorithms import mixed
+from jaxde.compilation import own_code
 from jaxde.core import checked_calls, gradients
 from jaxde.core.identity import with_code_hash
 from jaxde.core.recording import Milestones, Recorder
-from jaxde.core.stopping import Stops
+from jaxde.core.stopping import Reserve, Stops
 from jaxde.core.task import (
     AlgorithmCode,
     KeptPopulation,
@@ -30,20 +32,20 @@ from jaxde.objective.compiled import CompiledObjective, shared
 from jaxde.objective.protocol import Objective
 from jaxde.parts import Algorithm
 from jaxde.problems.problem import Problem
-from jaxde.runtime import placement
+from jaxde.runtime import mixing, placement
 from jaxde.runtime.design import Design, Label
 
 
 @dataclasses.dataclass(frozen=True)
 class Group:
-    """Holds the grid points on one problem that differ only in numbers."""
+    """Holds the grid points on one problem that are run by the same programs."""
 
     label: Label  # the problem's
     problem: Problem
     objective: Objective
-    points: np.ndarray  # their places in the design, ascending
+    points: np.ndarray  # their places in the design, from the smallest population up
     seeds: np.ndarray
-    example: Algorithm
+    example: Algorithm  # one run's, with the rows of the largest population
     stacked: Task  # its algorithm has a row for each grid point
     sharers: int  # the problems whose runs use the same programs
 
@@ -52,11 +54,15 @@ class Group:
         """Return the group's rows of the study."""
         return (self.points[:, None] * len(self.seeds) + np.arange(len(self.seeds))).ravel()
 
+    @functools.cached_property
+    def _ascending(self) -> np.ndarray:
+        return np.argsort(self.points)
+
     def task(self, run_ids: np.ndarray, width: int) -> Task:
         """Make the task of these runs, filled to `width` with copies of the last."""
         filled = np.pad(run_ids, (0, width - len(run_ids)), "edge")
         points, seeds = np.divmod(filled, len(self.seeds))
-        rows = np.searchsorted(self.points, points)
+        rows = self._ascending[np.searchsorted(self.points, points, sorter=self._ascending)]
         algorithm = jax.tree.map(lambda column: column[rows], self.stacked.algorithm)
         keys = np.stack([np.zeros(width), self.seeds[seeds]], axis=1).astype(np.uint32)
         return self.stacked.with_own((algorithm, keys))
@@ -73,10 +79,12 @@ class Group:
 
 
 class _Shape(NamedTuple):
-    """Holds what the grid points of a group have in common."""
+    """Holds what grid points must have in common to be in one group."""
 
     problem: Label
-    structure: Hashable  # the algorithm's class, and its settings that are no numbers
+    structure: Hashable  # the algorithm's class, and its settings that a program cannot vary
+    budget: int  # this and the reserve may follow from the population's size
+    reserve: Reserve | None
 
 
 def milestones_for(design: Design, record_at: Given) -> dict[int, Milestones]:
@@ -124,20 +132,16 @@ class Plan:
 
         self.algorithms: list[Algorithm] = []
         self.controls: list[dict[str, float]] = []
-        self._places: dict[_Shape, list[int]] = {}
-        shapes = []
-        for place, point in enumerate(design.points):
+        for point in design.points:
             problem = design.problems[point.problem]
-            algorithm = bind(point.algorithm, problem, stops)
-            self.algorithms.append(algorithm)
-            self.controls.append(algorithm.fixed_controls(problem._search_dim))
-            shapes.append(_Shape(point.problem, jax.tree.structure(algorithm)))
-            self._places.setdefault(shapes[-1], []).append(place)
+            self.algorithms.append(bind(point.algorithm, problem, stops))
+            self.controls.append(self.algorithms[-1].fixed_controls(problem._search_dim))
 
-        self._check_own_quantities()
+        self._places: dict[_Shape, list[int]] = {}
+        self._tasks: dict[_Shape, Task] = {}  # of each shape's first grid point
         self._known_codes: dict[Hashable, AlgorithmCode | None] = {}
-        self._tasks = {shape: self._stacked(shape) for shape in self._places}
-        self.codes = [self._tasks[shape].code for shape in shapes]
+        self.codes = [self._tasks[shape].code for shape in self._sort_into_shapes()]
+        self._check_own_quantities()
         self.objectives: dict[Label, Objective] = {}
         self.groups: list[Group] = []
 
@@ -166,20 +170,58 @@ class Plan:
         """Return the size of the largest population."""
         return max(algorithm.pop_size for algorithm in self.algorithms)
 
-    def _stacked(self, shape: _Shape) -> Task:
-        problem = self.design.problems[shape.problem]
-        algorithms = [self.algorithms[place] for place in self._places[shape]]
+    def _task(self, problem: Problem, algorithm: Algorithm, structure: Hashable) -> Task:
         recorder = self.milestones.get(problem.dim, self.recorder)
-        task = make_task(problem, algorithms[0], None, self.stops, recorder=recorder)
+        task = make_task(problem, algorithm, None, self.stops, recorder=recorder)
         task = task.with_aocc(self.aocc)
         if self.keep_population:
             task = task._replace(kept=KeptPopulation())
 
-        alike = (shape.structure, task.dim)  # so a whole suite traces an algorithm once
+        alike = (structure, task.dim)  # so a whole suite traces an algorithm once
         if alike not in self._known_codes:
             self._known_codes[alike] = with_code_hash(task).code
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *algorithms)
-        return task._replace(algorithm=at_present_precision(stacked), code=self._known_codes[alike])
+        return task._replace(code=self._known_codes[alike])
+
+    def _sort_into_shapes(self) -> list[_Shape]:
+        """Note the places and the task of each shape, and return each grid point's."""
+        is_patched = bool(own_code.patches())  # a user's operator under a name may not bear padding
+        known: dict[Hashable, _Shape] = {}
+        shapes = []
+        for place, algorithm in enumerate(self.algorithms):
+            label = self.design.points[place].problem
+            can_mix = mixed.can_mix(algorithm) and not is_patched
+            structure = mixed.structure(algorithm) if can_mix else jax.tree.structure(algorithm)
+            sized = (label, structure, algorithm.pop_size)
+            if sized not in known:
+                task = self._task(self.design.problems[label], algorithm, structure)
+                known[sized] = _Shape(label, structure, task.budget, task.reserve)
+                self._tasks.setdefault(known[sized], task)
+            shapes.append(known[sized])
+            self._places.setdefault(shapes[-1], []).append(place)
+        return shapes
+
+    def _groups(
+        self, shape: _Shape, run_as: Objective, sharers: int, wide: bool
+    ) -> Iterator[Group]:
+        task = self._tasks[shape].with_objective(run_as)
+        places = np.array(self._places[shape])
+        algorithms = [self.algorithms[place] for place in places]
+        runs = len(self.design.seeds) * sharers
+        for part in mixing.split(algorithms, task, runs, wide and run_as.is_compiled):
+            stacked = mixed.stack([algorithms[place] for place in part])
+            example = algorithms[part[0]]
+            if isinstance(stacked, mixed.MixedDE):
+                example = jax.tree.map(lambda column: column[-1], stacked)
+            yield Group(
+                label=shape.problem,
+                problem=self.design.problems[shape.problem],
+                objective=self.objectives[shape.problem],
+                points=places[part],
+                seeds=self.design.seeds,
+                example=example,
+                stacked=task._replace(algorithm=at_present_precision(stacked)),
+                sharers=sharers,
+            )
 
     def _suites(self) -> list[dict[Label, CompiledObjective]]:
         """Group the built-in problems by size, since those can share a program."""
@@ -203,8 +245,13 @@ class Plan:
                     f"{problem.name!r} is none: leave jac out."
                 )
 
-    def take_objectives(self, objectives: Sequence[Objective], share: bool = True) -> None:
-        """Take each function's form, and make the groups. `share` compiles a suite as one."""
+    def take_objectives(
+        self, objectives: Sequence[Objective], share: bool = True, wide: bool = False
+    ) -> None:
+        """Take each function's form, and make the groups.
+
+        `share` compiles a suite as one. `wide` plans for an accelerator, where work is cheaper.
+        """
         self.objectives = dict(zip(self.design.problems, objectives, strict=True))
         self._check_gradients()
         run_as = dict(self.objectives)
@@ -214,19 +261,10 @@ class Plan:
                 run_as.update(zip(suite, shared(list(suite.values())), strict=True))
                 sharers.update(dict.fromkeys(suite, len(suite)))
 
-        self.groups = [
-            Group(
-                label=shape.problem,
-                problem=self.design.problems[shape.problem],
-                objective=self.objectives[shape.problem],
-                points=np.array(places),
-                seeds=self.design.seeds,
-                example=self.algorithms[places[0]],
-                stacked=self._tasks[shape].with_objective(run_as[shape.problem]),
-                sharers=sharers[shape.problem],
-            )
-            for shape, places in self._places.items()
-        ]
+        self.groups = []
+        for shape in self._places:
+            label = shape.problem
+            self.groups += self._groups(shape, run_as[label], sharers[label], wide)
 
     def counts(self, problem: Problem) -> list[int] | None:
         """List the evaluations after which this problem's best error is recorded, if given."""

@@ -1,0 +1,211 @@
+"""A grid of DE's operators and sizes shares programs, and each run is the one that it is alone."""
+
+import shutil
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import NonlinearConstraint
+
+import jaxde
+from jaxde import DE, Problem, operators, parts, problems, pure
+from jaxde.core.stopping import Stops
+from jaxde.machine.jax_config import JaxConfig
+from jaxde.objective.checking import CheckedFunction
+from jaxde.runtime import checkpointing
+from jaxde.runtime.design import make_design
+from jaxde.runtime.plan import Plan
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::jaxde.CriticalFWarning", "error::jaxde.CheckpointWarning"
+)
+
+# Written by release b6a20b1 for `python_sweep`, and stopped. It must never be written again.
+RELEASED = Path(__file__).parent / "checkpoints" / "grid_v3"
+RETRIES = 3  # the saved points at which a resume tries a function that is called from Python
+BOX = [(-5, 5)] * 3
+OPERATORS = {
+    "mutation": ["rand/1", "best/2", "ring"],
+    "crossover": ["bin", "exp"],
+    "repair": ["resample", "clip"],
+    "selection": ["strict", "ties"],
+}
+
+
+def terraces(x):
+    """Has ties, and its optimum near a bound, so that selection and repair both matter."""
+    return jnp.floor(4 * ((x - 4.5) ** 2).sum()) / 4
+
+
+def sampled_settings(seed, count, **common):
+    """Draw settings that use each name in turn, and sizes from the smallest that is allowed."""
+    rng = np.random.default_rng(seed)
+    tables = (operators.MUTATIONS, operators.CROSSOVERS, operators.REPAIRS, ("strict", "ties"))
+    names = [np.resize(rng.permutation(list(table)), count).tolist() for table in tables]
+    settings = {}
+    for place, chosen in enumerate(zip(*names, strict=True)):
+        size = operators.MUTATIONS[chosen[0]].smallest_population + rng.choice([0, 1, 7])
+        numbers = {"F": rng.uniform(0.4, 1), "CR": rng.uniform(0.2, 0.9)}
+        named = dict(zip(OPERATORS, chosen, strict=True))
+        settings[f"setting {place}"] = DE(size, **numbers, **named, **common)
+    return settings
+
+
+def assert_as_alone(problem, settings, **options):
+    together = jaxde.sweep(problem, settings, seeds=2, keep_population=True, **options)
+    for label, algorithm in settings.items():
+        alone = jaxde.sweep(problem, {label: algorithm}, seeds=2, keep_population=True, **options)
+        own = (together.runs["algorithm"] == label).to_numpy()
+        runs = together.runs.loc[own, alone.runs.columns].reset_index(drop=True)
+        pd.testing.assert_frame_equal(runs, alone.runs, rtol=1e-9, check_categorical=False)
+        np.testing.assert_allclose(together.x[own], alone.x, rtol=1e-9)
+        kept = [together.populations[row] for row in np.flatnonzero(own)]
+        np.testing.assert_allclose(kept, alone.populations, rtol=1e-9)
+        if options.get("record") or options.get("record_at"):
+            history = together.history[together.history["algorithm"] == label]
+            pd.testing.assert_frame_equal(
+                history.drop(columns="run").reset_index(drop=True),
+                alone.history.drop(columns="run"),
+                rtol=1e-9,
+                check_categorical=False,
+            )
+
+
+@pytest.mark.slow
+def test_a_run_in_a_mixed_grid_is_the_run_alone():
+    settings = sampled_settings(0, len(operators.MUTATIONS))
+    assert len(groups_of(settings, max_evals=100)) == 1
+    assert_as_alone(Problem(terraces, BOX), settings, max_evals=100, target=0.5, patience=50)
+
+
+@pytest.mark.slow
+def test_padding_is_in_no_record():
+    below_a_plane = NonlinearConstraint(lambda x: x.sum(), -np.inf, 6)
+    problem = Problem(terraces, BOX, constraints=below_a_plane)
+    settings = {"small": DE(5, mutation="best/1"), "large": DE(11, crossover="exp")}
+    assert_as_alone(problem, settings, max_evals=100, record=True, aocc=True, min_variance=0.1)
+
+
+@pytest.mark.slow
+def test_padding_never_wins_under_immediate_updating():
+    settings = {
+        "small": DE(4, mutation="best/1", updating="immediate", lam=0.3),
+        "large": DE(12, mutation="current-to-best/1", updating="immediate", lam=0.3),
+    }
+    assert_as_alone(problems.sphere(3), settings, max_evals=60, record_at=[3, 8, 30])
+
+
+def groups_of(algorithms, grid=None, seeds=2, wide=False, **stops):
+    problem = problems.sphere(30)
+    plan = Plan(make_design(problem, algorithms, grid, seeds), Stops(**stops))
+    plan.take_objectives([CheckedFunction(problem, JaxConfig.current()).in_place()], wide=wide)
+    return plan.groups
+
+
+def test_a_program_holds_only_what_its_sweep_varies():
+    (plain,) = groups_of(DE(10), {"F": [0.5, 0.8], "crossover": ["exp"]}, max_evals=100)
+    assert jax.tree.structure(plain.example) == jax.tree.structure(DE(10, CR=0.9, crossover="exp"))
+    (mixed,) = groups_of(DE(10), {"repair": ["reflect", "clip"]}, max_evals=100)
+    assert mixed.example.repair.names == ("clip", "reflect")
+    assert (mixed.example.mutation, mixed.example.members) == ("rand/1", None)
+
+
+def test_much_work_gets_programs_of_its_own_except_on_an_accelerator():
+    grid = {"crossover": ["bin", "exp"], "pop_size": [20, 200]}
+    assert len(groups_of(DE(), grid, 2, max_evals=1000)) == 1
+    by_size = groups_of(DE(), grid, 100, max_evals=10_000)
+    assert [group.example.pop_size for group in by_size] == [20, 200]
+    assert len(groups_of(DE(), grid, 100, max_evals=1_000_000)) == 4
+    assert len(groups_of(DE(), grid, 100, wide=True, max_evals=10_000)) == 1
+
+
+def test_sampled_sizes_share_a_few_programs():
+    rng = np.random.default_rng(0)
+    settings = {k: DE(size, rng.random()) for k, size in enumerate(rng.integers(6, 201, 300))}
+    groups = groups_of(settings, seeds=10, max_evals=10_000)
+    assert 1 < len(groups) <= 6
+    assert sorted(np.concatenate([group.points for group in groups])) == list(range(300))
+
+
+def test_what_depends_on_the_size_is_not_padded():
+    grid = {"crossover": ["bin", "exp"], "pop_size": [8, 16]}
+    by_budget = groups_of(DE(), grid, max_generations=4)
+    assert [group.stacked.budget for group in by_budget] == [40, 80]
+    by_start = groups_of(DE(start="sobol"), grid, max_evals=100)
+    assert [group.example.pop_size for group in by_start] == [8, 16]
+
+
+def test_a_users_code_sees_plain_settings():
+    @parts.algorithm
+    class Mine(DE):
+        pass
+
+    grid = {"crossover": ["bin", "exp"]}
+    for algorithm in (Mine(8), DE(8, mutation=operators.rand_1)):
+        groups = groups_of(algorithm, grid, max_evals=100)
+        assert [group.example.crossover for group in groups] == ["bin", "exp"]
+
+
+def test_a_pure_sweep_has_one_loop(x64):
+    function, inputs = pure.sweep(problems.sphere(3), DE(), OPERATORS | {"pop_size": [9, 6]}, 1, 40)
+    traced = jax.jit(function).trace(inputs)
+    assert str(traced.jaxpr).count("while[") == 1
+    columns = traced.lower().compile()(inputs)
+    assert columns["nfev"].tolist() == [40] * 48
+    assert columns["nit"].tolist() == [4, 6] * 24
+
+
+class Counted:
+    def __init__(self):
+        self.calls = 0
+
+    def __call__(self, x):
+        self.calls += 1
+        return (x**2).sum()
+
+
+def python_sweep(checkpoint=None):
+    function = Counted()
+    grid = {"mutation": ["rand/1", "best/1"], "pop_size": [6, 9]}
+    problem = Problem(function, BOX, host=True)
+    return jaxde.sweep(problem, DE(F=0.8), grid, 2, 120, checkpoint=checkpoint), function.calls
+
+
+def test_python_is_never_called_for_padding_and_a_released_checkpoint_carries_on(tmp_path):
+    whole, calls = python_sweep()
+    assert calls == whole.runs["nfev"].sum() == 8 * 120
+
+    resumed, calls = python_sweep(shutil.copytree(RELEASED, tmp_path / "grid"))
+    pd.testing.assert_frame_equal(resumed.runs, whole.runs, rtol=1e-9)
+    saved = 2 * 120 + 2 * 54  # two runs had ended, and two were stopped half way
+    assert 0 <= calls - (8 * 120 - saved) <= RETRIES
+
+
+@pytest.mark.slow
+def test_a_padded_checkpoint_carries_on_in_another_grid(tmp_path, monkeypatch):
+    def sweep(sizes, **options):
+        return jaxde.sweep(problems.sphere(3), DE(), {"pop_size": sizes}, 2, 120, **options)
+
+    def stop_after_a_generation(saver, report):
+        receive(saver, report)
+        if report.run.outcome.nit.any():
+            raise KeyboardInterrupt
+
+    receive = checkpointing.Saver.receive
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpointing, "SAVE_SECONDS", 0)
+        patch.setattr(checkpointing, "_COST_RATIO", 0)
+        patch.setattr(checkpointing.Saver, "receive", stop_after_a_generation)
+        for size in (6, 9):
+            with pytest.raises(KeyboardInterrupt):
+                sweep([6, 9], checkpoint=tmp_path / str(size))
+            assert list((tmp_path / str(size)).glob("state-*.npz"))
+
+    whole = sweep([6, 9]).runs
+    for size in (6, 9):  # one loses its padding, and the other only its count of members
+        alone = sweep([size], checkpoint=tmp_path / str(size)).runs
+        expected = whole[whole["pop_size"] == size].reset_index(drop=True)
+        pd.testing.assert_frame_equal(alone, expected, rtol=1e-9)
