@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxde import _limits
-from jaxde._checks import check_flag, check_number, match_name
+from jaxde._checks import check_count, check_flag, check_number, match_name
 from jaxde._precision import current_float, in_float64, is_traced
 from jaxde._types import Given, Numbers, PyTree
 from jaxde._warnings import AccuracyWarning, warn
