@@ -86,7 +86,7 @@ def _study(
 ) -> "Study | None":
     """Run the sweep, or return None if a compiled function turns out not to be the user's."""
     plan = plan.at_present_precision()
-    plan.take_objectives(objectives)
+    plan.take_objectives(objectives, wide=hardware.wide)
     hardware = accelerator.for_sweep(hardware, plan.groups)
     plan.warn_of_small_F()
     for problem in plan.design.problems.values():
@@ -185,7 +185,8 @@ def sweep(
         max_memory: Bytes, or a size such as "2GB", for the runs and their results.
         devices: A count or a list of local devices. Default: JAX's default device if one is set,
             and otherwise all, or the CPU for work that is too small for an accelerator.
-        batching: "tiles" is a CPU's plan and "wide" an accelerator's, on any device; "auto" chooses.
+        batching: "tiles" is a CPU's plan and "wide" an accelerator's, on any device. By
+            default the device decides.
         progress: Whether to show a bar. Default: for long work, on a terminal or in a notebook.
 
     Returns:
