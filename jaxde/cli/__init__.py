@@ -7,6 +7,9 @@ from typing import Any
 
 from jaxde._interrupts import interruptible
 from jaxde.cli.commands import app
+from jaxde.cli.device_check import check_device
+
+app.command("check-device")(check_device)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
