@@ -1,38 +1,41 @@
 """Group the runs of a study or a table by problem and contender, for the statistics."""
 
 import dataclasses
-import math
-from collections.abc import Hashable
+import functools
+import itertools
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from jaxde._checks import check_number, match_name
 from jaxde._warnings import AccuracyWarning, warn
-from jaxde.study import columns
-from jaxde.study.results import Study, group_rows
-from jaxde.study.ties import Intervals, Precision, TieRule, is_negligible, worst_for_nan
+from jaxde.study.fields import NOT_APPLICABLE
+from jaxde.study.measures import Entry, Measure, Runs, model_of
+from jaxde.study.measures import concatenate as concatenate
+from jaxde.study.measures import precision_of as precision_of
+from jaxde.study.measures import successes as successes
+from jaxde.study.model import Model, Names, group_numbers
+from jaxde.study.tables import format_cell
 
-Runs: TypeAlias = Study | pd.DataFrame
 Labels = dict[str, Hashable]
+Baseline: TypeAlias = Hashable | Sequence[Hashable] | Mapping[str, Hashable]
+
+_MOST_NAMED = 5  # in one sentence
 
 
-def labelled_runs(study: Runs, by: str | None = None) -> tuple[pd.DataFrame, list[str]]:
+def axes_of(model: Model) -> list[str]:
+    """Return the columns that name a run's problem and its setting, in the table's order."""
+    return [name for name in model.runs if name in (*model.problem_axes, *model.setting_axes)]
+
+
+def labelled_runs(study: Runs, by: Names = None) -> tuple[pd.DataFrame, list[str]]:
     """Return the runs and their label columns. A NaN or infeasible run gets an infinite error."""
-    if isinstance(study, Study):
-        runs = study.runs
-        axes = study.axes
-    else:
-        runs = columns.clean_table(study)
-        axes = columns.label_columns(runs, by)
-    errors = worst_for_nan(runs["error"])
-    if "feasible" in runs:
-        errors[~runs["feasible"].fillna(True).to_numpy(bool)] = np.inf
-    return runs.assign(error=errors), axes
+    model = model_of(study, by)
+    return model.runs, axes_of(model)
 
 
-def caveats(part: pd.DataFrame, axes: list[str]) -> Labels:
+def caveats(part: pd.DataFrame, axes: Iterable[str]) -> Labels:
     """Return the `instance` and `unbounded` cells, which every table must show for these runs."""
     found: Labels = {}
     if "instance" in part and "instance" not in axes:
@@ -42,250 +45,348 @@ def caveats(part: pd.DataFrame, axes: list[str]) -> Labels:
     return found
 
 
-def successes(runs: pd.DataFrame) -> np.ndarray:
-    """Return the column `success`, or refuse a table that lacks it for some run."""
-    if "success" not in runs or runs["success"].isna().any():
-        raise ValueError("this needs the column success, with True or False for every run.")
-    return runs["success"].to_numpy(bool)
+def listed(names: Names) -> list[str]:
+    """Return no name, one or several as a list."""
+    if names is None:
+        return []
+    return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
 
 
-def _compared_axis(by: str | None, axes: list[str]) -> str:
-    """Return the axis to compare: `by`, else the algorithm, else the only axis."""
-    if not axes:
+def places_of(numbers: np.ndarray) -> list[np.ndarray]:
+    """Return, for each number from 0, the places at which it stands."""
+    return np.split(np.argsort(numbers, kind="stable"), np.cumsum(np.bincount(numbers))[:-1])
+
+
+def split_rows(table: pd.DataFrame) -> list[tuple[Labels, np.ndarray]]:
+    """Return each distinct row as labels, with the places at which it stands."""
+    groups = places_of(group_numbers(table))
+    firsts = table.iloc[[rows[0] for rows in groups]].astype(object)
+    labels = firsts.where(firsts.notna(), NOT_APPLICABLE).to_dict("records") or [{}]
+    return list(zip(labels, groups, strict=True))
+
+
+def as_words(labels: Mapping[str, Hashable]) -> str:
+    """Write labels for a sentence or a header, without those that do not apply."""
+    return ", ".join(
+        format_cell(value) if name in ("problem", "algorithm") else f"{name} = {format_cell(value)}"
+        for name, value in labels.items()
+        if value != NOT_APPLICABLE or len(labels) == 1
+    )
+
+
+def warn_of_left_out(reason: str, left_out: Sequence[Mapping[str, Hashable]]) -> None:
+    """Say what a table leaves out and why, if anything."""
+    named = list(dict.fromkeys(map(as_words, left_out)))
+    if len(named) > _MOST_NAMED:
+        named[_MOST_NAMED:] = [f"and {len(named) - _MOST_NAMED} more"]
+    if named:
+        warn(f"{reason}. Left out: {'; '.join(named)}.", AccuracyWarning)
+
+
+def _default_names(model: Model) -> list[str]:
+    """Return what is compared by default: the algorithm, else the settings, else the problem."""
+    if "algorithm" in model.setting_axes:
+        return ["algorithm"]
+    names = model.varied() or model.setting_axes
+    if not names and len(model.problem_axes) > 1:
+        raise ValueError(f"say which axis to compare: by= one of {model.problem_axes}.")
+    if not names and not model.problem_axes:
         raise ValueError("these runs have one setting, so there is nothing to compare.")
-    if by is None and "algorithm" not in axes and len(axes) != 1:
-        raise ValueError(f"say which axis to compare: by= one of {axes}.")
-    return match_name("axis", by or ("algorithm" if "algorithm" in axes else axes[0]), axes)
+    return names or model.problem_axes
 
 
-@dataclasses.dataclass(frozen=True)
-class Entry:
-    """Holds one contender's runs on one problem.
+def _block_names(model: Model, by: list[str]) -> list[str]:
+    """Return what names a problem. If a trait is compared, the other traits do."""
+    axes = [axis for axis in model.problem_axes if axis not in by]
+    if all(name in model.problem_axes or name not in model.problem_names for name in by):
+        return axes
+    problems = model.columns(model.problem_names).drop_duplicates()
 
-    Attributes:
-        values: What is compared: errors, with negligible ones as 0, or evaluations to the target.
-        reached: Which runs reached the target or, if there is none, a known optimum.
-    """
+    def count(names: list[str]) -> int:
+        return int(group_numbers(problems[names]).max()) + 1
 
-    runs: pd.DataFrame
-    rule: TieRule
-    values: np.ndarray
-    intervals: Intervals
-    reached: np.ndarray
-    mean: Intervals  # of one value; for evaluations, the expected running time
+    names: list[str] = []
+    for trait in problems.columns.difference([*model.problem_axes, *by], sort=False):
+        if count([*names, trait]) > count(names):
+            names.append(trait)
+    compared = [name for name in by if name in problems]
+    return names if count(names + compared) == len(problems) else names + axes
+
+
+def _baseline_rows(model: Model, by: list[str], baseline: Baseline) -> tuple[list[str], np.ndarray]:
+    """Return the compared names, with any that the baseline adds, and the baseline's runs."""
+    if isinstance(baseline, Mapping):
+        wanted = dict(zip(model.resolve(list(baseline)), baseline.values(), strict=True))
+    elif isinstance(baseline, tuple | list) and 1 < len(by) >= len(baseline):
+        wanted = dict(zip(by, baseline, strict=False))
+    else:
+        names = [*by, *({"algorithm"} & {*model.setting_axes})]
+        fitting = (name for name in names if model.matching(name, baseline).any())
+        wanted = {next(fitting, by[0]): baseline}
+
+    rows = np.ones(len(model.runs), bool)
+    for name, value in wanted.items():
+        column = model.columns(name)[name]
+        is_lacking = (column.isna() | column.isin([NOT_APPLICABLE])).to_numpy()
+        rows &= model.matching(name, value) | (is_lacking & (value is None or value != value))
+    by = [name for name in wanted if name not in by] + by
+    known = model.columns(by)
+    fits = known[rows].drop_duplicates()
+    if fits.empty:
+        choices = known.drop_duplicates().head(20).itertuples(index=False, name=None)
+        shown = [one if len(by) > 1 else one[0] for one in choices]
+        raise ValueError(f"baseline {baseline!r} is not among {', '.join(by)} = {shown}.")
+    if len(fits) > 1:
+        example = fits.to_dict("records")[0]
+        raise ValueError(
+            f"baseline {baseline!r} fits {len(fits)} settings: name one, as {example}."
+        )
+    return by, rows
+
+
+def _freed(apart: pd.DataFrame, baseline: np.ndarray) -> pd.DataFrame:
+    """Take from the baseline its value on each axis where it has but one, and others differ."""
+    for name, column in apart.items():
+        own = column[baseline].drop_duplicates()
+        if len(own) > 1 or own.isna().any() or column.isin([*own, NOT_APPLICABLE]).all():
+            continue
+        apart = apart.assign(**{name: column.astype(object).mask(baseline, NOT_APPLICABLE)})
+        if own.iloc[0] != NOT_APPLICABLE:
+            label = as_words({name: own.iloc[0]})
+            warn(f"the baseline has only {label}, and stands against every {name}.", UserWarning)
+    return apart
+
+
+class _Part(NamedTuple):
+    """Holds the runs that meet under one value of the settings that are shown apart."""
+
+    labels: Labels
+    rows: np.ndarray
+
+
+def _merged(a: _Part, b: _Part, contenders: np.ndarray) -> _Part | None:
+    """Join two parts if each only lacks what the other differs in, and they share no contender."""
+    known = {name: value for name, value in b.labels.items() if value != NOT_APPLICABLE}
+    if any(a.labels[name] not in (value, NOT_APPLICABLE) for name, value in known.items()):
+        return None
+    if not set(contenders[a.rows]).isdisjoint(contenders[b.rows]):
+        return None
+    return _Part(a.labels | known, np.sort(np.concatenate([a.rows, b.rows])))
+
+
+def _parts(apart: pd.DataFrame, contenders: np.ndarray) -> list[_Part]:
+    """Split the runs by these columns. A contender that lacks one meets all of its values."""
+    by_pattern: dict[tuple[bool, ...], list[_Part]] = {}
+    for labels, rows in split_rows(apart):
+        pattern = tuple(value == NOT_APPLICABLE for value in labels.values())
+        by_pattern.setdefault(pattern, []).append(_Part(labels, rows))
+
+    parts: list[_Part] = []
+    for pattern in sorted(by_pattern):
+        both = parts + by_pattern[pattern]
+        pairs = itertools.product(range(len(parts)), range(len(parts), len(both)))
+        tried = ((pair, _merged(both[pair[0]], both[pair[1]], contenders)) for pair in pairs)
+        merged = {pair: part for pair, part in tried if part is not None}
+        used = {place for pair in merged for place in pair}
+        parts = [*merged.values(), *(one for place, one in enumerate(both) if place not in used)]
+    return parts
 
 
 class Block(NamedTuple):
-    """Holds the contenders' entries for one problem, or one combination of the other axes."""
+    """Holds the contenders' entries for one problem, at one value of the settings shown apart."""
 
     labels: Labels
     entries: dict[Hashable, Entry]
 
 
-def concatenate(several: list[Intervals]) -> Intervals:
-    """Join several arrays of intervals end to end."""
-    return Intervals(*(np.concatenate(ends) for ends in zip(*several, strict=True)))
+def _blocks(
+    measure: Measure, contenders: pd.DataFrame, problems: pd.DataFrame, apart: pd.DataFrame
+) -> list[Block]:
+    """Return the blocks, in the order of the runs."""
+    model = measure.model
+    names = []
+    precisions = []
+    for labels, rows in split_rows(contenders):
+        values = tuple(labels.values())
+        names.append(values if len(values) > 1 else values[0])
+        precisions.append(measure.precision(rows))
+    infos = [measure.problem_info(rows) for rows in places_of(model.problem_ids)]
+    problem_labels = [labels for labels, _ in split_rows(problems)]
+    contender_of = group_numbers(contenders)
+    problem_of = group_numbers(problems)
+    order = list(dict.fromkeys([*axes_of(model), *problems, *apart]))
 
-
-def mean_of(values: np.ndarray) -> float:
-    """Return the mean, independent of the values' order and without overflow."""
-    if np.isposinf(values).any():
-        return np.inf
-    return math.fsum(values / len(values))
-
-
-def expected_running_time(runs: pd.DataFrame) -> float:
-    """Return all the runs' evaluations over their successes, or infinity if there is none."""
-    solved = successes(runs).sum()
-    return float(runs["nfev"].to_numpy(float).sum() / solved) if solved else np.inf
-
-
-def _entry_of_errors(runs: pd.DataFrame, rule: TieRule, knows_optimum: bool) -> Entry:
-    errors = runs["error"].to_numpy()
-    negligible = is_negligible(errors, rule.threshold)
-    intervals = rule.intervals(errors)
-    return Entry(
-        runs=runs,
-        rule=rule,
-        values=np.where(negligible, 0.0, errors),
-        intervals=intervals,
-        reached=(errors <= rule.target) | (negligible & knows_optimum),
-        mean=Intervals(np.array([mean_of(intervals.low)]), np.array([mean_of(intervals.high)])),
-    )
-
-
-def _entry_of_evaluations(runs: pd.DataFrame) -> Entry:
-    """Return the evaluations to the target. A failed run is last, however early it stopped."""
-    if "nfev" not in runs or runs["nfev"].isna().any():
-        raise ValueError("on='nfev' needs the column nfev, with a number for every run.")
-    reached = successes(runs)
-    times = np.where(reached, runs["nfev"].to_numpy(float), np.inf)
-    expected = expected_running_time(runs)
-    rule = TieRule(threshold=0.0)
-    return Entry(
-        runs, rule, times, rule.intervals(times), reached, rule.intervals(np.array([expected]))
-    )
-
-
-def _stated_digits(runs: pd.DataFrame) -> int | None:
-    if "digits" not in runs or runs["digits"].isna().all():
-        return None
-    return int(runs["digits"].min())
-
-
-def precision_of(study: Runs, own: pd.DataFrame, threshold: float) -> Precision:
-    """Return the precision of one contender's errors: from the dtype, or the printed digits."""
-    if isinstance(study, Study):
-        return Precision.of_dtype(study.info["dtype"])
-    stated = _stated_digits(own)
-    if stated is not None:
-        return Precision(digits=stated)
-    curves = own["curve"].dropna().tolist() if "curve" in own else []
-    return Precision.shown_by(np.concatenate([own["error"].to_numpy(), *curves]), threshold)
-
-
-def widest_intervals(entry: Entry) -> Intervals:
-    """Return an entry's intervals, assuming that its errors were rounded to the digits shown."""
-    errors = entry.runs["error"].to_numpy()
-    precision = Precision.at_worst(errors, entry.rule.threshold)
-    if precision is None or _stated_digits(entry.runs) is not None:
-        return entry.intervals
-    coarse = entry.rule._replace(precision=precision).intervals(errors)
-    return Intervals(
-        np.minimum(coarse.low, entry.intervals.low), np.maximum(coarse.high, entry.intervals.high)
-    )
-
-
-def _target_shown_by(block: pd.DataFrame) -> float:
-    """Return a lower bound on a table's target: the largest error with the status "target"."""
-    if "status" not in block:
-        return -np.inf
-    return block["error"].to_numpy()[block["status"].isin(["target"])].max(initial=-np.inf)
-
-
-def _warn_of_unclear_successes(runs: pd.DataFrame, threshold: float) -> None:
-    """Warn if `success` may mean convergence, as in SciPy, and not that a target was reached."""
-    if "success" not in runs or "status" in runs:
-        return
-    errors = runs["error"].to_numpy()[runs["success"].fillna(False).to_numpy(bool)]
-    if not is_negligible(errors, threshold).all():
-        warn(
-            "the table does not say what its successes reached, so their errors are compared as "
-            "they are. If they reached a target, pass target=; if not, drop the column success.",
-            AccuracyWarning,
-        )
-
-
-class _ProblemInfo(NamedTuple):
-    """Holds what the tie rule needs to know of a problem."""
-
-    target: float
-    offset: float = 0.0
-    knows_optimum: bool = True
-
-
-def _problem_info(study: Runs, block: pd.DataFrame, target: float | None) -> _ProblemInfo:
-    if not isinstance(study, Study):
-        return _ProblemInfo(_target_shown_by(block) if target is None else target)
-    if target is None:
-        target = study.info["target"]
-    info = _ProblemInfo(-np.inf if target is None else target)
-    if study._problem_places[block.index[0]] < 0:
-        return info
-    problem = study._problem_of(block.index[0])
-    return info._replace(
-        offset=(problem["f_opt"] or 0.0) - problem["bias"],
-        knows_optimum=problem["f_opt"] is not None,
-    )
+    blocks: dict[tuple[int, int], Block] = {}
+    for place, part in enumerate(_parts(apart, contender_of)):
+        cells = problem_of[part.rows] * len(names) + contender_of[part.rows]
+        for places in places_of(pd.factorize(cells)[0]):
+            rows = part.rows[places]
+            key = (place, problem_of[rows[0]])
+            if key not in blocks:
+                labels = problem_labels[key[1]] | part.labels
+                blocks[key] = Block({name: labels[name] for name in order if name in labels}, {})
+            own = contender_of[rows[0]]
+            info = infos[model.problem_ids[rows[0]]]
+            blocks[key].entries[names[own]] = measure.entry(rows, precisions[own], info)
+    return sorted(blocks.values(), key=lambda block: next(iter(block.entries.values())).rows[0])
 
 
 @dataclasses.dataclass(frozen=True)
 class Comparison:
-    """Holds the entries of all contenders, the values of the axis `by`, on all problems."""
+    """Holds the entries of all contenders, the values of `by`, on all problems.
 
-    runs: pd.DataFrame
-    axes: list[str]
-    by: str
+    Attributes:
+        apart: The other axes of the settings. Their values are never pooled.
+        baseline: The contender that was named as such, or None.
+        labels: For one of `parts`, what its blocks have in common.
+    """
+
+    measure: Measure
+    by: list[str]
+    apart: list[str]
     blocks: list[Block]
-    may_be_printed: bool  # as errors from a table may be
+    baseline: Hashable = None
+    labels: Labels = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(
-        cls, study: Runs, by: str | None, on: str, threshold: float, target: float | None
+        cls,
+        study: Runs,
+        by: Names,
+        on: str,
+        threshold: float,
+        target: float | None,
+        higher_is_better: bool | None = None,
     ) -> "Comparison":
         """Check the arguments that all tests share, and group the runs into entries."""
-        on = match_name("on", on, ("error", "nfev"))
-        threshold = check_number("threshold", threshold, 0)
-        runs, axes = labelled_runs(study, by)
-        by = _compared_axis(by, axes)
-        if target is not None:
-            target = check_number("target", target, -math.inf)
-        if on == "nfev" and target is not None:
-            raise ValueError("on='nfev' counts to the runs' own target: leave target= out.")
-        if on == "nfev" and isinstance(study, Study) and study.info["target"] is None:
-            raise ValueError("on='nfev' compares the evaluations to a target: give sweep one.")
-        if on == "error" and target is None:
-            _warn_of_unclear_successes(runs, threshold)
+        by = listed(by)
+        return cls.over(Measure.of(study, by, on, threshold, target, higher_is_better), by)
 
-        precisions = {}
-        for own, part in group_rows(runs, [by]):
-            precisions[str(own)] = precision_of(study, part, threshold)
+    @classmethod
+    def over(cls, measure: Measure, by: Names, *baseline: Baseline) -> "Comparison":
+        """Group a measure's runs, for a test against the baseline if one is given."""
+        model = measure.model
+        by = model.resolve(by)
+        if not by and baseline and isinstance(baseline[0], Mapping):
+            by = model.resolve(list(baseline[0]))
+        by = by or _default_names(model)
+        rows = np.zeros(len(model.runs), bool)
+        if baseline:
+            by, rows = _baseline_rows(model, by, *baseline)
 
-        blocks = []
-        for labels, block in group_rows(runs, [axis for axis in axes if axis != by]):
-            entries = {}
-            for own, part in group_rows(block, [by]):
-                if on == "nfev":
-                    entries[own[by]] = _entry_of_evaluations(part)
-                    continue
-                info = _problem_info(study, part if by == "problem" else block, target)
-                rule = TieRule(threshold, precisions[str(own)], info.target, info.offset)
-                entries[own[by]] = _entry_of_errors(part, rule, info.knows_optimum)
-            blocks.append(Block(labels, entries))
-        return cls(runs, axes, by, blocks, on == "error" and not isinstance(study, Study))
+        constant = [axis for axis in model.setting_axes if model.runs[axis].nunique(False) == 1]
+        apart = model.columns([one for one in constant if one not in by] + model.unchosen(by))
+        if rows.any():
+            apart = _freed(apart, rows)
+        contenders = model.columns(by)
+        blocks = _blocks(measure, contenders, model.columns(_block_names(model, by)), apart)
+        own = (name for one in blocks for name, entry in one.entries.items() if rows[entry.rows[0]])
+        return cls(measure, by, list(apart), blocks, next(own, None))
 
     @property
+    def runs(self) -> pd.DataFrame:
+        """Return all runs of the study."""
+        return self.measure.model.runs
+
+    @functools.cached_property
     def names(self) -> list[Hashable]:
-        """Return the contenders, in their order of appearance."""
+        """Return the contenders in their order of appearance: values, or tuples of several."""
         return list(dict.fromkeys(name for block in self.blocks for name in block.entries))
 
-    def check_complete(self) -> None:
-        """Raise unless there are two or more contenders, each with runs on every problem."""
-        names = self.names
-        if len(names) < 2:
-            raise ValueError(f"a comparison needs two or more values of {self.by}, not {names}.")
-        for block in self.blocks:
-            missing = [name for name in names if name not in block.entries]
-            if missing:
-                raise ValueError(
-                    f"every problem needs runs of the same two or more values of {self.by}, but "
-                    f"{block.labels} has none of {missing}."
-                )
+    def labels_of(self, name: Hashable) -> Labels:
+        """Return a contender's value of each name in `by`."""
+        values = name if isinstance(name, tuple) and len(self.by) > 1 else (name,)
+        return dict(zip(self.by, values, strict=True))
 
-    def check_baseline(self, baseline: Hashable) -> None:
-        """Raise unless the baseline has a rival, and has runs on every problem."""
-        for block in self.blocks:
-            if baseline not in block.entries:
-                where = f" for {block.labels}" if block.labels else ""
-                raise ValueError(
-                    f"baseline {baseline!r} is not among {self.by} = {list(block.entries)}{where}."
-                )
+    def problem_of(self, block: Block) -> Labels:
+        """Return the labels of a block that name its problem."""
+        return {name: value for name, value in block.labels.items() if name not in self.apart}
+
+    def caveats_of(self, block: Block, *entries: Entry) -> Labels:
+        """Return the cells that a row about these entries must show."""
+        if "instance" not in self.runs and "unbounded" not in self.runs:
+            return {}
+        rows = np.concatenate([entry.rows for entry in entries])
+        return caveats(self.runs.iloc[rows], [*block.labels, *self.by])
+
+    def split(self, per: Sequence[str] = ()) -> list["Comparison"]:
+        """Split by the settings shown apart, and by these traits."""
+        firsts = [next(iter(block.entries.values())).rows[0] for block in self.blocks]
+        traits = self.measure.model.columns(per).iloc[firsts].to_dict("records")
+        groups: dict[tuple[tuple[str, Hashable], ...], list[Block]] = {}
+        for block, own in itertools.zip_longest(self.blocks, traits, fillvalue={}):
+            labels = own | {name: block.labels[name] for name in self.apart}
+            groups.setdefault(tuple(labels.items()), []).append(block)
+        return [
+            dataclasses.replace(self, blocks=blocks, labels=dict(labels))
+            for labels, blocks in groups.items()
+        ]
+
+    def on_shared_problems(self, parts: list["Comparison"]) -> list["Comparison"]:
+        """Cut each part to the problems that all its contenders share, and say what that drops."""
+        cut = []
+        left_out = []
+        for part in parts:
+            shared = [one for one in part.blocks if len(one.entries) == len(part.names)]
+            left_out += [one.labels for one in part.blocks if len(one.entries) < len(part.names)]
+            if shared:
+                cut.append(dataclasses.replace(part, blocks=shared))
+        if cut:
+            warn_of_left_out("only the problems that all contenders share are pooled", left_out)
+        return cut
+
+    def parts(self) -> list["Comparison"]:
+        """Return a comparison for each value of the settings shown apart, on shared problems."""
+        self.check_rivals()
+        parts = self.split()
+        contests = [part for part in parts if part.has_contest]
+        shared = self.on_shared_problems(contests)
+        if not shared:
+            raise ValueError(f"no problem has runs of every value of {', '.join(self.by)}.")
+        alone = [part.labels for part in parts if not part.has_contest]
+        warn_of_left_out("some settings have nothing to be compared with", alone)
+        return shared
+
+    @property
+    def has_contest(self) -> bool:
+        """Return True if there are several contenders, and the baseline is among them."""
+        return len(self.names) > 1 and self.baseline in (None, *self.names)
+
+    def check_rivals(self) -> None:
+        """Raise unless two contenders meet somewhere, and one is the baseline if there is one."""
+        by = ", ".join(self.by)
         if len(self.names) < 2:
             raise ValueError(
-                f"{self.by} has no value but the baseline, so there is nothing to compare."
+                f"a comparison needs two or more values of {by}, so with {self.names} there is "
+                "nothing to compare."
+            )
+        met = [block.entries for block in self.blocks if len(block.entries) > 1]
+        if not any(self.baseline in (None, *entries) for entries in met):
+            others = list(self.blocks[0].labels)
+            raise ValueError(
+                f"the values of {by} never meet: their runs always differ in {others} too."
+                + (
+                    f" Compare whole settings, with by={self.by + self.apart}."
+                    if self.apart
+                    else ""
+                )
             )
 
     def is_unbounded(self, name: Hashable) -> bool:
         """Return True if any of a contender's runs was free to leave the bounds."""
-        entries = [block.entries[name] for block in self.blocks if name in block.entries]
-        return any(caveats(entry.runs, self.axes).get("unbounded") for entry in entries)
-
-    def with_caveats(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Add the column `unbounded`, if the runs have one, to a table with a row a contender."""
         if "unbounded" not in self.runs:
-            return table
-        return table.assign(unbounded=[self.is_unbounded(name) for name in table[self.by]])
+            return False
+        entries = [block.entries[name] for block in self.blocks if name in block.entries]
+        return any(entry.runs["unbounded"].any() for entry in entries)
+
+    def row_of(self, name: Hashable, figures: Mapping[str, object]) -> dict[str, object]:
+        """Return a contender's row for a table that pools this part's problems."""
+        row = {**self.labels, **self.labels_of(name), **figures}
+        if "unbounded" in self.runs:
+            row["unbounded"] = self.is_unbounded(name)
+        return row
 
     def shown(self, name: Hashable) -> Hashable:
         """Return a contender's name for a legend or a header, marked if it is unbounded."""
-        return f"{name} (unbounded)" if self.is_unbounded(name) else name
+        text = as_words(self.labels_of(name)) if len(self.by) > 1 else name
+        return f"{text} (unbounded)" if self.is_unbounded(name) else text

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxde._checks import match_name
-from jaxde.study.contenders import Block, Comparison, Entry, Runs, concatenate, mean_of
+from jaxde.study.contenders import Block, Comparison
+from jaxde.study.measures import Entry, Runs, concatenate, mean_of
+from jaxde.study.model import Names
 from jaxde.study.results import Study
 from jaxde.study.statistics import ranks_by_mean
 from jaxde.study.ties import THRESHOLD, Intervals, worst_for_nan
@@ -99,13 +101,40 @@ def _with_curves(study: Study, block: Block) -> list[Entry]:
         there = (nfev > 0) & ((best <= entry.rule.target) | (abs(best) <= entry.rule.threshold))
         times = np.where(there, nfev, entry.runs["nfev"].to_numpy()[:, None]).min(axis=1)
         runs = entry.runs.assign(curve=list(study.errors_at(grid, own)), nfev=times)
-        completed.append(dataclasses.replace(entry, runs=runs))
+        completed.append(dataclasses.replace(entry, table=runs, rows=np.arange(len(runs))))
     return completed
+
+
+def _u_scores(study: Runs, part: Comparison, year: str) -> pd.DataFrame:
+    scores = []
+    for block in part.blocks:
+        sizes = {name: len(entry.rows) for name, entry in block.entries.items()}
+        if len(set(sizes.values())) > 1:
+            raise ValueError(
+                f"a U-score needs equally many runs for each value of {', '.join(part.by)}, but "
+                f"{block.labels or 'this study'} has {sizes}: select the seeds that all have."
+            )
+        entries = list(block.entries.values())
+        if isinstance(study, Study):
+            entries = _with_curves(study, block)
+        points = _RULES[year](entries).reshape(len(entries), -1)
+        n = points.shape[1]
+        among_its_own = 0 if year == "2026" else n * (n - 1) / 2
+        by_name = dict(zip(block.entries, points.sum(axis=1) - among_its_own, strict=True))
+        scores.append([by_name[name] for name in part.names])
+
+    table = pd.DataFrame(scores)
+    rank_sums = table.rank(axis=1, ascending=False).sum()
+    rows = [
+        part.row_of(name, {"score": score, "rank_sum": rank_sum})
+        for name, score, rank_sum in zip(part.names, table.sum(), rank_sums, strict=True)
+    ]
+    return pd.DataFrame(rows).sort_values("score", ascending=False, kind="stable")
 
 
 def u_score(
     study: Runs,
-    by: str | None = None,
+    by: Names = None,
     *,
     rule: int | str = 2022,
     threshold: float = THRESHOLD,
@@ -123,37 +152,16 @@ def u_score(
     - 2026: every pair, a contender's own too, gives a point for the lower error and one for first
       reaching the higher of the two.
 
-    The later rules need recorded errors. The other arguments, and ties, are as in `compare`.
+    The later rules need recorded errors. Only the problems that all contenders share are used. The
+    other arguments, and ties, are as in `compare`.
 
     Returns:
-        A row for each contender, best first, with its `score` summed over the problems and the
-            `rank_sum` of its ranks by that score on each problem.
+        A row for each contender, best first, and each other setting. It has the `score` summed
+            over the problems, and the `rank_sum` of its ranks by that score on each problem.
     """
     year = match_name("rule", rule, _RULES)
-    grouped = Comparison.of(study, by, "error", threshold, target)
-    names = grouped.names
-    scores = []
-    for block in grouped.blocks:
-        sizes = {name: len(entry.runs) for name, entry in block.entries.items()}
-        if len(set(sizes.values())) > 1 or len(sizes) < max(len(names), 2):
-            raise ValueError(
-                f"a U-score needs two or more values of {grouped.by}, each with equally many runs "
-                f"on every problem; {block.labels or 'this study'} has {sizes}."
-            )
-        entries = list(block.entries.values())
-        if isinstance(study, Study):
-            entries = _with_curves(study, block)
-        points = _RULES[year](entries).reshape(len(entries), -1)
-        n = points.shape[1]
-        among_its_own = 0 if year == "2026" else n * (n - 1) / 2
-        by_name = dict(zip(block.entries, points.sum(axis=1) - among_its_own, strict=True))
-        scores.append([by_name[name] for name in names])
-
-    table = pd.DataFrame(scores)
-    rank_sums = table.rank(axis=1, ascending=False).sum()
-    result = pd.DataFrame({grouped.by: names, "score": table.sum(), "rank_sum": rank_sums})
-    result = grouped.with_caveats(result)
-    return result.sort_values("score", ascending=False, kind="stable", ignore_index=True)
+    parts = Comparison.of(study, by, "error", threshold, target).parts()
+    return pd.concat([_u_scores(study, part, year) for part in parts], ignore_index=True)
 
 
 def score_of_2017(runs: pd.DataFrame, weights: pd.Series) -> pd.Series:
@@ -161,7 +169,7 @@ def score_of_2017(runs: pd.DataFrame, weights: pd.Series) -> pd.Series:
 
     SE is the weighted sum of its mean errors, and SR that of its ranks.
     """
-    grouped = Comparison.of(runs, "algorithm", "error", THRESHOLD, None)
+    (grouped,) = Comparison.of(runs, "algorithm", "error", THRESHOLD, None).parts()
     ranks = ranks_by_mean(grouped)
     means = [
         [mean_of(one.entries[name].values) for name in grouped.names] for one in grouped.blocks

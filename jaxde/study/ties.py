@@ -39,6 +39,12 @@ class Intervals(NamedTuple):
         """Rank the values from 1 for the lowest. A tie is half a loss, which gives mid-ranks."""
         return (len(self.low) + 1 + self.beaten_by(self) - self.beats(self)) / 2
 
+    def within(self, first: np.ndarray) -> "Intervals":
+        """Return intervals that are ordered by `first`, and by these only where that is equal."""
+        ends = np.column_stack([np.tile(first, 2), np.concatenate(self)])
+        places = np.unique(ends, axis=0, return_inverse=True)[1]
+        return Intervals(*places.reshape(2, -1))
+
     def outcomes(self) -> np.ndarray:
         """Compare all pairs: 1 if the row's value is lower, -1 if the column's is, 0 for a tie."""
         wins = (self.high[:, None] < self.low[None]).astype(np.int8)

@@ -5,21 +5,17 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from jaxde._checks import check_count, match_name
+from jaxde._checks import check_count
 from jaxde.study import statistics
-from jaxde.study.contenders import (
-    Comparison,
-    Entry,
-    Runs,
-    caveats,
-    concatenate,
-    expected_running_time,
-    mean_of,
-)
+from jaxde.study.contenders import Baseline, Block, Comparison
+from jaxde.study.measures import Entry, Measure, Runs, mean_of, standings
+from jaxde.study.model import Names
 from jaxde.study.tables import BoldCell, NumericCell, format_cell
 from jaxde.study.ties import THRESHOLD
 
 _MOST_DIGITS = 14
+
+_Marks = dict[int, dict[Hashable, str]]  # by the id of a block, and a contender's name
 
 
 def _mean_and_deviation(values: np.ndarray, digits: int) -> str:
@@ -30,22 +26,16 @@ def _mean_and_deviation(values: np.ndarray, digits: int) -> str:
     return f"{mean:.{digits - 1}e} ({deviation:.{digits - 1}e})"
 
 
-def _mean(entry: Entry, on: str) -> float:
-    """Return the number that is ranked: the mean error, or the expected running time."""
-    if on == "error" or entry.reached.all() or not entry.reached.any():
-        return mean_of(entry.values)
-    return expected_running_time(entry.runs)
-
-
-def _cell(entry: Entry, on: str, digits: int) -> str:
-    if on == "error":
-        return _mean_and_deviation(entry.values, digits)
-    share = f"[{entry.reached.sum()}/{len(entry.reached)}]"
-    if entry.reached.all():
-        return f"{_mean_and_deviation(entry.values, digits)} {share}"
-    if entry.reached.any():
-        return f"{_mean(entry, on):.{digits - 1}e} {share}"
-    return share
+def _cell(entry: Entry, measure: Measure, digits: int) -> str:
+    counted = measure.sign * entry.values[entry.values < np.inf] + 0.0
+    runs = len(entry.values)
+    figures = _mean_and_deviation(counted, digits) if len(counted) else ""
+    if measure.on != "nfev":
+        failed = f" [{runs - len(counted)}/{runs} failed]" if entry.failed else ""
+        return f"{figures}{failed}".lstrip()
+    if 0 < len(counted) < runs:
+        figures = f"{measure.mean(entry.rows):.{digits - 1}e}"
+    return f"{figures} [{len(counted)}/{runs}]".lstrip()
 
 
 def _distinguishing_digits(means: np.ndarray, is_beaten: np.ndarray, digits: int) -> int:
@@ -57,19 +47,46 @@ def _distinguishing_digits(means: np.ndarray, is_beaten: np.ndarray, digits: int
     return digits
 
 
-def _label_names(grouped: Comparison) -> list[str]:
-    names = list(grouped.blocks[0].labels)
-    if "instance" in grouped.runs and "instance" not in grouped.axes:
-        names.append("instance")
-    return names or [""]  # the last rows need a column for their titles
+def _cells(block: Block, measure: Measure, marks: _Marks, digits: int) -> dict[Hashable, str]:
+    """Return the cells of a block's row, in which those that no other beats are bold."""
+    entries = list(block.entries.values())
+    order = standings(entries)
+    is_beaten = order.beaten_by(order) > 0
+    # A cell with more failures is told apart by its count, and needs no digit for that.
+    is_rival = np.array([entry.failed for entry in entries]) == min(one.failed for one in entries)
+    means = np.array([measure.mean(entry.rows) for entry in entries])
+    digits = _distinguishing_digits(means[is_rival], is_beaten[is_rival], digits)
+    cells: dict[Hashable, str] = {}
+    for (name, entry), loses in zip(block.entries.items(), is_beaten, strict=True):
+        text = f"{_cell(entry, measure, digits)} {marks.get(id(block), {}).get(name, '')}".rstrip()
+        is_best = len(entries) > 1 and not loses and entry.mean.low[0] < np.inf
+        cells[name] = BoldCell(text) if is_best else NumericCell(text)
+    return cells
+
+
+def _last_rows(part: Comparison, marks: _Marks) -> dict[str, dict[Hashable, str]]:
+    """Return the counts of each contender's marks, and its mean rank, under their titles."""
+    tallies = {}
+    for name in statistics.rivals_in(part, part.blocks[0]):
+        own = [marks[id(block)][name] for block in part.blocks]
+        tallies[name] = " / ".join(str(own.count(mark)) for mark in "+=-")
+    ranks = [NumericCell(f"{rank:.2f}") for rank in statistics.mean_ranks(part)]
+    return {"+ / = / -": tallies, "mean rank": dict(zip(part.names, ranks, strict=True))}
+
+
+def _header(grouped: Comparison, name: Hashable) -> Hashable:
+    if grouped.by == ["algorithm"] or len(grouped.by) > 1:
+        return grouped.shown(name)
+    return f"{grouped.by[0]} = {format_cell(grouped.shown(name))}"
 
 
 def table(
     study: Runs,
-    baseline: Hashable = None,
-    by: str | None = None,
+    baseline: Baseline = None,
+    by: Names = None,
     *,
     on: str = "error",
+    higher_is_better: bool | None = None,
     alpha: float = 0.05,
     holm: bool = False,
     threshold: float = THRESHOLD,
@@ -80,14 +97,16 @@ def table(
 
     The marks are `compare`'s, against `baseline` or else the first algorithm. In LaTeX, Markdown
     and HTML, each mean that no other beats is bold. Numbers have so many significant `digits`, and
-    more in a row whose means would otherwise look alike. Deviations are the sample's.
+    more in a row whose means would otherwise look alike. Deviations are the sample's. A cell
+    counts its infeasible and NaN runs, if there are any, and its figures are those of the others.
 
     With `on="nfev"` a cell says how many runs succeeded. If some failed, it gives the expected
     running time in place of mean and deviation. The other arguments are as in `compare`.
 
     Returns:
-        A table of text, with a row for each problem and a column for each value of `by`. With
-            several problems, two last rows count the marks and give `friedman`'s mean ranks.
+        A table of text, with a row for each problem and other setting, and a column for each value
+            of `by`. With several problems, two last rows for each other setting count the marks
+            and give `friedman`'s mean ranks, on the problems that all contenders share.
 
     Examples:
         >>> import jaxde, pandas as pd
@@ -97,47 +116,37 @@ def table(
         0       f  6.50e+00 (1.29e+00)  2.50e+00 (1.29e+00) +
     """
     digits = check_count("digits", digits, 1, 17)
-    on = match_name("on", on, ("error", "nfev"))
-    grouped = Comparison.of(study, by, on, threshold, target)
-    names = grouped.names
-    is_contest = len(names) > 1
+    labels = statistics.labels_named(by, baseline)
+    measure = Measure.of(study, labels, on, threshold, target, higher_is_better)
     if baseline is None:
-        baseline = names[0]
-    marks = []
-    if is_contest or baseline not in names:
-        marks = statistics.tests_against(grouped, baseline, alpha, holm)["mark"].tolist()
+        first = Comparison.over(measure, by)
+        baseline = first.labels_of(first.names[0])
+    grouped = Comparison.over(measure, by, baseline)
 
-    label_names = _label_names(grouped)
-    next_mark = iter(marks)
-    counts = {name: dict.fromkeys("+=-", 0) for name in names if name != baseline}
+    marks: _Marks = {}
+    if len(grouped.names) > 1:
+        found = iter(statistics.tests_against(grouped, alpha, holm)["mark"])
+        for block in grouped.blocks:
+            marks[id(block)] = {name: next(found) for name in statistics.rivals_in(grouped, block)}
+
     rows = []
     for block in grouped.blocks:
-        means = concatenate([entry.mean for entry in block.entries.values()])
-        is_beaten = means.beaten_by(means) > 0
-        figures = np.array([_mean(entry, on) for entry in block.entries.values()])
-        row_digits = _distinguishing_digits(figures, is_beaten, digits)
-        cells = {}
-        for (name, entry), loses in zip(block.entries.items(), is_beaten, strict=True):
-            text = _cell(entry, on, row_digits)
-            if name != baseline:
-                mark = next(next_mark)
-                counts[name][mark] += 1
-                text += f" {mark}"
-            is_best = is_contest and not loses and entry.mean.low[0] < np.inf
-            cells[name] = BoldCell(text) if is_best else NumericCell(text)
-        labels = block.labels | caveats(block.entries[baseline].runs, grouped.axes)
-        titles = [labels.get(name, "") for name in label_names]
-        rows.append([*titles, *(cells.get(name, "") for name in names)])
+        titles = block.labels | grouped.caveats_of(block, *block.entries.values())
+        titles.pop("unbounded", None)  # the headers say so
+        rows.append((titles, _cells(block, measure, marks, digits)))
+    title_names = list(rows[0][0]) or [""]
+    pooled = [part for part in grouped.split() if part.has_contest and len(part.blocks) > 1]
+    for part in grouped.on_shared_problems(pooled):
+        problem = next(iter(part.problem_of(part.blocks[0])))
+        for title, cells in _last_rows(part, marks).items():
+            rows.append((part.labels | {problem: title}, cells))
 
-    gap = [""] * (len(label_names) - 1)
-    if is_contest and len(grouped.blocks) > 1:
-        tallies = [" / ".join(map(str, counts.get(name, {}).values())) for name in names]
-        rows.append(["+ / = / -", *gap, *tallies])
-        if all(len(block.entries) == len(names) for block in grouped.blocks):
-            ranks = statistics.ranks_by_mean(grouped).mean(axis=0)
-            rows.append(["mean rank", *gap, *(NumericCell(f"{rank:.2f}") for rank in ranks)])
-
-    headers = [grouped.shown(name) for name in names]
-    if grouped.by != "algorithm":
-        headers = [f"{grouped.by} = {format_cell(header)}" for header in headers]
-    return pd.DataFrame(rows, columns=[*label_names, *headers], dtype=object)
+    return pd.DataFrame(
+        [
+            [titles.get(name, "") for name in title_names]
+            + [cells.get(name, "") for name in grouped.names]
+            for titles, cells in rows
+        ],
+        columns=[*title_names, *(_header(grouped, name) for name in grouped.names)],
+        dtype=object,
+    )
