@@ -21,6 +21,9 @@ from jaxde.parts import Algorithm
 # For each class by its name, the description of each setting's default.
 Defaults = dict[str, Json]
 
+NOT_APPLICABLE = "n/a"  # in tables, a trait or field that the problem or the algorithm lacks
+DEFAULT = "default"  # a field that was left out, and whose value depends on the problem
+
 _SAMPLED_GENERATIONS = (0, 1, 2, 5, 10, 30, 100, 300, 1_000, 3_000, 10_000, 100_000)
 _SCALARS = (bool, int, float, complex, str, bytes, np.generic)
 
@@ -122,6 +125,16 @@ def describe(algorithm: Algorithm) -> Json:
         described[name] = _describe_value(name, value)
     if not is_built_in(type(algorithm)):
         described["source"] = _source_of_class(type(algorithm))
+    return described
+
+
+def describe_given(given: Algorithm, used: Algorithm) -> Json:
+    """Describe the settings that were given otherwise than a run uses them, as `"5n"` or None."""
+    described = {}
+    for name, value in given._settings().items():
+        pair = (value, getattr(used, name, None))
+        if not any(isinstance(one, np.ndarray) for one in pair) and pair[0] != pair[1]:
+            described[name] = _describe_value(name, value)
     return described
 
 

@@ -88,10 +88,12 @@ class Problem(ProblemSpec):
             independently, since a sweep passes the rows of many runs at once.
         map: Evaluates a population as `map(function, points)`, as a pool's does. Implies `host`.
         workers: How many calls run at once: in a pool of processes, unless `executor` or `map` is
-            given. -1 means one for each core. This and the next three imply `host`.
+            given. -1 means one for each core. This and the next four imply `host`.
         executor: A `concurrent.futures.Executor` or a Dask client that makes the calls.
         timeout: The seconds that one call may take.
         on_error: "raise", or "nan" to count a call that fails as NaN and go on.
+        retries: How often a failed call is tried again before `on_error` applies. A point costs
+            one evaluation of the budget, however many tries it takes.
         constraints: SciPy's `LinearConstraint`, `NonlinearConstraint` or dicts, one or a list.
         equality_tol: How far a row with lb = ub may be missed and still count as met.
         integrality: True for each variable that must be a whole number.

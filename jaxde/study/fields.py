@@ -15,11 +15,9 @@ import numpy as np
 from jaxde._types import Json
 from jaxde.algorithms import ALGORITHMS
 from jaxde.files import built_in_problems
-from jaxde.files.description import Defaults, class_defaults, short_hash
+from jaxde.files.description import DEFAULT, NOT_APPLICABLE, Defaults, class_defaults, short_hash
 from jaxde.problems.problem import built_in_traits
 
-NOT_APPLICABLE = "n/a"  # a trait that the problem lacks, or a field that the algorithm lacks
-DEFAULT = "default"  # a field that was left out, and whose value depends on the problem
 LEADING_AXES = ("problem", "algorithm")
 
 _LONGEST_LABEL = 60
