@@ -6,10 +6,12 @@ its default.
 
 import contextlib
 import json
+import math
 import os
 import re
 import time
 import uuid
+import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -21,10 +23,13 @@ from jaxde._checks import check_flag
 from jaxde._types import Json, Numbers, PathLike
 from jaxde._version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 TEMPORARY_SUFFIX = ".jaxde-tmp"
 
 _RESERVED_ON_WINDOWS = re.compile(r"aux|con|nul|prn|(com|lpt)\d", re.IGNORECASE)
+# jaxde does not compress. Another tool may have, but a small file must not fill the memory.
+_MOST_COMPRESSION = 20
+_FREE_BYTES = 2**24
 _RENAME_PAUSES = (0.05, 0.2, 0.5, 1.0, 2.0)  # seconds
 
 # For a record with these names, what version 2 added, at the values that version 1 stood for. Names
@@ -84,9 +89,9 @@ def atomic(path: PathLike, overwrite: bool) -> Iterator[IO[bytes]]:
     """Open a file that appears at `path` whole or not at all."""
     path = Path(path)
     refuse_existing(path, overwrite)
-    path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(uuid.uuid4().hex + TEMPORARY_SUFFIX)
     try:
+        path.parent.mkdir(parents=True, exist_ok=True)
         with temporary.open("wb") as file:
             yield file
             file.flush()
@@ -95,7 +100,8 @@ def atomic(path: PathLike, overwrite: bool) -> Iterator[IO[bytes]]:
     except OSError as error:
         raise OSError(error.errno, f"could not write {path}: {error.strerror or error}") from error
     finally:
-        temporary.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):  # it is gone, or the first error says more
+            temporary.unlink()
 
 
 def write(
@@ -142,14 +148,56 @@ def _to_version_3(header: Json) -> Json:
     return _with_additions(header, _ADDED_IN_VERSION_3)
 
 
+class _TooLargeError(ValueError):
+    """Says that a file's members are out of all proportion to the file."""
+
+
+def _read_array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
+    """Read a member, unless its shape claims more than the member holds."""
+    with archive.open(member) as file:
+        is_first_version = np.lib.format.read_magic(file) == (1, 0)
+        if is_first_version:
+            shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+        else:
+            shape, _, dtype = np.lib.format.read_array_header_2_0(file)
+        # An array without elements must not claim many rows either.
+        claimed = math.prod(max(size, 1) for size in shape) * max(dtype.itemsize, 1)
+        if claimed > member.file_size + (_FREE_BYTES if 0 in shape else 0):
+            raise ValueError(f"{member.filename} cannot hold the shape {shape}")
+        file.seek(0)
+        return np.lib.format.read_array(file, allow_pickle=False)
+
+
 def _unpack(file: IO[bytes], only: tuple[str, ...] | None) -> tuple[Json, dict[str, np.ndarray]]:
-    with np.load(file, allow_pickle=False) as archive:
-        if "header" not in archive:
+    size = os.fstat(file.fileno()).st_size
+    with zipfile.ZipFile(file) as archive:
+        members = {
+            member.filename.removesuffix(".npy"): member
+            for member in archive.infolist()
+            if member.filename.endswith(".npy")
+        }
+        if "header" not in members:
             return {}, {}
-        header = dict(json.loads(archive["header"].tobytes()))
+        unpacked = sum(member.file_size for member in members.values())
+        if unpacked > _FREE_BYTES + _MOST_COMPRESSION * size:
+            raise _TooLargeError(f"its {size:,} bytes would unpack to {unpacked:,}")
+        header = dict(json.loads(_read_array(archive, members["header"]).tobytes()))
         # NumPy 2.0 and 2.1 stored an option of version 1 as if it were an array.
-        names = [name for name in only or archive if name not in ("header", "allow_pickle")]
-        return header, {name: archive[name] for name in names}
+        names = [name for name in only or members if name not in ("header", "allow_pickle")]
+        return header, {name: _read_array(archive, members[name]) for name in names}
+
+
+def _check_counts(kind: str, header: Json, arrays: Mapping[str, np.ndarray]) -> None:
+    """Refuse a count in the header for which the arrays have no room, before it sizes anything."""
+    if kind == "checkpoint state" and header["runs"] != len(arrays["setting"]):
+        raise IndexError("runs")
+    if kind == "optimizer":
+        room = max((max(array.shape, default=1) for array in arrays.values()), default=0)
+        algorithm = header["algorithm"]
+        for own in (algorithm, algorithm.get("algorithm") or {}):
+            for name in ("pop_size", "memory_size"):
+                if (own.get(name) or 0) > room:
+                    raise IndexError(name)
 
 
 def read(
@@ -162,6 +210,11 @@ def read(
         file.seek(0)
         try:
             header, arrays = _unpack(file, only)
+        except _TooLargeError as error:
+            raise ValueError(
+                f"{path} is too large: {error}. If you compressed it yourself, store its members "
+                "without compression."
+            ) from None
         except Exception as error:  # zipfile, zlib and NumPy each have their own kinds
             raise ValueError(f"{path} is cut off or damaged ({error}).") from None
 
@@ -177,10 +230,12 @@ def read(
             f"({header.get('written_by')}); this one reads up to {FORMAT_VERSION}: upgrade jaxde."
         )
     with expecting_contents(path):
+        _check_counts(kind, header, arrays)
         if version < 2:
             header = _to_version_2(header)
         if version < 3:
             header = _to_version_3(header)
+    # What version 4 adds to a study is recovered by `Study`, whose pickles lack it too.
     return header, arrays  # as the present version would have written it, but for its `version`
 
 
@@ -189,5 +244,5 @@ def expecting_contents(path: PathLike) -> Iterator[None]:
     """Report a file that lacks one of its parts as damaged."""
     try:
         yield
-    except (KeyError, IndexError, TypeError) as error:
+    except (KeyError, IndexError, TypeError, AttributeError) as error:
         raise ValueError(f"{path} is damaged: a part is missing or malformed ({error}).") from None

@@ -21,7 +21,7 @@ from jaxde.files.checkpoint import Arrays
 from jaxde.machine import distributed
 from jaxde.machine.hardware import Hardware
 from jaxde.request import Request
-from jaxde.runtime import checkpointing, info
+from jaxde.runtime import accelerator, checkpointing, info
 from jaxde.runtime.checkpointing import Saver
 from jaxde.runtime.launching import Launcher
 from jaxde.runtime.placement import Placement
@@ -122,6 +122,7 @@ def run_plan(
     """
     hardware = plan.beside_the_results(hardware)
     placed_groups = list(zip(plan.groups, plan.placements(hardware), strict=True))
+    placed_groups = accelerator.mixed(placed_groups, hardware)
     table = Table(plan)
     listeners: list[Listener] = [table]
 

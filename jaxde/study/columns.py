@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxde._checks import check_count
 from jaxde._warnings import AccuracyWarning, warn
@@ -15,8 +16,39 @@ _PER_RUN_COLUMNS = """
     seed error fun nfev nit success status mutated aocc feasible maxcv unbounded curve digits
     run trial rep repeat repetition
 """.split()
+_STUDY_COLUMNS = """
+    seed error fun nfev nit success status mutated feasible maxcv aocc instance unbounded
+""".split()
 _BOOLEANS = {"true": True, "1": True, "1.0": True, "yes": True}
 _BOOLEANS |= {"false": False, "0": False, "0.0": False, "no": False}
+
+
+def own_columns(runs: pd.DataFrame, axes: list[str]) -> list[str]:
+    """List the columns that the user has added to a study's runs."""
+    return [name for name in runs if name not in (*axes, *_STUDY_COLUMNS)]
+
+
+def checked_column(name: str, values: ArrayLike, runs: pd.DataFrame, taken: list[str]) -> pd.Series:
+    """Return a column of one's own for these runs, as numbers, flags or texts."""
+    if name in (*_LABELS, *_STUDY_COLUMNS, *taken):
+        raise ValueError(f"the study has its own {name!r}: give your column another name.")
+    if np.shape(values) != (len(runs),):
+        raise ValueError(
+            f"{name} needs one value for each of the {len(runs):,} runs, not the shape "
+            f"{np.shape(values)}."
+        )
+    if isinstance(values, pd.Series) and not values.index.equals(runs.index):
+        if not values.index.sort_values().equals(runs.index.sort_values()):
+            raise ValueError(f"{name} has another index than `runs`: pass it as an array.")
+        values = values.loc[runs.index]
+    column = pd.Series(np.asarray(values, object), runs.index)
+    kind = pd.api.types.infer_dtype(column)
+    if kind in ("integer", "boolean") and column.notna().all():
+        return column.astype(int if kind == "integer" else bool)
+    if kind not in ("integer", "boolean", "floating", "mixed-integer-float", "string", "empty"):
+        raise ValueError(f"{name} must hold numbers, or flags, or texts; but it is {kind}.")
+    column = column.where(column.notna(), np.nan)
+    return column.infer_objects() if kind == "string" else column.astype(float)
 
 
 def _with_known_names(table: pd.DataFrame) -> pd.DataFrame:

@@ -11,11 +11,19 @@ import re
 from collections.abc import Collection, Hashable, Sequence
 
 import numpy as np
+import pandas as pd
 
 from jaxde._types import Json
 from jaxde.algorithms import ALGORITHMS
 from jaxde.files import built_in_problems
-from jaxde.files.description import DEFAULT, NOT_APPLICABLE, Defaults, class_defaults, short_hash
+from jaxde.files.description import (
+    DEFAULT,
+    NOT_APPLICABLE,
+    Defaults,
+    class_defaults,
+    settings_key,
+    short_hash,
+)
 from jaxde.problems.problem import built_in_traits
 
 LEADING_AXES = ("problem", "algorithm")
@@ -72,6 +80,15 @@ def key_of(name: str, fields: Json) -> str:
     return json.dumps([name, fields], sort_keys=True)
 
 
+def key_of_runs(entry: Json, defaults: Defaults) -> str:
+    """Return text that is equal for settings that make the same runs on the entry's problem.
+
+    `"5n"` stays apart from the size that it gives there, and p_m from its CR.
+    """
+    rules = {name: one for name, one in entry["given"].items() if isinstance(one, str | float)}
+    return settings_key(entry["algorithm"] | rules, defaults)
+
+
 def cell(value: object) -> Hashable:
     """Return a field's value for a table, as the label of a grid's axis would give it."""
     if isinstance(value, dict):
@@ -104,6 +121,22 @@ def label_of(name: str, changed: Json, with_hash: bool = False) -> str:
     return f"{name}({', '.join([*shown, mark])})"
 
 
+def labels_of(entries: Sequence[Json], defaults: Defaults) -> list[str]:
+    """Label settings by all their fields. Those that rounding would make alike get a hash."""
+    described = [
+        (class_name(one["algorithm"]), given_fields(one, defaults, changed_only=True))
+        for one in entries
+    ]
+    labels = [label_of(*one) for one in described]
+    holders: dict[str, set[str]] = {}
+    for label, one in zip(labels, described, strict=True):
+        holders.setdefault(label, set()).add(key_of(*one))
+    return [
+        label_of(*one, with_hash=True) if len(holders[label]) > 1 else label
+        for label, one in zip(labels, described, strict=True)
+    ]
+
+
 def used_cells(entries: Sequence[Json], defaults: Defaults) -> list[dict[str, Hashable]]:
     """Return each entry's fields. One that was left out shows the value that its runs had."""
     keys = []
@@ -111,8 +144,9 @@ def used_cells(entries: Sequence[Json], defaults: Defaults) -> list[dict[str, Ha
     for entry in entries:
         given = given_fields(entry, defaults)
         used = flat_fields(entry["algorithm"], defaults) | entry.get("implied", {})
-        own = {name: cell(used.get(name) if one is None else one) for name, one in given.items()}
-        keys.append(key_of(class_name(entry["algorithm"]), given))
+        own: Json = {"class": class_name(entry["algorithm"])}
+        own |= {name: cell(used.get(name) if one is None else one) for name, one in given.items()}
+        keys.append(key_of(own["class"], given))
         known = cells.setdefault(keys[-1], own)
         known.update({name: DEFAULT for name in own if known[name] != own[name]})
     return [cells[key] for key in keys]
@@ -152,7 +186,10 @@ def with_traits_and_fields(info: Json) -> Json:
     for problem in info["problems"]:
         is_built_in = built_in_problems.is_built_in(problem.get("identity", {}))
         traits = built_in_traits(problem["name"], problem["dim"]) if is_built_in else {}
-        problems.append({"traits": traits, "named": "problem" in info["axes"]} | problem)
+        witnesses = problem.get("identity", {}).get("witnesses", [])
+        noisy = any(one.get("key_data") is not None for one in witnesses)
+        added = {"traits": traits, "noisy": noisy, "named": "problem" in info["axes"]}
+        problems.append(added | problem)
 
     reprs: dict[Hashable, set[str]] = {}  # by the label or, if there is none, the class
     for one in info["algorithms"]:
@@ -164,6 +201,19 @@ def with_traits_and_fields(info: Json) -> Json:
         given = _recovered_fields(entry, own or (), defaults)
         settings.append({"given": given, "named": "algorithm" in info["axes"]} | entry)
     return info | {"problems": problems, "settings": settings}
+
+
+def entries_of(runs: pd.DataFrame, info: Json) -> np.ndarray:
+    """Return the index of each run in `info["settings"]`; -1 if it was renamed in `runs`."""
+    axes = info["axes"]
+    if not axes:
+        return np.zeros(len(runs), int)
+    places = {
+        tuple(entry["labels"][axis] for axis in axes): place
+        for place, entry in enumerate(info["settings"])
+    }
+    keys = zip(*(runs[axis].tolist() for axis in axes), strict=True)
+    return np.array([places.get(key, -1) for key in keys], int)
 
 
 def traits_of(problem: Json) -> dict[str, Hashable]:

@@ -12,14 +12,14 @@ from jaxde._warnings import CheckpointWarning, warn
 from jaxde.core.stopping import BY_DIMENSION, EVALS_PER_VARIABLE, Stops
 from jaxde.evaluation.objective import PythonObjective
 from jaxde.files import built_in_problems, fingerprint, sample_points
-from jaxde.files.description import Defaults, settings_key, settings_of
+from jaxde.files.description import Defaults, settings_of
 from jaxde.files.fingerprint import CANNOT_COMPARE, Verdict, compare_algorithms
 from jaxde.files.sample_points import Match
 from jaxde.machine.jax_config import JaxConfig
 from jaxde.problems.problem import Problem
 from jaxde.spec.problem import ProblemSpec
+from jaxde.study import fields, labels
 
-_NOT_APPLICABLE = "n/a"
 _MOST_RESULTS = 8  # of a study, at which a built-in problem is evaluated
 
 
@@ -119,38 +119,6 @@ def _compare_problems(one: _StudiedProblem, other: _StudiedProblem) -> Verdict:
     return fingerprint.compare(fingerprints[0], fingerprints[1], evaluate)
 
 
-def _class_label(description: Json) -> str:
-    if description.get("algorithm"):
-        return f"{description['class']}:{_class_label(description['algorithm'])}"
-    return description["class"]
-
-
-def _label(axis: str, setting: Json, problem: Json, defaults: Defaults) -> Hashable:
-    """Return a setting's label on an axis that its own study may not have had."""
-    if axis in setting["labels"]:
-        return setting["labels"][axis]
-    if axis == "problem":
-        return problem["name"]
-    if axis == "algorithm":
-        return _class_label(setting["algorithm"])
-    settings = settings_of(setting["algorithm"], defaults)
-    value = (settings.get("algorithm", {}) | settings).get(axis)
-    if isinstance(value, list) and np.ndim(value) == 1:
-        return str(tuple(value))
-    return value if isinstance(value, str | int | float) else _NOT_APPLICABLE
-
-
-def _axes(infos: Sequence[Json]) -> list[str]:
-    given = list(dict.fromkeys(axis for info in infos for axis in info["axes"]))
-    settings = [setting for info in infos for setting in info["settings"]]
-    names = {
-        "problem": {problem["name"] for info in infos for problem in info["problems"]},
-        "algorithm": {_class_label(setting["algorithm"]) for setting in settings},
-    }
-    leading = [axis for axis, found in names.items() if axis in given or len(found) > 1]
-    return leading + [axis for axis in given if axis not in leading]
-
-
 def _padded(arrays: Sequence[np.ndarray], fill: float) -> np.ndarray:
     width = max(array.shape[1] for array in arrays)
     return np.concatenate(
@@ -158,57 +126,111 @@ def _padded(arrays: Sequence[np.ndarray], fill: float) -> np.ndarray:
     )
 
 
+def _unlike_traits(one: Json, other: Json) -> list[str]:
+    traits = one["traits"].items()
+    return [name for name, value in traits if other["traits"].get(name, value) != value]
+
+
+class _Problems:
+    """Collects the different problems of the joined study.
+
+    Attributes:
+        known: Each problem once.
+        first_alike: For each, the place of the first that is the same function under any label.
+    """
+
+    def __init__(self) -> None:
+        self.known: list[_StudiedProblem] = []
+        self.first_alike: list[int] = []
+        self.doubts: list[str] = []
+        self._namesakes: dict[tuple[str, int], list[int]] = {}
+        self._studies: list[set[int]] = []
+
+    def add(self, problem: _StudiedProblem, study: int) -> int:
+        """Take in a study's problem, and return its place."""
+        new = problem.info
+        namesakes = self._namesakes.setdefault((new["name"], new["dim"]), [])
+        alike = []
+        # One that has its label is the likeliest, and a comparison may call the function.
+        for place in sorted(
+            namesakes, key=lambda one: self.known[one].info["label"] != new["label"]
+        ):
+            old = self.known[place].info
+            if study in self._studies[place] or _unlike_traits(old, new):
+                continue
+            match = _compare_problems(self.known[place], problem).match
+            if match is Match.DIFFERENT:
+                continue
+            if old["label"] == new["label"] or all(map(labels.is_shared_label, (old, new))):
+                self._merge(place, problem, match)
+                self._studies[place].add(study)
+                return place
+            alike.append(self.first_alike[place])
+        place = len(self.known)
+        namesakes.append(place)
+        self.known.append(problem)
+        self.first_alike.append(min(alike, default=place))
+        self._studies.append({study})
+        return place
+
+    def _merge(self, place: int, problem: _StudiedProblem, match: Match) -> None:
+        known = self.known[place]
+        old, new = known.info, problem.info
+        if match is Match.UNKNOWN:
+            self.doubts.append(
+                f"the studies hold too little to tell whether {new['name']!r} is one function"
+            )
+        if old["max_evals"] != new["max_evals"]:
+            raise ValueError(
+                f"the studies gave {new['name']!r} different budgets, {old['max_evals']} and "
+                f"{new['max_evals']}, so their runs cannot be compared."
+            )
+        fullest = max(old, new, key=lambda one: (one["named"], len(str(one["label"]))))
+        merged = {name: fullest[name] for name in ("label", "named")}
+        merged["traits"] = old["traits"] | new["traits"]
+        self.known[place] = known._replace(info=old | merged)
+
+    def labelled(self) -> list[Json]:
+        """Return the problems under their labels, or refuse two that would share one."""
+        found: dict[Hashable, _StudiedProblem] = {}
+        infos = [one.info for one in self.known]
+        for label, problem in zip(labels.problem_labels(infos), self.known, strict=True):
+            other = found.setdefault(label, problem)
+            if other is not problem:
+                match, cause = _compare_problems(other, problem)
+                cause = cause if match is Match.DIFFERENT else "their traits"
+                raise ValueError(
+                    f"the studies have unlike problems under the name {label!r}: they differ in "
+                    f"{cause}. Give them different names in a dict, or different traits."
+                )
+        return [problem.info | {"label": label} for label, problem in found.items()]
+
+
 class _Runs(NamedTuple):
-    """Holds the seeds that one study has of a setting."""
+    """Holds the seeds that one study has of a setting on a problem."""
 
     study: int
     setting: Json
     seeds: set[int]
 
 
-class _Catalogue:
-    """Collects the problems and settings of the joined study."""
+class _Settings:
+    """Collects the settings of the joined study, and checks that each label has one meaning."""
 
-    def __init__(self, axes: list[str], defaults: Defaults) -> None:
-        self.axes = axes
-        self.problems: dict[Hashable, _StudiedProblem] = {}
-        self.settings: dict[tuple[Hashable, ...], Json] = {}
+    def __init__(self, defaults: Defaults) -> None:
+        self.known: dict[tuple[Hashable, ...], Json] = {}
         self.doubts: list[str] = []
         self._defaults = defaults
         self._algorithms: dict[Hashable, Json] = {}
         self._runs: dict[Hashable, list[_Runs]] = {}
 
-    def add_problem(self, label: Hashable, problem: _StudiedProblem) -> tuple[int, int]:
-        """Take in a problem. Return its place, and that of the first equal problem."""
-        name = problem.info["name"]
-        known = self.problems.setdefault(label, problem)
-        match, cause = _compare_problems(known, problem)
-        if match is Match.DIFFERENT:
-            raise ValueError(
-                f"the studies have unlike problems under the name {label or name!r}: "
-                f"they differ in {cause}. Give them different names in a dict."
-            )
-        if match is Match.UNKNOWN:
-            self.doubts.append(
-                f"the studies hold too little to tell whether {name!r} is one function"
-            )
-        budgets = [one.info["max_evals"] for one in (known, problem)]
-        if budgets[0] != budgets[1]:
-            raise ValueError(
-                f"the studies gave {name!r} different budgets, {budgets[0]} and {budgets[1]}, so "
-                "their runs cannot be compared."
-            )
-        place = list(self.problems).index(label)
-        for earlier, other in enumerate(list(self.problems.values())[:place]):
-            if _compare_problems(other, problem).match is not Match.DIFFERENT:
-                return place, earlier
-        return place, place
-
     def _check_algorithm(self, known: Json, setting: Json) -> None:
+        if known is setting:
+            return
         first = settings_of(known["algorithm"], self._defaults)
         second = settings_of(setting["algorithm"], self._defaults)
         differing = [name for name, value in first.items() if second.get(name) != value]
-        match = Match.SAME if known is setting else compare_algorithms(known, setting)
+        match = compare_algorithms(known, setting)
         if match is Match.DIFFERENT:
             differing.append("what they compute")
         if differing:
@@ -220,29 +242,30 @@ class _Catalogue:
         if match is Match.UNKNOWN:
             self.doubts.append(f"the studies' {first['class']} has one source, {CANNOT_COMPARE}")
 
-    def add_setting(self, setting: Json, dim: int) -> None:
-        """Take in a setting that has the joined study's labels."""
-        labels = setting["labels"]
-        self._check_algorithm(self.settings.setdefault(tuple(labels.values()), setting), setting)
+    def add(self, runs: _Runs, problem: Json, first_alike: int) -> None:
+        """Take in runs under the joined labels, and refuse those that another study has too."""
+        setting = runs.setting
+        own_labels = tuple(setting["labels"].values())
+        self._check_algorithm(self.known.setdefault(own_labels, setting), setting)
         # Under one name it must also be the same code on other problems, where that can be told.
-        own_labels = tuple(label for axis, label in labels.items() if axis != "problem")
-        key = (own_labels, dim, settings_key(setting["algorithm"], self._defaults))
-        self._check_algorithm(self._algorithms.setdefault(key, setting), setting)
+        of_setting = tuple(one for axis, one in setting["labels"].items() if axis != "problem")
+        key = fields.key_of_runs(setting, self._defaults)
+        elsewhere = self._algorithms.setdefault((of_setting, problem["dim"], key), setting)
+        self._check_algorithm(elsewhere, setting)
 
-    def add_runs(self, runs: _Runs, problem_place: int, problem_name: str) -> None:
-        """Refuse runs that another study has too. Within one, whoever made it told them apart."""
-        description = runs.setting["algorithm"]
-        key = (problem_place, settings_key(description, self._defaults))
-        for earlier in self._runs.setdefault(key, []):
-            twice = earlier.seeds & runs.seeds
-            if not twice or earlier.study == runs.study:
-                continue
-            if compare_algorithms(earlier.setting, runs.setting) is not Match.DIFFERENT:
-                raise ValueError(
-                    f"the run of {_class_label(description)} on {problem_name!r} with seed "
-                    f"{min(twice)} would count twice: select it from one study only."
-                )
-        self._runs[key].append(runs)
+        for alike in ((first_alike, key), own_labels):
+            for earlier in self._runs.setdefault(alike, []):
+                twice = earlier.seeds & runs.seeds
+                # Within one study, whoever made it told them apart.
+                if not twice or (earlier.study == runs.study and alike is not own_labels):
+                    continue
+                if compare_algorithms(earlier.setting, setting) is not Match.DIFFERENT:
+                    raise ValueError(
+                        f"the run of {fields.class_name(setting['algorithm'])} on "
+                        f"{problem['name']!r} with seed {min(twice)} would count twice: select it "
+                        "from one study only."
+                    )
+            self._runs[alike].append(runs)
 
 
 def _studied_problem(part: Parts, place: int, rows: list[int]) -> _StudiedProblem:
@@ -257,46 +280,59 @@ def _studied_problem(part: Parts, place: int, rows: list[int]) -> _StudiedProble
     return _StudiedProblem(info, part.problems.get(place), points, values[worst], dtype)
 
 
-def _relabelled(
-    study: int, part: Parts, catalogue: _Catalogue, defaults: Defaults, with_instance: bool
-) -> pd.DataFrame:
-    """Return a study's runs under the joined study's labels."""
-    axes = part.info["axes"]
-    settings = {tuple(one["labels"][axis] for axis in axes): one for one in part.info["settings"]}
-    keys: list[tuple[Hashable, ...]] = [()] * len(part.runs)
-    if axes:
-        keys = list(part.runs[axes].itertuples(index=False, name=None))
-    seeds: dict[tuple[Hashable, ...], set[int]] = {}
+def _runs_of(part: Parts, study: int, problems: _Problems) -> tuple[list[_Runs], np.ndarray]:
+    """Return a study's runs by their settings, and each run's place in that list."""
+    places = fields.entries_of(part.runs, part.info)
+    if (places < 0).any():
+        raise ValueError("a label has been renamed in `runs`: name it in sweep's dict instead.")
+    codes, used = pd.factorize(places)
+    settings = [part.info["settings"][place] for place in used]
+    seeds: list[set[int]] = [set() for _ in settings]
     rows_of_problem: dict[int, list[int]] = {}
-    for row, (key, seed) in enumerate(zip(keys, part.runs["seed"], strict=True)):
-        seeds.setdefault(key, set()).add(seed)
-        rows_of_problem.setdefault(settings[key]["problem"], []).append(row)
-    studied = {
-        place: _studied_problem(part, place, rows) for place, rows in rows_of_problem.items()
+    for row, (code, seed) in enumerate(zip(codes, part.runs["seed"].tolist(), strict=True)):
+        seeds[code].add(seed)
+        rows_of_problem.setdefault(settings[code]["problem"], []).append(row)
+    joined_place = {
+        place: problems.add(_studied_problem(part, place, rows), study)
+        for place, rows in rows_of_problem.items()
     }
+    runs = [
+        _Runs(study, setting | {"problem": joined_place[setting["problem"]]}, own)
+        for setting, own in zip(settings, seeds, strict=True)
+    ]
+    return runs, codes
 
-    places: dict[int, tuple[int, int]] = {}  # each problem is compared once, which may call it
-    labels = {}
-    names = {}
-    for key, own_seeds in seeds.items():
-        setting = settings[key]
-        problem = studied[setting["problem"]]
-        labels[key] = {one: _label(one, setting, problem.info, defaults) for one in catalogue.axes}
-        names[key] = problem.info["name"]
-        if setting["problem"] not in places:
-            label = labels[key].get("problem", "")
-            places[setting["problem"]] = catalogue.add_problem(label, problem)
-        place, first_alike = places[setting["problem"]]
-        setting = setting | {"labels": labels[key], "problem": place}
-        catalogue.add_setting(setting, problem.info["dim"])
-        catalogue.add_runs(_Runs(study, setting, own_seeds), first_alike, names[key])
 
-    rows = [labels[key] for key in keys]
-    table = pd.DataFrame(rows, columns=catalogue.axes, index=range(len(keys)))
-    table = table.join(part.runs.drop(columns=axes).reset_index(drop=True))
-    if with_instance:
-        table["instance"] = [names[key] for key in keys]
-    return table
+def _with_labels(
+    runs: list[_Runs], problems: list[Json], infos: Sequence[Json], defaults: Defaults
+) -> list[Json]:
+    """Return the settings under the labels of the joined study, on its axes."""
+    given = list(dict.fromkeys(axis for info in infos for axis in info["axes"]))
+    axes = [axis for axis in given if axis not in fields.LEADING_AXES]
+    entries = [one.setting for one in runs]
+    studies = [one.study for one in runs]
+    entries = labels.labelled_settings(entries, studies, problems, axes, defaults)
+    if "algorithm" in given or len({one["labels"]["algorithm"] for one in entries}) > 1:
+        axes.insert(0, "algorithm")
+    if "problem" in given or len(problems) > 1:
+        axes.insert(0, "problem")
+    return labels.on_axes(entries, problems, axes)
+
+
+def _joined_runs(parts: Sequence[Parts], settings: list[Json], places: np.ndarray) -> pd.DataFrame:
+    """Return all runs under the joined labels, given each one's place among the settings."""
+    tables = [part.runs.drop(columns=part.info["axes"]) for part in parts]
+    runs = pd.concat(tables, ignore_index=True)
+    if "feasible" in runs:
+        runs = runs.fillna({"feasible": True, "maxcv": 0.0}).astype({"feasible": bool})
+    if "unbounded" in runs:
+        runs["unbounded"] = runs["unbounded"].isin([True])
+    for name in runs.columns[runs.dtypes == "object"]:
+        if pd.api.types.infer_dtype(runs[name]) == "boolean":  # which some studies lack
+            runs[name] = runs[name].astype(float)
+
+    own_labels = pd.DataFrame([one["labels"] for one in settings]).iloc[places]
+    return own_labels.reset_index(drop=True).join(runs)
 
 
 def _check_shared(infos: Sequence[Json]) -> None:
@@ -337,40 +373,44 @@ def join(parts: Sequence[Parts]) -> Parts:
     """Join several studies into one."""
     infos = [part.info for part in parts]
     _check_shared(infos)
-    defaults: Defaults = {}
-    for info in infos:
-        for name, of_class in info.get("defaults", {}).items():
-            defaults[name] = defaults.get(name, {}) | of_class
+    defaults = fields.all_defaults(*infos)
 
-    catalogue = _Catalogue(_axes(infos), defaults)
-    with_instance = any("instance" in part.runs for part in parts)
-    tables = [
-        _relabelled(study, part, catalogue, defaults, with_instance)
-        for study, part in enumerate(parts)
-    ]
-    if catalogue.doubts:
-        doubts = dict.fromkeys(catalogue.doubts)  # each once
+    collected = _Problems()
+    all_runs: list[_Runs] = []
+    of_each_part = []
+    for study, part in enumerate(parts):
+        own, codes = _runs_of(part, study, collected)
+        of_each_part.append(codes + len(all_runs))
+        all_runs += own
+    places = np.concatenate(of_each_part)
+    problems = collected.labelled()
+
+    entries = _with_labels(all_runs, problems, infos, defaults)
+    settings = _Settings(defaults)
+    for one, entry in zip(all_runs, entries, strict=True):
+        place = entry["problem"]
+        settings.add(one._replace(setting=entry), problems[place], collected.first_alike[place])
+    doubts = dict.fromkeys(collected.doubts + settings.doubts)  # each once
+    if doubts:
         warn(f"{'; and '.join(doubts)}. They are joined.", CheckpointWarning)
-    runs = pd.concat(tables, ignore_index=True)
-    if "feasible" in runs:
-        runs = runs.fillna({"feasible": True, "maxcv": 0.0}).astype({"feasible": bool})
-    if "unbounded" in runs:
-        runs["unbounded"] = runs["unbounded"].isin([True])
 
-    problems = [one.info | {"label": label} for label, one in catalogue.problems.items()]
+    runs = _joined_runs(parts, entries, places)
+    if "instance" in runs:
+        runs["instance"] = np.array([problems[one["problem"]]["name"] for one in entries])[places]
+    classes = {name for info in infos for name in info.get("defaults", {})}
     budgets = {problem["max_evals"] for problem in problems}
     algorithms = {entry["repr"]: entry for info in infos for entry in info["algorithms"]}
     info = infos[0] | {
-        "axes": catalogue.axes,
+        "axes": list(entries[0]["labels"]),
         "seeds": sorted(set(runs["seed"].tolist())),
         "max_evals": budgets.pop() if len(budgets) == 1 else BY_DIMENSION,
         "problems": problems,
         "algorithms": list(algorithms.values()),
-        "defaults": defaults,
-        "settings": list(catalogue.settings.values()),
+        "defaults": {name: defaults[name] for name in sorted(classes)},
+        "settings": list(settings.known.values()),
         "joined": [{name: one[name] for name in ("device", "versions")} for one in infos],
     }
-    at_hand = enumerate(known.at_hand for known in catalogue.problems.values())
+    at_hand = enumerate(known.at_hand for known in collected.known)
     problems_at_hand = {place: problem for place, problem in at_hand if problem is not None}
     x = _padded([part.x for part in parts], np.nan)
     populations = _joined_populations(parts, x.shape[1])

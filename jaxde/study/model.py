@@ -3,16 +3,17 @@
 import dataclasses
 import functools
 import re
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import NamedTuple, Self, TypeAlias
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import NamedTuple, Self, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 
 from jaxde._checks import check_flag, match_name
 from jaxde._types import Json
+from jaxde.files.description import NOT_APPLICABLE
 from jaxde.study import fields
-from jaxde.study.fields import LEADING_AXES, NOT_APPLICABLE
+from jaxde.study.fields import LEADING_AXES
 from jaxde.study.tables import format_cell
 
 Names: TypeAlias = str | Iterable[str] | None
@@ -73,11 +74,16 @@ class Shared(NamedTuple):
     note: str  # says which problems are left out; empty if none is
 
 
-class _Lookup(NamedTuple):
-    """Holds a table of traits or fields, and the row that each run has in it."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Lookup:
+    """Holds a table of traits or fields, made when needed, and the row that each run has in it."""
 
-    table: pd.DataFrame
+    make: Callable[[], pd.DataFrame]
     places: pd.Series
+
+    @functools.cached_property
+    def table(self) -> pd.DataFrame:
+        return self.make()
 
     def column(self, name: str, index: pd.Index) -> pd.Series:
         values = self.table[name].to_numpy()[self.places.loc[index].to_numpy()]
@@ -106,11 +112,13 @@ class Model:
         cls, runs: pd.DataFrame, info: Json, entries: pd.Series, problems: pd.Series
     ) -> Self:
         """Model a study, given each run's places in `info["settings"]` and `info["problems"]`."""
-        settings = info["settings"]
-        cells = fields.used_cells(settings, fields.all_defaults(info))
-        classes = [{"class": fields.class_name(one["algorithm"])} for one in settings]
-        of_settings = _table_of([kind | own for kind, own in zip(classes, cells, strict=True)])
-        of_problems = _table_of([fields.traits_of(one) for one in info["problems"]])
+
+        def of_settings() -> pd.DataFrame:
+            return _table_of(fields.used_cells(info["settings"], fields.all_defaults(info)))
+
+        def of_problems() -> pd.DataFrame:
+            return _table_of([fields.traits_of(one) for one in info["problems"]])
+
         return cls(
             runs,
             [axis for axis in info["axes"] if axis == "problem"],
@@ -142,7 +150,7 @@ class Model:
         traits = [name for name in others if is_fixed(name, problem_axes)]
         own = [name for name in others if name not in traits and is_fixed(name, list(axes))]
         places = pd.Series(range(len(runs)), runs.index)
-        lookups = _Lookup(runs[traits], places), _Lookup(runs[own], places)
+        lookups = _Lookup(lambda: runs[traits], places), _Lookup(lambda: runs[own], places)
         return cls(runs, problem_axes, setting_axes, *lookups)
 
     def of_rows(self, rows: np.ndarray) -> Self:
@@ -165,11 +173,11 @@ class Model:
         """Return the standard spelling of one name or several, or raise with the choices."""
         if names is None:
             return []
-        known = [*self.problem_names, *self.setting_names]
-        listed = (
-            list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
-        )
-        found = [name if name in known else match_name(what, name, known) for name in listed]
+        is_several = isinstance(names, Iterable) and not isinstance(names, str)
+        found = list(names) if is_several else [cast(str, names)]
+        if not all(name in (*self.problem_axes, *self.setting_axes) for name in found):
+            known = [*self.problem_names, *self.setting_names]
+            found = [name if name in known else match_name(what, name, known) for name in found]
         if len(set(found)) < len(found):
             raise ValueError(f"{found} names one {what} twice: give each once.")
         return found

@@ -3,24 +3,22 @@
 import dataclasses
 import functools
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxde import _limits
 from jaxde._types import Json, PathLike
 from jaxde.core.recording import with_values
 from jaxde.core.stopping import Status
 from jaxde.files import storage
 from jaxde.spec.problem import ProblemSpec
-from jaxde.study import ioh_logs, joining, tables
-from jaxde.study.fields import with_traits_and_fields
+from jaxde.study import fields, ioh_logs, joining, labels, summary, tables
+from jaxde.study.columns import checked_column, own_columns
 from jaxde.study.model import Model
-
-_SLOW = ("max_evals", "max_generations")
-_PER_SETTING = ("CR_used", "p_m_theory", "critical_F")
 
 
 def group_rows(
@@ -85,11 +83,11 @@ class Study:
     _populations: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        vars(self)["info"] = with_traits_and_fields(self.info)
+        vars(self)["info"] = fields.with_traits_and_fields(self.info)
 
     def __getstate__(self) -> dict[str, Any]:
-        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return fields | {"_problems": {}}  # as in a file, there is no code
+        state = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return state | {"_problems": {}}  # as in a file, there is no code
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         vars(self).update({"_problems": {}} | attributes)
@@ -103,14 +101,7 @@ class Study:
     @functools.cached_property
     def _entries(self) -> pd.Series:
         """Return the index of each run in `info["settings"]`; -1 if it was renamed in `runs`."""
-        places = {
-            tuple(setting["labels"][axis] for axis in self.axes): place
-            for place, setting in enumerate(self.info["settings"])
-        }
-        labels: Iterable[tuple[object, ...]] = [()] * len(self.runs)
-        if self.axes:
-            labels = zip(*(self.runs[axis].tolist() for axis in self.axes), strict=True)
-        return pd.Series([places.get(key, -1) for key in labels], self.runs.index)
+        return pd.Series(fields.entries_of(self.runs, self.info), self.runs.index)
 
     @functools.cached_property
     def _model(self) -> Model:
@@ -139,6 +130,44 @@ class Study:
                 "a problem has been renamed in `runs`: name it in sweep's dict instead."
             )
         return self.info["problems"][place]
+
+    @property
+    def _noisy(self) -> np.ndarray:
+        """Return which runs are on a noisy problem."""
+        flags = [problem["noisy"] for problem in self.info["problems"]]
+        return np.array([*flags, False])[self._problem_places.loc[self.runs.index]]
+
+    @property
+    def traits(self) -> pd.DataFrame:
+        """Return the problems' traits, which can stand wherever an axis does.
+
+        Returns:
+            A row for each problem. The columns are `problem`, `function`, `dim` and the other
+                traits, with "n/a" where a problem lacks one.
+        """
+        model = self._model.of_rows(~pd.Series(self._model.problem_ids).duplicated().to_numpy())
+        table = model.columns(model.problem_names).reset_index(drop=True)
+        if "problem" not in table:
+            table.insert(0, "problem", self._problem_of(self.runs.index[0])["name"])
+        return table
+
+    @property
+    def settings(self) -> pd.DataFrame:
+        """Return the settings' fields, which can stand wherever an axis does.
+
+        A field that was left out shows the value that the runs had, or "default" if that depends
+        on the problem. One that an algorithm lacks shows "n/a".
+
+        Returns:
+            A row for each setting. The columns are `setting`, a label that is the same in every
+                study; the axes but `problem`; the algorithm's `class`; and all its fields.
+        """
+        entries = self._entries.loc[self.runs.index]
+        model = self._model.of_rows((~entries.duplicated() & (entries >= 0)).to_numpy())
+        table = model.columns(model.setting_names)
+        used = [self.info["settings"][place] for place in entries.loc[table.index]]
+        table.insert(0, "setting", fields.labels_of(used, fields.all_defaults(self.info)))
+        return table.drop_duplicates(ignore_index=True)
 
     @property
     def populations(self) -> list[np.ndarray]:
@@ -212,7 +241,7 @@ class Study:
                 "this study did not record 'best': pass record_at= or record= to sweep."
             )
         runs = self.runs if rows is None else self.runs.loc[rows]
-        wanted = np.array(list(counts))
+        wanted = np.array(_limits.POINTS.listed("counts", counts))
         table = np.empty((len(runs), len(wanted)))
         for place, (row, spent, final) in enumerate(
             zip(runs.index, runs["nfev"], runs["error"], strict=True)
@@ -229,6 +258,8 @@ class Study:
         | Column | Meaning |
         |---|---|
         | `runs`, `successes` | The number of runs, and of those that reached the target |
+        | `feasible_share` | With constraints: the share of runs that ended feasible |
+        | `failed` | If there are any: the runs that found no finite value |
         | `premature`, `slow` | Those that converged short of the target, or ran out of budget |
         | `fun_mean` | The mean of the best values |
         | `error_mean`, `error_median`, `error_std` | A NaN or infeasible run's error is infinite |
@@ -237,57 +268,53 @@ class Study:
         | `ert` | The expected running time: all evaluations over the successes |
         | `p_m_measured` | The mean of `mutated` |
         | `p_m_theory`, `CR_used`, `critical_F` | Known for a fixed CR or p_m |
+        | `aocc_mean`, and the like for one's own columns | NaN if a run has no value |
 
         Returns:
             A row for each setting, with its axes and these columns. Deviations are the sample's.
         """
-        runs = self.runs.assign(
-            _all=0,
-            _premature=self.runs["status"] == "converged",
-            _slow=self.runs["status"].isin(_SLOW),
-            _worst=self.runs["error"].fillna(np.inf),
-            **{name: self._per_run(name) for name in _PER_SETTING},
-        )
-        if "feasible" in runs:
-            runs["fun"] = runs["fun"].where(runs["feasible"], np.inf)
-        labels = [*self.axes, *(name for name in ("instance", "unbounded") if name in runs)]
-        table = runs.groupby(labels or ["_all"], sort=False, dropna=False).agg(
-            runs=("seed", "size"),
-            successes=("success", "sum"),
-            premature=("_premature", "sum"),
-            slow=("_slow", "sum"),
-            fun_mean=("fun", lambda values: values.mean(skipna=False)),
-            error_mean=("_worst", "mean"),
-            error_median=("_worst", "median"),
-            error_std=("_worst", "std"),
-            error_best=("_worst", "min"),
-            error_worst=("_worst", "max"),
-            nfev_mean=("nfev", "mean"),
-            nfev_std=("nfev", "std"),
-            ert=("nfev", "sum"),
-            p_m_measured=("mutated", "mean"),
-            **{name: (name, "first") for name in _PER_SETTING},
-        )
-        table["ert"] = table["ert"] / table["successes"]
-        return table.reset_index(drop=not labels)
+        known = {name: self._per_run(name) for name in summary.PER_SETTING}
+        return summary.summarise(self.runs, self.axes, own_columns(self.runs, self.axes), known)
 
     def select(self, **labels: object) -> "Study":
-        """Select runs by the values of their axes or seeds. A list or range allows several.
+        """Select runs by their axes, traits, fields or seeds. A list or range allows several.
 
         Returns:
             A new study of the runs that match every keyword.
         """
         chosen = np.ones(len(self.runs), bool)
         for name, wanted in labels.items():
-            listed = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
-            if name.lower() == "seed":
-                chosen &= self.runs["seed"].isin(listed).to_numpy()
+            is_seed = name.lower() == "seed"
+            column = self.runs["seed"] if is_seed else self._model.columns(name).iloc[:, 0]
+            if isinstance(wanted, range):  # which may be too long to list
+                found = (one for one in column.unique().tolist() if not isinstance(one, str))
+                listed = [one for one in found if one % 1 == 0 and int(one) in wanted]
+            elif isinstance(wanted, tuple) and str(wanted) in column.unique().tolist():  # F's range
+                listed = [wanted]
+            elif pd.api.types.is_list_like(wanted):
+                listed = _limits.RUNS.listed(name, cast(Iterable[object], wanted))
             else:
-                chosen &= self._model.matching(name, *listed)
+                listed = [wanted]
+            chosen &= (
+                column.isin(listed).to_numpy() if is_seed else self._model.matching(name, *listed)
+            )
         if not chosen.any():
             raise ValueError(f"no run has the labels {labels}.")
         parts = dataclasses.replace(self, runs=self.runs[chosen])._parts()
         return Study(*parts._replace(runs=parts.runs.reset_index(drop=True)))
+
+    def assign(self, **columns: ArrayLike) -> "Study":
+        """Add columns of one's own to `runs`, each with a value for every run, in their order.
+
+        They are saved, and kept by `select` and `concat`. `summary` gives their means, and the
+        tests take them as `on=`.
+
+        Returns:
+            A new study with these columns.
+        """
+        taken = [*self._model.problem_names, *self._model.setting_names]
+        added = {name: checked_column(name, one, self.runs, taken) for name, one in columns.items()}
+        return dataclasses.replace(self, runs=self.runs.assign(**added))
 
     def _parts(self) -> joining.Parts:
         """Return the fields, with every array cut to the rows that are still in `runs`."""
@@ -302,12 +329,14 @@ class Study:
     def concat(studies: Iterable["Study"]) -> "Study":
         """Join several studies, so that new runs can be compared with old ones.
 
+        A setting is known by its fields, so more seeds of it join its earlier runs.
+
         Returns:
             A new study with the runs of all.
 
         Raises:
-            ValueError: If unlike problems or algorithms share a name; if the budgets, targets or
-                precisions differ; or if a run would count twice.
+            ValueError: If unlike problems or algorithms were given one name; if the budgets,
+                targets or precisions differ; or if a run would count twice.
         """
         listed = [] if isinstance(studies, Study) else list(studies)
         if not listed or not all(isinstance(study, Study) for study in listed):
@@ -429,6 +458,8 @@ def load(path: PathLike) -> Study:
             runs[column["name"]] = values if levels is None else [levels[code] for code in values]
         record = _record_in(arrays)
         populations = arrays.get("population")
+        if len({len(array) for array in arrays.values()}) > 1:
+            raise ValueError(f"{path} is damaged: its arrays differ in their numbers of runs.")
         study = Study(pd.DataFrame(runs), arrays["x"], header["info"], record, {}, populations)
         return _with_corrections(study)
 
@@ -437,11 +468,12 @@ def assemble(
     info: dict[str, Any], columns: Mapping[str, np.ndarray], given: list[ProblemSpec]
 ) -> Study:
     """Build a study from the runner's columns, in which `fun` lacks the problem's bias."""
+    info = labels.labelled_sweep(fields.with_traits_and_fields(info))
     seeds, settings = info["seeds"], info["settings"]
     of_setting = np.repeat(np.arange(len(settings)), len(seeds))
     problems = [info["problems"][setting["problem"]] for setting in settings]
-    labels = pd.DataFrame([setting["labels"] for setting in settings])
-    runs = labels.iloc[of_setting].reset_index(drop=True)
+    of_points = pd.DataFrame([setting["labels"] for setting in settings])
+    runs = of_points.iloc[of_setting].reset_index(drop=True)
     runs["seed"] = np.tile(seeds, len(settings))
     bias = np.array([problem["bias"] for problem in problems])[of_setting]
     f_opt = np.array([problem["f_opt"] or 0.0 for problem in problems])[of_setting]

@@ -53,10 +53,11 @@ def test_what_concat_refuses(whole):
         (whole.select(seed=1), "count twice"),
         (swept(ALGORITHMS, other_instance, [7, 8, 9]), "unlike problems"),
         (swept(ALGORITHMS, seeds=[7, 8, 9], budget=88), "different budgets"),
-        (swept([DE(8, F=0.9)], seeds=[7, 8, 9]), "differ in F"),
     ]:
         with pytest.raises(ValueError, match=message):
             Study.concat([whole, other])
+    with pytest.raises(ValueError, match="differ in F"):
+        Study.concat([swept({"DE": DE(8)}), swept({"DE": DE(8, F=0.9)}, seeds=[7, 8, 9])])
 
 
 def test_a_function_that_is_like_a_built_in_one_only_near_its_optimum_is_refused(tmp_path):
