@@ -32,6 +32,8 @@ from jaxde.runtime.table import Columns
 from jaxde.spec.problem import warn_if_below_optimum, warn_if_unresolved
 
 if TYPE_CHECKING:
+    from pandas import DataFrame
+
     from jaxde.study.results import Study
 
 
@@ -122,7 +124,7 @@ def _with_options(design: Design, request: Request) -> Design:
 def sweep(
     problem: Problem | Sequence[Problem] | Mapping[Given, Problem],
     algorithm: Algorithm | Sequence[Algorithm] | Mapping[Given, Algorithm] | None = None,
-    grid: Mapping[str, Iterable[Given]] | None = None,
+    grid: "Mapping[str, Iterable[Given]] | Iterable[Mapping[str, Given]] | DataFrame | None" = None,
     seeds: int | Iterable[int] = 30,
     max_evals: int | Callable[[int], int] | None = None,
     target: float | None = None,
@@ -156,7 +158,8 @@ def sweep(
             column `problem`.
         algorithm: An algorithm (default `DE()`), a list of them, or a dict of named ones. A list
             or a dict adds the column `algorithm`.
-        grid: Lists of values for any of the algorithm's fields, whose names ignore letter case.
+        grid: A dict of lists of values for any of the algorithm's fields, whose product is run; or
+            a list of dicts or a DataFrame, with one setting in each row. Names ignore letter case.
         seeds: A count, meaning seeds from 0, or a list of seeds below 2**32.
         max_evals: Each run's budget, or a function that gives it for n variables. It includes
             the first population, and is at most 2**31 - 1. Default 10,000 n, or what
