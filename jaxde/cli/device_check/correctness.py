@@ -8,6 +8,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -18,11 +19,12 @@ from jaxde.algorithms import ALGORITHMS
 from jaxde.cli.device_check.common import Row, Subject, compilations
 from jaxde.compilation import disk_cache
 
-_SEEDS = 16
+_SEEDS = 32
 _GENERATIONS = 20
 _TOLERANCE = {"float64": 1e-6, "float32": 1e-3}
-# In float32 two values can be so close that rounding decides a selection, and the runs then part.
-_MOST_PARTED = {"float64": 0, "float32": 1 / 8}
+# Now and then rounding decides a selection, and two runs part. A change in the problem's last digit
+# does that to 0.4% of the default's runs in float64 and to 9% in float32, and to fewer of SHADE's.
+_MOST_PARTED = {"float64": 1 / 16, "float32": 1 / 3}
 
 # Zaharie 2007, Table 3: the mean evaluations that take Rastrigin's function to an error of 1e-6.
 _PUBLISHED = {
@@ -53,7 +55,12 @@ def algorithm(name: str, subject: Subject) -> Iterator[Row]:
     is_same = is_same & _agree(ours.runs["fun"], theirs.runs["fun"], subject.dtype)
     is_same = is_same & _agree(ours.x, theirs.x, subject.dtype).all(axis=1)
     details = f"{is_same.sum()} of {len(is_same)} runs equal the CPU's"
-    yield Row(name, details, bool((~is_same).mean() <= _MOST_PARTED[subject.dtype]))
+    with jax.default_device(subject.cpu):
+        is_true = _agree(ours.runs["fun"], problem(ours.x), subject.dtype)
+    if not is_true.all():
+        details += f", and {np.sum(~is_true)} report a value that their point does not have"
+    few_have_parted = (~is_same).mean() <= _MOST_PARTED[subject.dtype]
+    yield Row(name, details, bool(few_have_parted and is_true.all()))
 
 
 def paper(subject: Subject) -> Iterator[Row]:
