@@ -1,19 +1,15 @@
 """Keep a checkpoint folder: lock it, check that it belongs to the request, and save its pieces."""
 
 import contextlib
-import errno
 import hashlib
 import itertools
 import json
 import os
-import sys
-import tempfile
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-import filelock
 import jax
 import numpy as np
 
@@ -21,7 +17,7 @@ from jaxde._types import Json, PathLike
 from jaxde._warnings import CheckpointWarning, warn
 from jaxde.core.recording import Recorder
 from jaxde.evaluation.evaluator import SamplePoint
-from jaxde.files import journal, manifest, sample_points, storage
+from jaxde.files import journal, locking, manifest, sample_points, storage
 from jaxde.files.description import Defaults, settings_key
 from jaxde.files.fingerprint import CANNOT_COMPARE, compare_algorithms
 from jaxde.files.manifest import SavedRequest
@@ -253,39 +249,6 @@ def algorithm_for(folder: PathLike | None, wanted: Algorithm, label: str = "") -
     return wanted._resumed_from(saved["algorithm"].get(label, {}))
 
 
-def _has_locks(folder: Path) -> bool:
-    """Return True if the file system has locks. filelock takes their lack for a folder in use."""
-    if sys.platform == "win32":
-        return True
-    import fcntl
-
-    try:
-        with tempfile.TemporaryFile(dir=folder) as probe:
-            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
-            raise
-        return False
-    return True
-
-
-def _lock(folder: Path) -> contextlib.AbstractContextManager[object]:
-    """Take this process's lock on the folder. The system frees a dead process's lock."""
-    if not _has_locks(folder):
-        warn(
-            f"{folder} is on a file system without locks, so nothing stops a second sweep "
-            "from using it at the same time.",
-            CheckpointWarning,
-        )
-        return contextlib.nullcontext()
-    try:
-        return filelock.FileLock(folder / f"process-{jax.process_index()}.lock").acquire(timeout=0)
-    except filelock.Timeout:
-        raise BlockingIOError(
-            f"checkpoint {folder} is in use by another sweep: let it finish, or use another folder."
-        ) from None
-
-
 class Folder:
     """Holds a locked checkpoint folder that belongs to the request.
 
@@ -384,9 +347,8 @@ def open_folder(
 ) -> Iterator[Folder]:
     """Lock the folder and check it. If it is `shared` by a job's processes, the first keeps it."""
     path = _as_folder(given)
-    path.mkdir(parents=True, exist_ok=True)
     is_first = jax.process_index() == 0
-    with _lock(path):
+    with locking.lock(path):
         pieces = Checkpoint(path, settings, seeds, request.defaults)
         folder = Folder(path, request, pieces, writes=is_first or not shared)
         if is_first:

@@ -10,7 +10,7 @@ from jaxde._types import Json
 from jaxde._version import __version__
 from jaxde.core import guard
 from jaxde.files import fingerprint, manifest
-from jaxde.files.description import defaults_of, describe
+from jaxde.files.description import defaults_of, describe, describe_given
 from jaxde.machine.hardware import Hardware
 from jaxde.objective.checking import CheckedFunction
 from jaxde.request import Request
@@ -32,7 +32,10 @@ def _problem(plan: Plan, label: Label, function: CheckedFunction) -> Json:
     problem = plan.design.problems[label]
     return {
         "label": label,
+        "named": "problem" in plan.design.named,
         "name": problem.name,
+        "traits": dict(problem.traits),
+        "noisy": problem.noisy,
         "seeded": problem._seeded,
         "dim": problem.dim,
         "f_opt": problem.f_opt,
@@ -58,7 +61,9 @@ def describe_settings(plan: Plan) -> list[Json]:
         setting = {
             "labels": point.labels,
             "problem": problem_places[point.problem],
+            "named": "algorithm" in design.named,
             "algorithm": description,
+            "given": describe_given(point.algorithm, plan.algorithms[place]),
             "code": fingerprint.code_fingerprint(plan.codes[place], description),
             "implied": plan.algorithms[place].implied_settings(),
             "unbounded": guard.is_unbounded(plan.algorithms[place]),
