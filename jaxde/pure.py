@@ -33,6 +33,7 @@ from jaxde.core.state import Proposal, Run
 from jaxde.core.stopping import Stops
 from jaxde.core.task import Task, bind, make_task, seed_key
 from jaxde.machine.forks import refuse_if_jax_is_lost
+from jaxde.machine.hardware import default_device, is_accelerator
 from jaxde.machine.jax_config import JaxConfig
 from jaxde.objective.checking import CheckedFunction
 from jaxde.parts import Algorithm, choose
@@ -282,7 +283,7 @@ def sweep(
     plan = Plan(design, request.stops, request.recorder)
     caller = JaxConfig.current()
     objectives = [CheckedFunction(one, caller).in_place() for one in design.problems.values()]
-    plan.take_objectives(objectives, share=False, wide=jax.default_backend() != "cpu")
+    plan.take_objectives(objectives, wide=is_accelerator(default_device()), one_call=True)
     for one in design.problems.values():
         warn_if_unresolved(one)
 

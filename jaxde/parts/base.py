@@ -20,6 +20,8 @@ from jaxde.parts.state import Context, State, Trials, for_each_member
 
 
 def _check_start(name: str, value: Any) -> str | np.ndarray | Callable[..., Array]:
+    if type(value) is str and value in STARTS:
+        return value
     if isinstance(value, str):
         return match_name(name, "latin-hypercube" if value.lower() == "lhs" else value, STARTS)
     if callable(value):

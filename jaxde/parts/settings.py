@@ -120,6 +120,8 @@ def choice(default: str | None, names: Iterable[str], *, or_function: bool = Fal
     """
 
     def check(name: str, value: Any) -> Any:
+        if type(value) is str and value in names:  # each copy of an algorithm is checked again
+            return value
         return value if or_function and callable(value) else match_name(name, value, names)
 
     return setting(default, check)

@@ -34,6 +34,9 @@ from jaxde.parts import Algorithm
 from jaxde.problems.problem import Problem
 from jaxde.runtime import mixing, placement
 from jaxde.runtime.design import Design, Label
+from jaxde.runtime.grid import naming
+
+_CODE_OF_DE = ("jaxde.operators.", "jaxde.parts.", "jaxde.algorithms.classic.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,10 +135,12 @@ class Plan:
 
         self.algorithms: list[Algorithm] = []
         self.controls: list[dict[str, float]] = []
+        dims = {label: problem._search_dim for label, problem in design.problems.items()}
         for point in design.points:
-            problem = design.problems[point.problem]
-            self.algorithms.append(bind(point.algorithm, problem, stops))
-            self.controls.append(self.algorithms[-1].fixed_controls(problem._search_dim))
+            with naming(point.labels):
+                algorithm = bind(point.algorithm, design.problems[point.problem], stops)
+            self.algorithms.append(algorithm)
+            self.controls.append(algorithm.fixed_controls(dims[point.problem]))
 
         self._places: dict[_Shape, list[int]] = {}
         self._tasks: dict[_Shape, Task] = {}  # of each shape's first grid point
@@ -165,7 +170,7 @@ class Plan:
                 )
         self.recorder.check_own(outlines.values(), self.design.axes)
 
-    @property
+    @functools.cached_property
     def most_members(self) -> int:
         """Return the size of the largest population."""
         return max(algorithm.pop_size for algorithm in self.algorithms)
@@ -184,7 +189,8 @@ class Plan:
 
     def _sort_into_shapes(self) -> list[_Shape]:
         """Note the places and the task of each shape, and return each grid point's."""
-        is_patched = bool(own_code.patches())  # a user's operator under a name may not bear padding
+        # Code that a user has put under one of DE's names may rely on plain settings too.
+        is_patched = any(name.startswith(_CODE_OF_DE) for name, _ in own_code.patches())
         known: dict[Hashable, _Shape] = {}
         shapes = []
         for place, algorithm in enumerate(self.algorithms):
@@ -201,13 +207,14 @@ class Plan:
         return shapes
 
     def _groups(
-        self, shape: _Shape, run_as: Objective, sharers: int, wide: bool
+        self, shape: _Shape, run_as: Objective, sharers: int, wide: bool, one_call: bool
     ) -> Iterator[Group]:
         task = self._tasks[shape].with_objective(run_as)
         places = np.array(self._places[shape])
         algorithms = [self.algorithms[place] for place in places]
         runs = len(self.design.seeds) * sharers
-        for part in mixing.split(algorithms, task, runs, wide and run_as.is_compiled):
+        accelerated = wide and run_as.is_compiled
+        for part in mixing.split(algorithms, task, runs, accelerated, in_step=wide or one_call):
             stacked = mixed.stack([algorithms[place] for place in part])
             example = algorithms[part[0]]
             if isinstance(stacked, mixed.MixedDE):
@@ -246,17 +253,18 @@ class Plan:
                 )
 
     def take_objectives(
-        self, objectives: Sequence[Objective], share: bool = True, wide: bool = False
+        self, objectives: Sequence[Objective], wide: bool = False, one_call: bool = False
     ) -> None:
         """Take each function's form, and make the groups.
 
-        `share` compiles a suite as one. `wide` plans for an accelerator, where work is cheaper.
+        `wide` plans for an accelerator, where work is cheaper. For `one_call`, each group is a
+        single batch of one large program, so a suite's problems have no programs to share.
         """
         self.objectives = dict(zip(self.design.problems, objectives, strict=True))
         self._check_gradients()
         run_as = dict(self.objectives)
         sharers = dict.fromkeys(self.objectives, 1)
-        if share:
+        if not one_call:
             for suite in self._suites():
                 run_as.update(zip(suite, shared(list(suite.values())), strict=True))
                 sharers.update(dict.fromkeys(suite, len(suite)))
@@ -264,7 +272,7 @@ class Plan:
         self.groups = []
         for shape in self._places:
             label = shape.problem
-            self.groups += self._groups(shape, run_as[label], sharers[label], wide)
+            self.groups += self._groups(shape, run_as[label], sharers[label], wide, one_call)
 
     def counts(self, problem: Problem) -> list[int] | None:
         """List the evaluations after which this problem's best error is recorded, if given."""

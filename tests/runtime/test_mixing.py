@@ -13,9 +13,10 @@ from scipy.optimize import NonlinearConstraint
 import jaxde
 from jaxde import DE, Problem, operators, parts, problems, pure
 from jaxde.core.stopping import Stops
+from jaxde.machine.hardware import Hardware
 from jaxde.machine.jax_config import JaxConfig
 from jaxde.objective.checking import CheckedFunction
-from jaxde.runtime import checkpointing
+from jaxde.runtime import checkpointing, preview
 from jaxde.runtime.design import make_design
 from jaxde.runtime.plan import Plan
 
@@ -98,11 +99,29 @@ def test_padding_never_wins_under_immediate_updating():
     assert_as_alone(problems.sphere(3), settings, max_evals=60, record_at=[3, 8, 30])
 
 
-def groups_of(algorithms, grid=None, seeds=2, wide=False, **stops):
+def plan_of(algorithms, grid=None, seeds=2, wide=False, **stops):
     problem = problems.sphere(30)
     plan = Plan(make_design(problem, algorithms, grid, seeds), Stops(**stops))
     plan.take_objectives([CheckedFunction(problem, JaxConfig.current()).in_place()], wide=wide)
-    return plan.groups
+    return plan
+
+
+def groups_of(*arguments, **options):
+    return plan_of(*arguments, **options).groups
+
+
+@pytest.mark.slow
+def test_info_counts_the_programs_that_the_sweep_compiles(x64, compilations, monkeypatch):
+    monkeypatch.setenv("JAXDE_CACHE", "off")
+    grid = OPERATORS | {"pop_size": [7, 13]}
+    _, programs, group = preview.lines(plan_of(DE(), grid, 1, max_evals=40), Hardware.choose())
+    assert programs == "programs: 2"
+    assert "DE with 7 to 13 members: 48 runs" in group
+
+    jaxde.sweep(problems.sphere(30), DE(5), seeds=1, max_evals=5)  # whatever the problem needs
+    before = compilations()
+    jaxde.sweep(problems.sphere(30), DE(), grid, 1, 40)
+    assert compilations() - before == 2
 
 
 def test_a_program_holds_only_what_its_sweep_varies():
@@ -147,6 +166,12 @@ def test_a_users_code_sees_plain_settings():
     for algorithm in (Mine(8), DE(8, mutation=operators.rand_1)):
         groups = groups_of(algorithm, grid, max_evals=100)
         assert [group.example.crossover for group in groups] == ["bin", "exp"]
+
+
+def test_an_operator_that_a_user_has_put_in_a_table_is_not_padded(monkeypatch):
+    mine = operators.MUTATIONS["rand/1"]._replace(function=lambda key, pop, i, F: pop.x.mean(0))
+    monkeypatch.setitem(operators.MUTATIONS, "rand/1", mine)
+    assert len(groups_of(DE(), {"pop_size": [8, 16]}, max_evals=100)) == 2
 
 
 def test_a_pure_sweep_has_one_loop(x64):
@@ -202,7 +227,9 @@ def test_a_padded_checkpoint_carries_on_in_another_grid(tmp_path, monkeypatch):
         for size in (6, 9):
             with pytest.raises(KeyboardInterrupt):
                 sweep([6, 9], checkpoint=tmp_path / str(size))
-            assert list((tmp_path / str(size)).glob("state-*.npz"))
+            state = next((tmp_path / str(size)).glob("state-*.npz"))
+            with np.load(state) as saved:
+                assert "state/search/population/size" in saved
 
     whole = sweep([6, 9]).runs
     for size in (6, 9):  # one loses its padding, and the other only its count of members

@@ -1,0 +1,58 @@
+"""Say how a sweep would be run, without compiling it. `jaxde info` prints this."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+
+from jaxde.algorithms.mixed import MixedDE
+from jaxde.machine.hardware import Hardware, format_bytes
+from jaxde.runtime import accelerator
+from jaxde.runtime.accelerator import PlacedGroup
+from jaxde.runtime.launching import Launcher
+from jaxde.runtime.placement import Placement
+from jaxde.runtime.plan import Group, Plan
+from jaxde.runtime.runner import Batch
+
+
+def _count_programs(placed_groups: Sequence[PlacedGroup], hardware: Hardware) -> int:
+    """Count the programs that the groups' first batches would compile ahead."""
+    # Only one device's can be listed, and several devices need as many.
+    hardware = dataclasses.replace(hardware, devices=hardware.devices[:1])
+    programs = set()
+    for group, placed in placed_groups:
+        launcher = Launcher(group.objective, placed, hardware, math.inf)
+        run_ids = group.run_ids[: placed.width]
+        batch = Batch(run_ids, placed.width, group.stacked.budget, launcher, group.task)
+        programs |= {pending.program for pending in batch.programs()}
+    return len(programs)
+
+
+def _line(plan: Plan, group: Group, placed: Placement) -> str:
+    algorithms = [plan.algorithms[point] for point in group.points]
+    members = f"{group.example.pop_size} members"
+    if isinstance(group.example, MixedDE) and group.example.members is not None:
+        members = f"{min(one.pop_size for one in algorithms)} to {members}"
+    problem = f"{group.problem.name}, n = {group.problem.dim}"
+    if len(group.run_ids) > len(group.points) * len(group.seeds):
+        problem += ", and others"
+    return (
+        f"  {problem}, {type(algorithms[0]).__name__} with {members}: {len(group.run_ids):,} runs "
+        f"of up to {int(group.stacked.limits.max_evals):,} evaluations, {placed.width} to a batch, "
+        f"on {placed.threads} threads, in {len(placed.capacities)} stages, "
+        f"{format_bytes(placed.bytes_per_run * placed.width * placed.threads)} at a time"
+    )
+
+
+def lines(plan: Plan, hardware: Hardware) -> Iterator[str]:
+    """Describe a plan that has its objectives: its size, its programs and each group."""
+    hardware = plan.beside_the_results(accelerator.for_sweep(hardware, plan.groups))
+    placed_groups = list(zip(plan.groups, plan.placements(hardware), strict=True))
+    placed_groups = accelerator.mixed(placed_groups, hardware)
+
+    yield f"plan: {plan.design.runs:,} runs, with {format_bytes(plan.result_bytes())} of results"
+    programs = f"programs: {_count_programs(placed_groups, hardware)}"
+    if any(placed.narrower or group.stacked.reserve for group, placed in placed_groups):
+        programs += ", and more as runs end"
+    yield programs
+    for group, placed in placed_groups:
+        yield _line(plan, group, placed)
