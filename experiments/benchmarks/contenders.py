@@ -5,6 +5,7 @@ that does the runs and returns (evaluations, errors).
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +14,18 @@ import numpy as np
 from experiments.benchmarks.timing import timed
 
 REACH, F = 5.12, 0.5
+# The grid of the job "operators", which also varies CR.
+OPERATORS: dict[str, list[Any]] = {
+    "mutation": ["rand/1", "rand/2", "best/1", "current-to-best/1"],
+    "crossover": ["bin", "exp"],
+    "repair": ["resample", "clip"],
+    "pop_size": [20, 30, 50],
+    "F": [0.5, 0.8],
+}
+# pygmo's number for each with exponential crossover. Its "rand-to-best/1" moves the target.
+_PYGMO_VARIANTS = {"best/1": 1, "rand/1": 2, "current-to-best/1": 3, "rand/2": 5}
+# BBOB's sphere, Rastrigin, Rosenbrock and rotated Rastrigin, as CEC 2013's number and optimum.
+_LIKE_BBOB = {1: (1, -1400), 3: (11, -400), 8: (6, -900), 15: (12, -300)}
 Prepared = tuple[float, Callable[[], tuple[int, Any]]]
 
 
@@ -29,6 +42,7 @@ class Work(NamedTuple):
             "table2": the function is shifted, and a run stops at an error of 1e-8.
             "lshade": L-SHADE on a shifted and rotated Rastrigin.
             "suite": L-SRTDE on all of CEC 2017.
+            "operators": the grid `OPERATORS`, on four functions of BBOB.
             "minimize": one call of the library's default on Rosenbrock's function.
             "python": the same call, with the function called from Python.
     """
@@ -119,6 +133,9 @@ def _sweep(work: Work, **options: Any) -> tuple[int, Any]:
         problem, algorithm = jaxde.problems.cec2015(4, work.n), jaxde.LSHADE(work.m)
     elif work.kind == "suite":
         problem, algorithm = jaxde.problems.suite("cec2017", work.n), jaxde.LSRTDE(work.m)
+    elif work.kind == "operators":
+        problem = jaxde.problems.suite("bbob", work.n, functions=list(_LIKE_BBOB))
+        grid = OPERATORS | {"CR": list(work.rates)}
     target = 1e-8 if work.kind == "table2" else None
     study = jaxde.sweep(problem, algorithm, grid, work.seeds, work.evaluations, target, **options)
     return study.runs["nfev"].sum(), study.runs["error"]
@@ -138,10 +155,29 @@ def jaxde(work: Work) -> Prepared:
     return timed(_sweep, work, max_generations=1)[0], run
 
 
+def _pygmo_operators(work: Work) -> tuple[int, Any]:
+    """Run the grid with pygmo's only repair, which resamples, on its functions nearest BBOB's."""
+    import pygmo
+
+    axes = [OPERATORS[name] for name in ("mutation", "crossover", "pop_size", "F")]
+    evaluations, errors = 0, []
+    for number, optimum in _LIKE_BBOB.values():
+        problem = pygmo.problem(pygmo.cec2013(number, work.n))
+        for mutation, crossover, m, scale, (CR, seed) in itertools.product(*axes, work.runs):
+            variant = _PYGMO_VARIANTS[mutation] + (5 if crossover == "bin" else 0)
+            de = pygmo.de(work.evaluations // m - 1, scale, CR, variant, 0, 0, seed)
+            final = pygmo.algorithm(de).evolve(pygmo.population(problem, m, seed=seed))
+            evaluations += final.problem.get_fevals()
+            errors.append(final.champion_f[0] - optimum)
+    return evaluations, errors
+
+
 def pygmo(work: Work) -> Prepared:
     """Prepare pygmo's `de`, on its own Rastrigin in C++ or on the sphere in Python."""
     import pygmo
 
+    if work.kind == "operators":
+        return 0.0, functools.partial(_pygmo_operators, work)
     problem = _PygmoSphere(work.n) if work.kind == "pointwise" else pygmo.rastrigin(work.n)
 
     def run() -> tuple[int, Any]:
@@ -210,27 +246,10 @@ def _mapped(one_run: Callable[..., Any], work: Work) -> Prepared:
 
 def evosax(work: Work) -> Prepared:
     """Prepare evosax's DE under `scan` and `vmap`, with trials clipped to the bounds."""
-    import jax
-    import jax.numpy as jnp
-    from evosax.algorithms import DifferentialEvolution
+    from jaxde.benchmark import evosax_peer
 
-    def one_run(CR: Any, seed: Any) -> Any:
-        de = DifferentialEvolution(work.m, jnp.zeros(work.n))
-        params = de.default_params.replace(elitism=False, crossover_rate=CR, differential_weight=F)
-        keys = jax.random.split(jax.random.key(seed), work.generations + 1)
-        x = jax.random.uniform(keys[0], (work.m, work.n), minval=-REACH, maxval=REACH)
-
-        def generation(state: Any, key: Any) -> Any:
-            trials, state = de.ask(key, state, params)
-            trials = jnp.clip(trials, -REACH, REACH)
-            return de.tell(key, trials, _rastrigin(trials.T, jnp), state, params)[0], None
-
-        state, _ = jax.lax.scan(
-            generation, de.init(keys[0], x, _rastrigin(x.T, jnp), params), keys[1:]
-        )
-        return work.generations, state.best_fitness
-
-    return _mapped(one_run, work)
+    run = evosax_peer.one_run(work.m, work.n, work.generations, F)
+    return _mapped(lambda CR, seed: (work.generations, run(CR, seed)), work)
 
 
 def mutax(work: Work) -> Prepared:

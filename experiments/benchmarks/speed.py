@@ -41,6 +41,7 @@ WORKLOADS: dict[str, tuple[Work, dict[str, int]]] = {
 
 # Each job, its fastest peer, and the seeds that the peer does. Its time is scaled to all of them.
 _JOBS: dict[str, tuple[Work, str, int]] = {
+    "operators": (Work(10, 50, 10_000, (0.1, 0.9), tuple(range(5)), kind="operators"), "pygmo", 4),
     "M": (Work(10, 150, 49_950, (), (0,), kind="minimize"), "scipy", 1),
     "P": (Work(10, 150, 19_950, (), (0,), kind="python"), "scipy", 1),
     "A": (WORKLOADS["A"][0], "pygmo", 6),
@@ -56,11 +57,14 @@ _JOBS: dict[str, tuple[Work, str, int]] = {
 _REPEATS = 3
 
 
+def _on_accelerator(library: str) -> bool:
+    return library in ("evosax", "mutax") and jax.default_backend() != "cpu"
+
+
 def _measure_library(library: str, work: Work, repeats: int) -> Measurement:
     """Time one library on a job, with the seeds shared among the processes that it gets."""
     # A peer gets one process where jaxde computes in one: on an accelerator, or in Python.
-    on_accelerator = library in ("evosax", "mutax") and jax.default_backend() != "cpu"
-    single = library == "jaxde" or on_accelerator or work.calls_python
+    single = library == "jaxde" or _on_accelerator(library) or work.calls_python
     processes = 1 if single else min(len(cores()), len(work.seeds))
     shares = [work._replace(seeds=work.seeds[k::processes]) for k in range(processes)]
     return measure(getattr(contenders, library), shares, repeats)
@@ -133,7 +137,9 @@ def _compare_rates(
         work, repeats = work._replace(evaluations=3 * work.m, seeds=work.seeds[:2]), 1
     rows = []
     for library, count in {"jaxde": len(work.seeds), **peers}.items():
-        found = _measure_library(library, work._replace(seeds=work.seeds[:count]), repeats)
+        # Fewer runs would leave an accelerator idle.
+        seeds = work.seeds if _on_accelerator(library) else work.seeds[:count]
+        found = _measure_library(library, work._replace(seeds=seeds), repeats)
         rates = found.evaluations / np.array(found.seconds)
         rows.append(
             {"workload": name, "library": library, "version": importlib.metadata.version(library)}
