@@ -116,11 +116,11 @@ def _size(equation: Equation) -> int:
     return equation.outvars[0].aval.size
 
 
-def _sizes(jaxpr: Jaxpr) -> Iterator[int]:
+def _reachable(jaxpr: Jaxpr) -> Iterator[Equation]:
     for equation in jaxpr.eqns:
-        yield _size(equation)
+        yield equation
         for body in _bodies(equation).values():
-            yield from _sizes(body.jaxpr)
+            yield from _reachable(body.jaxpr)
 
 
 def _replaced(equation: Equation, function: Elementwise) -> Equation:
@@ -130,7 +130,7 @@ def _replaced(equation: Equation, function: Elementwise) -> Equation:
 
 
 def _rewrite(jaxpr: Jaxpr, chosen: Iterator[bool]) -> Jaxpr:
-    """Replace marked formulas, and the equations that `chosen` flags in the order of `_sizes`."""
+    """Replace marked formulas, and those equations of `_reachable` that `chosen` flags."""
     equations = []
     for equation in jaxpr.eqns:
         if next(chosen):
@@ -157,10 +157,15 @@ def _order_is_kept() -> bool:
 
 def vectorise(jaxpr: Jaxpr) -> Jaxpr:
     """Return the jaxpr with its marked formulas and its largest sines and powers replaced."""
-    sizes = list(_sizes(jaxpr))
-    large = [place for place, size in enumerate(sizes) if size >= _MIN_ELEMENTS]
-    is_marked = any(internals.jitted_name(one) in _formulas for one in internals.equations(jaxpr))
+    equations = list(_reachable(jaxpr))
+    large = [place for place, one in enumerate(equations) if _size(one) >= _MIN_ELEMENTS]
+    is_marked = any(internals.jitted_name(one) in _formulas for one in equations)
     if not (large or is_marked) or not _order_is_kept():
         return jaxpr
-    largest = sorted(large, key=lambda place: -sizes[place])[:_MAX_REPLACEMENTS]
-    return _rewrite(jaxpr, (place in largest for place in range(len(sizes))))
+
+    def rank(place: int) -> tuple[bool, int]:
+        is_power = equations[place].primitive.name == "pow"  # which gains less than a sine
+        return is_power, -_size(equations[place])
+
+    chosen = sorted(large, key=rank)[:_MAX_REPLACEMENTS]
+    return _rewrite(jaxpr, (place in chosen for place in range(len(equations))))

@@ -76,3 +76,65 @@ def test_an_objective_keeps_its_values_and_its_gradient():
     x = result.x
     exact = np.sum(x**2 - np.cos(weights * x) + np.sin(np.sin(x)) ** 2 + np.sin(weights))
     assert result.fun == pytest.approx(exact, abs=1e-14)
+
+
+def hard_powers():
+    random = np.random.default_rng(1)
+    near_one = 1 + random.choice([-1, 1], 500) * 10 ** random.uniform(-15, -1, 500)
+    spread = [random.uniform(0.5, 2, 1500), 10 ** random.uniform(-300, 300, 500), near_one]
+    bases = np.concatenate([*spread, random.uniform(1.39, 1.44, 500)])
+    extreme = random.uniform(-700, 709, len(bases)) / np.log(bases)
+    usual = random.uniform(-1, 1, len(bases)) * np.minimum(abs(extreme), 20)
+    return np.tile(bases, 2), np.concatenate([usual, extreme])
+
+
+def test_a_power_is_within_two_units_in_the_last_place_up_to_overflow(x64):
+    bases, powers = hard_powers()
+    values = tuned(vectorising.power, bases, powers)
+    with mpmath.workdps(40):
+        cases = zip(bases, powers, values, strict=True)
+        errors = [
+            float(abs(mpmath.power(x, y) - value) / np.spacing(value)) for x, y, value in cases
+        ]
+    usual, extreme = np.split(np.array(errors), 2)
+    assert usual.max() < 1
+    assert extreme.max() < 2
+
+
+def test_special_and_exact_powers_are_as_in_c(x64):
+    largest, least = np.finfo(float).max, np.finfo(float).tiny
+    sizes = np.array([0, least, 0.25, 0.5, 1, 2, 3, 4, 10, 1023, 1024, 2**53 + 2, largest, np.inf])
+    numbers = np.concatenate([sizes, -sizes, [np.nan]])
+    each_base = jax.vmap(vectorising.power, (0, None))
+    values = tuned(each_base, numbers, numbers)
+    with np.errstate(all="ignore"):
+        exact = np.array([[x**y for y in numbers] for x in numbers])
+    exact = np.where(abs(exact) < least, np.copysign(0, exact), exact)  # as XLA flushes them
+    np.testing.assert_allclose(values, exact, rtol=4e-16)
+    assert (np.signbit(values) == np.signbit(exact))[~np.isnan(exact)].all()
+    is_whole = (abs(exact) < 2**53) & (exact == np.round(exact))
+    np.testing.assert_array_equal(values[is_whole], exact[is_whole])
+
+
+def test_a_subnormal_base_counts_as_zero(x64):
+    values = tuned(vectorising.power, np.full(3, 1e-310), np.array([-1.5, 0, 1.5]))
+    assert values.tolist() == [np.inf, 1, 0]
+
+
+def test_powers_that_xla_computes_cheaply_are_left(x64):
+    x = np.ones(8)
+    assert replacements(lambda x: jax.lax.pow(x, 1.5), x) == 1
+    assert replacements(lambda x: jax.lax.pow(2.0, x), x) == 1
+    assert replacements(lambda x: jax.lax.pow(x, 2.0), x) == 0
+    assert replacements(lambda x: jax.lax.pow(x, np.arange(8)), x) == 0
+
+
+def test_a_fit_of_a_power_law_has_its_direct_values():
+    t = np.linspace(0, 3, 20)
+
+    def fun(x):
+        return jnp.sum((x[0] * t ** x[1] - 2 * t**1.7) ** 2)
+
+    result = jaxde.minimize(fun, [(0.5, 3)] * 2, jaxde.DE(20), max_evals=60)
+    exact = [np.sum((a * t**b - 2 * t**1.7) ** 2) for a, b in result.population]
+    np.testing.assert_allclose(result.population_energies, exact, rtol=1e-13)
