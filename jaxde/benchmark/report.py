@@ -1,8 +1,6 @@
 """Write a contest's result files, tables and figures, and its page."""
 
-import html
 import io
-import math
 from pathlib import Path
 
 import matplotlib
@@ -23,12 +21,16 @@ from jaxde.benchmark.contest import (
 )
 from jaxde.benchmark.rivals import Rival
 from jaxde.files import storage
-from jaxde.study import box_plots, plotting, report, scores, statistics, tables, wide_table
+from jaxde.study import report, run_times, scores, statistics, tables, wide_table
+from jaxde.study.box_plots import boxes
 from jaxde.study.contenders import Comparison
+from jaxde.study.figures import Frame, as_text
+from jaxde.study.panels import style
+from jaxde.study.rank_plots import critical_difference
 from jaxde.study.results import Study
+from jaxde.study.scales import TARGETS
 from jaxde.study.ties import is_negligible
 
-_TARGETS = np.logspace(2, -8, 51)
 _COMPARED = ("problem", "algorithm", "seed", "error", "nfev", "curve", "unbounded")
 _TITLES = {
     "scores": "Scores (higher is better)",
@@ -155,56 +157,41 @@ def _tables(contest: Contest, runs: pd.DataFrame) -> dict[str, pd.DataFrame]:
 def _draw_ecdf(ax: Axes, checkpoints: list[int], runs: pd.DataFrame) -> None:
     """Draw each algorithm's share of reached targets against the evaluations."""
     grouped = Comparison.of(_compared(runs), "algorithm", "error", THRESHOLD, None)
+    span = (checkpoints[0], checkpoints[-1])
     lines = []
-    final = {}
     for place, name in enumerate(grouped.names):
-        entries = [block.entries[name] for block in grouped.blocks]
-        reached = []
-        for entry in entries:
+        times = []
+        for entry in (block.entries[name] for block in grouped.blocks):
             least = entry.rule.intervals(np.stack(entry.runs["curve"].tolist())).low
-            missed = np.searchsorted(_TARGETS[::-1], least)
-            reached.append(1 - missed.mean(axis=0) / len(_TARGETS))
-        share = np.mean(reached, axis=0)
-        label = f"{plotting.as_text(grouped.shown(name))}: {share[-1]:.1%}"
-        lines += ax.step(checkpoints, share, where="post", label=label, **plotting.style(place))
-        final[lines[-1]] = share[-1]
-        # The last step rises at the very end, where it would have no length.
-        ax.plot(checkpoints[-1], share[-1], "o", markersize=4, color=lines[-1].get_color())
-    ax.set(xscale="log", xlabel="evaluations", ylabel="share of 51 targets, 1e2 to 1e-8")
+            times.append(run_times.hitting_times(checkpoints, least, TARGETS))
+        look = style(place) | {"label": as_text(grouped.shown(name))}
+        lines.append(run_times.draw_shares(ax, times, span, look, digits=1))
+    ax.set_ylabel(run_times.title_of_targets(TARGETS))
     ax.set_ylim(bottom=0)
-    ax.grid(alpha=0.25)
-    lines.sort(key=lambda line: -final[line])
-    plotting.add_legend(ax, lines, title="at the end")
+    lines.sort(key=lambda line: -np.asarray(line.get_ydata())[-1])
+    Frame.of(ax).add_legend(lines, title="at the end")
 
 
 def _ecdf(contest: Contest, runs: pd.DataFrame) -> Figure:
-    columns = min(len(contest.dims), 3)
-    rows = math.ceil(len(contest.dims) / 3)
-    figure = Figure(figsize=(1.5 + 4.5 * columns, 4 * rows), layout="constrained")
-    for place, dim in enumerate(contest.dims, start=1):
-        ax = figure.add_subplot(rows, columns, place, title=f"D = {dim}")
+    figure = Figure()
+    width = 5 + 0.07 * runs["algorithm"].str.len().max()
+    frame = Frame.of(figure, (len(contest.dims),), min(len(contest.dims), 2), width, 3.6)
+    for ax, dim in zip(frame.axes, contest.dims, strict=True):
+        ax.set_title(f"D = {dim}")
         _draw_ecdf(ax, contest.checkpoints(dim), runs[runs["dim"] == dim])
-    return figure
-
-
-def _boxes(runs: pd.DataFrame) -> Figure:
-    figure = Figure(layout="constrained")
-    grid = box_plots.panel_grid(figure, runs["problem"].nunique(), runs["algorithm"].nunique())
-    box_plots.boxes(_compared(runs), grid)
     return figure
 
 
 def _figures(contest: Contest, runs: pd.DataFrame) -> dict[str, Figure]:
     """Return the ECDFs, the box plots and, for several algorithms, the critical difference."""
     figures = {}
-    count = runs["algorithm"].nunique()
-    if count > 1:
-        figure = Figure(figsize=(7.5, 1.8 + 0.35 * count), layout="constrained")
-        plotting.critical_difference(_compared(runs), figure.subplots())
-        figures["critical-difference"] = figure
+    if runs["algorithm"].nunique() > 1:
+        figure = figures["critical-difference"] = Figure()
+        critical_difference(_compared(runs), figure)
     figures["ecdf"] = _ecdf(contest, runs)
     for dim, own in runs.groupby("dim", sort=False):
-        figures[f"boxes-D{dim}"] = _boxes(own)
+        figure = figures[f"boxes-D{dim}"] = Figure()
+        boxes(_compared(own), figure)
     if contest.stand_in:
         for figure in figures.values():
             figure.suptitle(STAND_IN, color="darkred", fontsize="small")
@@ -236,7 +223,7 @@ def _write_page(
     def section(name: str) -> str:
         return report.section(_TITLES[name].format(first=baseline), found[name])
 
-    parts = [f'<p class="notice">{html.escape(notice)}.</p>' for notice in notices]
+    parts = [report.notice(notice) for notice in notices]
     parts += [section(name) for name in found if name not in _AFTER_THE_PICTURES]
     parts.append("<h2>Pictures</h2>")
     parts += [report.image(name, (out / f"{name}.png").read_bytes()) for name in figures]
@@ -261,11 +248,11 @@ def _settings_section(contest: Contest, entries: list[Entry], study: Study) -> s
 
 def write(
     contest: Contest, entries: list[Entry], rivals: list[Rival], notices: list[str], out: Path
-) -> dict[str, pd.DataFrame]:
+) -> tuple[dict[str, pd.DataFrame], list[str]]:
     """Write the study, the result files, the tables, the figures and the page.
 
     Returns:
-        The tables by name.
+        The tables by name, and what their tests warned of.
     """
     study = Study.concat([entry.study for entry in entries])
     study.save(out / "study.npz", overwrite=True)
@@ -278,7 +265,8 @@ def write(
     runs = pd.concat([own_runs, *(rival.runs for rival in rivals)], ignore_index=True)
     if "unbounded" in runs:
         runs["unbounded"] = runs["unbounded"].isin([True])  # it is NaN in the others' rows
-    found = _tables(contest, runs)
+    with report.warnings_as_notes() as notes:
+        found = _tables(contest, runs)
     for name, table in found.items():
         for suffix in ("csv", "tex"):
             tables.export(table, out / f"{name}.{suffix}", overwrite=True)
@@ -286,5 +274,5 @@ def write(
     for name, figure in figures.items():
         _write_figure(figure, out / name)
     settings = _settings_section(contest, entries, study)
-    _write_page(contest, found, list(figures), notices, settings, out)
-    return found
+    _write_page(contest, found, list(figures), [*notices, *notes], settings, out)
+    return found, notes

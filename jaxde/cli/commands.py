@@ -156,6 +156,7 @@ def sweep(
     workers: Annotated[int | None, Option(help="Processes that call your function.")] = None,
     timeout: Annotated[float | None, Option(help="The seconds that a call may take.")] = None,
     on_error: Annotated[Text, Option(help="raise, or nan to go on after a call fails.")] = None,
+    retries: Annotated[int | None, Option(help="How often a failed call is tried again.")] = None,
     algorithm: Annotated[str, Option(help="Names from `jaxde list`, or FILE.py:CLASS.")] = "DE",
     pop_size: Annotated[Text, Option(help="The population's size, such as 50 or 5n.")] = None,
     F: Annotated[Text, Option("--F", help="The scale factor; low..high dithers.")] = None,
@@ -228,6 +229,7 @@ def sweep(
         workers=workers,
         timeout=timeout,
         on_error=on_error,
+        retries=retries,
         record=recorded,
         record_points=record_points,
         aocc=parsing.aocc(aocc, aocc_limits),
@@ -337,7 +339,9 @@ def benchmark(
         typer.echo(f"Running {name}", err=True)
         entries.append(contest.run(name, one, out / "checkpoint", **options))
     if jax.process_index() == 0:
-        found = report.write(contest, entries, rivals, notices, out)
+        found, notes = report.write(contest, entries, rivals, notices, out)
+        for note in notes:
+            typer.echo(f"Note: {note}", err=True)
         typer.echo(tables.to_text(found.get("scores", found["errors"])))
         typer.echo(f"Wrote report.html, the tables and the result files to {out}", err=True)
 
@@ -355,11 +359,23 @@ def report(
     study: Annotated[Path, typer.Argument(help="A saved study, or the --out folder of a sweep.")],
     out: Annotated[Path | None, Option(help="The page. Default: beside the study.")] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the page.")] = False,
+    on: Annotated[
+        Text, Option(help="The column to judge by: error, nfev, aocc or your own.")
+    ] = None,
+    higher_is_better: Annotated[
+        bool, Option("--higher-is-better", help="More is better in your own column.")
+    ] = False,
 ) -> None:
     """Turn a saved study into one self-contained HTML page."""
     saved = study / "study.npz" if study.is_dir() else study
     page = out or saved.with_suffix(".html")
     if page.resolve() == saved.resolve():
         raise ValueError(f"the page would replace the study {saved}: give another --out.")
-    jaxde.plots.write_report(jaxde.load(saved), page, overwrite=overwrite)
+    jaxde.plots.write_report(
+        jaxde.load(saved),
+        page,
+        on=on,
+        higher_is_better=higher_is_better or None,
+        overwrite=overwrite,
+    )
     typer.echo(f"Wrote {page}")

@@ -10,6 +10,7 @@ from decimal import Decimal, InvalidOperation
 from pathlib import Path
 from typing import Any
 
+from jaxde import _limits
 from jaxde._checks import check_count, match_name
 from jaxde._types import Given
 from jaxde.algorithms import ALGORITHMS, Islands
@@ -23,7 +24,8 @@ from jaxde.problems.classic import CLASSIC
 from jaxde.problems.problem import Problem
 from jaxde.problems.suites import SUITES, member
 from jaxde.problems.suites.cec_2015 import DECEMBER, NOVEMBER, suite_name
-from jaxde.runtime.design import MAX_RUNS, own_name, setting_names, with_settings
+from jaxde.runtime.design import own_name
+from jaxde.runtime.grid import setting_names, with_settings
 
 _WORDS = {"true": True, "false": False, "none": None}
 
@@ -67,10 +69,10 @@ def _range(option: str, text: str) -> list[Any]:
         steps = int((stop - start) // step) if (stop - start) / step >= 0 else -1
     except (ValueError, InvalidOperation, ArithmeticError):
         steps = -1
-    if not 0 <= steps < MAX_RUNS:
+    if not 0 <= steps < _limits.RUNS.most:
         raise ValueError(
             f"{option} {text} is no usable range: write start:stop:step, such as 0:1:0.1, "
-            f"with at most {MAX_RUNS:,} values."
+            f"with at most {_limits.RUNS.most:,} values."
         )
     return [_scalar(str(start + index * step)) for index in range(steps + 1)]
 

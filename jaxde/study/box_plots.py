@@ -1,6 +1,6 @@
-"""Draw box plots of the runs' final errors or evaluations."""
+"""Draw box plots of a column of the runs, such as their final errors."""
 
-import math
+import dataclasses
 import re
 from typing import Any
 
@@ -8,45 +8,33 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
-from matplotlib.figure import Figure
 
-from jaxde._checks import check_number, match_name
-from jaxde.study import plotting
-from jaxde.study.contenders import Runs, concatenate, labelled_runs, precision_of, successes
-from jaxde.study.results import Study, group_rows
+from jaxde.study import scales
+from jaxde.study.contenders import listed
+from jaxde.study.figures import Canvas, Drawn
+from jaxde.study.measures import Measure, Runs, concatenate, precision_of
+from jaxde.study.model import Model, Names
+from jaxde.study.panels import (
+    Grid,
+    count,
+    curve_labels,
+    curves,
+    problems_apart,
+    settings_apart,
+    word_for_good,
+)
+from jaxde.study.results import Study
 from jaxde.study.ties import THRESHOLD, TieRule, is_negligible
 
-_MOST_COLUMNS = 4
 _LETTERS_PER_INCH = 14
+_SLANT = 40  # degrees
 
 
-def panel_grid(figure: Figure, panels: int, settings: int) -> np.ndarray:
-    """Size the figure for this many panels, and return their axes."""
-    columns = min(panels, _MOST_COLUMNS, math.ceil(math.sqrt(2 * panels)))
-    rows = math.ceil(panels / columns)
-    width = max(1.2 + 0.5 * settings, 5.5 if panels == 1 else 3.2)
-    figure.set_size_inches(width * columns, 0.6 + 3 * rows)
-    return np.array([figure.add_subplot(rows, columns, place + 1) for place in range(panels)])
-
-
-def _boxed_axes(study: Runs, axes: list[str], by: str | None) -> list[str]:
-    """Return the study's axes whose values each get a box within a panel."""
-    if by is not None:
-        return [match_name("axis", by, axes)]
-    if not isinstance(study, Study) and "algorithm" in axes:
-        return ["algorithm"]
-    return [axis for axis in axes if axis != "problem"]
-
-
-def _sample(part: pd.DataFrame, on: str, threshold: float) -> np.ndarray:
-    """Return the values for one box: the finite errors, or the successful runs' evaluations."""
-    if on == "nfev":
-        return part["nfev"].to_numpy(float)[successes(part)]
-    errors = part["error"].to_numpy()
-    errors = np.where(is_negligible(errors, threshold), 0, errors)[np.isfinite(errors)]
+def _without_ties(errors: np.ndarray, threshold: float) -> np.ndarray:
+    """Set errors that tie with 0 or the median to it, or they would be drawn as outliers."""
     if not errors.size:
         return errors
-    # A run that ties with the median must not be drawn as an outlier of a box without height.
+    errors = np.where(is_negligible(errors, threshold), 0, errors)
     rule = TieRule(threshold)
     median = np.median(errors, keepdims=True)
     intervals, middle = rule.intervals(errors), rule.intervals(median)
@@ -63,94 +51,121 @@ def _name_boxes(ax: Axes, names: list[str]) -> None:
     if max(len(line) for name in broken for line in name.split("\n")) <= room:
         ax.set_xticks(range(len(names)), broken, fontsize="small")
         return
-    slant: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
-    ax.set_xticks(range(len(names)), names, fontsize="small", **slant)
+    slant: dict[str, Any] = {"rotation": _SLANT, "ha": "right", "rotation_mode": "anchor"}
+    in_one_line = [name.replace("\n", ": ") for name in names]
+    ax.set_xticks(range(len(names)), in_one_line, fontsize="small", **slant)
 
 
-def _draw(ax: Axes, runs: pd.DataFrame, boxed: list[str], on: str, threshold: float) -> np.ndarray:
-    """Draw one panel, and return all the values that its boxes show."""
+def _draw(ax: Axes, model: Model, labels: pd.Series, measure: Measure) -> dict[str, np.ndarray]:
+    """Draw one panel, and return the values that each box shows."""
+    values = pd.Series(measure.sign * measure.values, labels.index)
+    good = "solved" if measure.on == "nfev" else word_for_good(model.runs)
     names = []
-    samples = []
-    for place, (part, style) in enumerate(plotting.curves(runs, boxed, every_axis=True)):
-        sample = _sample(part, on, threshold)
-        name = style["label"]
-        if len(sample) < len(part):
-            name += f"\n{len(sample)}/{len(part)} {'solved' if on == 'nfev' else 'finite'}"
-        names.append(name)
-        samples.append(sample)
+    samples = {}
+    for place, (rows, look) in enumerate(curves(labels, model)):
+        sample = values[rows].to_numpy()
+        sample = sample[np.isfinite(sample)]
+        if measure.on == "error":
+            sample = _without_ties(sample, measure.threshold)
+        samples[look["label"]] = sample
+        names.append(look["label"])
+        face = {"facecolor": to_rgba(look["color"], 0.35)}
+        if len(sample) < len(rows):
+            names[-1] += f"\n{len(sample)}/{len(rows)} {good}"
+            face = {"facecolor": "white", "edgecolor": "0.6", "hatch": "///"}
         ax.boxplot(
             [sample],
             positions=[place],
             widths=0.6,
             patch_artist=True,
-            boxprops={"facecolor": to_rgba(style["color"], 0.35)},
-            medianprops={"color": "black", "linewidth": 1.8},
+            manage_ticks=False,
+            boxprops=face,
+            medianprops={"color": "black" if len(sample) == len(rows) else "0.6", "linewidth": 1.8},
             flierprops={"markersize": 3},
         )
     _name_boxes(ax, names)
     ax.set_xlim(-0.6, len(names) - 0.4)
     ax.grid(alpha=0.25, axis="y")
-    return np.concatenate(samples)
+    return samples
+
+
+def _layout(study: Runs, model: Model, by: Names, row: Names, col: Names) -> tuple[Grid, list[str]]:
+    """Return the panels, and the names whose values each get a box within a panel."""
+    boxed = model.resolve(by)
+    if row is not None or col is not None:
+        grid = Grid.of(model, row, col)
+        shown = [*grid.names, *boxed]
+        return grid, [*problems_apart(model, shown), *boxed, *settings_apart(model, shown)]
+
+    if not boxed and not isinstance(study, Study) and "algorithm" in model.setting_axes:
+        boxed = ["algorithm"]
+    boxed = boxed or settings_apart(model, []) or model.setting_axes
+    problems = [axis for axis in model.problem_axes if axis not in boxed]
+    if set(boxed) & set(model.problem_names):
+        problems = problems_apart(model, boxed)
+    grid = Grid.of(model, None, [*problems, *model.unchosen(boxed)])
+    if len(grid.parts) == 1:
+        return dataclasses.replace(grid, shape=()), boxed
+    # A baseline that lacks the boxed fields is known by its name.
+    if "algorithm" in model.setting_axes and (model.labels(boxed) == "").any():
+        return grid, list(dict.fromkeys(["algorithm", *boxed]))
+    return grid, boxed
 
 
 def boxes(
     study: Runs,
-    ax: Axes | np.ndarray | None = None,
+    ax: Canvas = None,
     *,
-    by: str | None = None,
+    by: Names = None,
     on: str = "error",
     threshold: float = THRESHOLD,
-) -> Any:
+    row: Names = None,
+    col: Names = None,
+) -> Drawn:
     """Draw a box for each setting, with a panel for each problem (Tukey 1977).
 
-    A box spans the quartiles, and a whisker reaches the last run within 1.5 times that span. A
-    box's label says if runs are left out.
+    A box spans the quartiles, and a whisker reaches the last run within 1.5 times that span. A box
+    that leaves out failed runs is hatched, and its label counts the rest.
 
     Args:
         study: A study, or a table of runs as in `stats.compare`.
         ax: Where to draw. Several panels need an array of axes.
-        by: The axis whose values get a box each. The other axes then choose the panel.
-        on: "error", or "nfev" for the evaluations of the runs that reached the target.
+        by: The axes, traits or fields whose values get a box each. The others choose the panel.
+        on: "error", "nfev" for the evaluations of the runs that reached the target, or any other
+            column of the runs.
         threshold: Errors up to this are drawn as 0.
+        row: What chooses the row of panels. All that then varies in a panel gets boxes of its own.
+        col: The same for columns.
 
     Returns:
         The axes or, for several panels, the array of axes.
     """
-    on = match_name("on", on, ("error", "nfev"))
-    threshold = check_number("threshold", threshold, 0)
-    runs, axes = labelled_runs(study, by)
-    if on == "nfev" and ("nfev" not in runs or not successes(runs).any()):
+    measure = Measure.of(study, [*listed(by), *listed(row), *listed(col)], on, threshold, None)
+    model = measure.model
+    if measure.on == "nfev" and np.isinf(measure.values).all():
         raise ValueError("on='nfev' needs the evaluations of runs that have reached a target.")
-    boxed = _boxed_axes(study, axes, by)
-    panels = group_rows(runs, [axis for axis in axes if axis not in boxed])
-    if ax is None:
-        grid = panel_grid(plotting.new_figure(), len(panels), len(group_rows(runs, boxed)))
-        ax = grid[0] if len(panels) == 1 else grid
-    given = np.ravel(np.array(ax, object))
-    if len(given) < len(panels):
-        raise ValueError(
-            f"these runs need {len(panels)} panels: pass an array of so many axes or none, or "
-            "choose one problem with study.select."
-        )
+    grid, boxed = _layout(study, model, by, row, col)
+    labels = curve_labels(model, boxed)
+    most = max(count(part, boxed) for _, part in grid.parts if len(part.runs))
+    longest = min(labels.str.len().max(), 90) / _LETTERS_PER_INCH
+    width = max(3.2, min(1.2 + 0.55 * most, 4 + 0.25 * most)) + 0.3 * longest
+    panels = grid.on(ax, width, 2.8 + np.sin(np.radians(_SLANT)) * longest)
 
     rules = {
-        str(labels): TieRule(threshold, precision_of(study, part, threshold))
-        for labels, part in group_rows(runs, boxed)
+        label: TieRule(measure.threshold, precision_of(study, runs, measure.threshold))
+        for label, runs in model.runs.groupby(labels)
     }
-    for own, (labels, part) in zip(given, panels, strict=False):
-        shown = _draw(own, part, boxed, on, threshold)
-        title = plotting.format_labels(labels)
-        if "instance" in part and "instance" not in axes:
-            title = plotting.as_text(part["instance"].iloc[0])
-        own.set_title(title, fontsize="medium")
-        if on == "nfev":
-            own.set_ylabel("evaluations to the target")
-            plotting.fit_scale(own, shown)
-        else:
-            own.set_ylabel(f"final {plotting.error_or_value(study)}")
-            intervals = [
-                rules[str(name)].intervals(_sample(box, on, threshold))
-                for name, box in group_rows(part, boxed)
-            ]
-            plotting.fit_errors(own, shown, study, threshold, concatenate(intervals))
-    return ax
+    titles = {"error": f"final {scales.title_of('error', study)}"}
+    titles["nfev"] = "evaluations to the target"
+    samples = {own: _draw(own, part, labels, measure) for own, part in panels}
+    for group in panels.alike():
+        named = [pair for own in group for pair in samples[own].items()]
+        shown = np.concatenate([sample for _, sample in named])
+        intervals = concatenate([rules[label].intervals(sample) for label, sample in named])
+        for own in group:
+            own.set_ylabel(titles.get(measure.on) or scales.title_of(measure.on, study))
+            if measure.on == "error":
+                scales.fit_errors(own, shown, study, measure.threshold, intervals)
+            elif measure.on != "aocc":
+                scales.fit_scale(own, shown)
+    return panels.drawn

@@ -1,20 +1,31 @@
 """Write a study as one self-contained HTML page."""
 
 import base64
+import contextlib
 import functools
 import html
 import io
+import warnings
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxde._types import Json, PathLike
 from jaxde.core.stopping import BY_DIMENSION, EVALS_PER_VARIABLE, Stops
 from jaxde.files import storage
-from jaxde.study import box_plots, plotting, statistics, tables, wide_table
+from jaxde.study import statistics, tables, wide_table
+from jaxde.study.best_settings import best
+from jaxde.study.figures import as_text
+from jaxde.study.importance import importance
+from jaxde.study.measures import Measure
+from jaxde.study.model import group_numbers, has_no_result
+from jaxde.study.overview import Overview, Picture, usual_measure
 from jaxde.study.results import Study, group_rows
+from jaxde.study.ties import THRESHOLD
 
 
 def _format_value(value: object, implied: Json) -> str:
@@ -54,111 +65,30 @@ body { font: 15px/1.45 system-ui, sans-serif; max-width: 78rem; margin: 2rem aut
 div { overflow-x: auto } img { max-width: 100% }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin-bottom: 1rem }
 th, td { padding: .2rem .6rem; text-align: right; border-bottom: 1px solid #ddd }
+details { margin-bottom: 1rem } summary { cursor: pointer }
 .notice { background: #fff3cd; padding: .5rem 1rem }
 """
-_MOST_CURVES = 24
-_MOST_ROWS = 4  # problems that get a row of pictures each
-_MOST_PANELS = 32
-
-
-def _has_rate_axis(study: Study) -> bool:
-    return bool({"CR", "p_m"} & set(study.axes)) and study.summary()["CR_used"].nunique() > 1
-
-
-def _rate_figure(study: Study) -> Figure:
-    """Plot the mean error against CR and p_m, and the evaluations too if any run succeeded."""
-    measures = ["error_mean"]
-    if study.runs["success"].any():
-        measures.append("nfev_mean")
-    figure = Figure(figsize=(10, 0.4 + 3.3 * len(measures)), layout="constrained")
-    rows = figure.subplots(len(measures), 2, squeeze=False)
-    for (left, right), measure in zip(rows, measures, strict=True):
-        plotting.against_CR(study, measure, left)
-        plotting.against_p_m(study, measure, right)
-    return figure
-
-
-def _each_problem(study: Study) -> list[tuple[dict[str, Any], Study]]:
-    parts = group_rows(study.runs, [axis for axis in study.axes if axis == "problem"])
-    return [(labels, study.select(**labels)) for labels, _ in parts]
-
-
-def _settings_count(study: Study) -> int:
-    return len(group_rows(study.runs, [axis for axis in study.axes if axis != "problem"]))
-
-
-def _rows_figure(study: Study) -> Figure:
-    """Plot a row for each problem: final errors and, where known, convergence and run times."""
-    settings = _settings_count(study)
-    draws: list[Callable[[Study, Any], Any]] = [box_plots.boxes]
-    if settings <= _MOST_CURVES and "best" in study._record:
-        draws.append(plotting.convergence)
-    if settings <= _MOST_CURVES and study.runs["success"].any():
-        draws.append(plotting.ecdf)
-    widths = [max(4.6, 0.3 * settings), *[4.6] * (len(draws) - 1)]
-    problems = _each_problem(study)
-    figure = Figure(figsize=(1 + sum(widths), 0.6 + 3.4 * len(problems)), layout="constrained")
-    rows = figure.subplots(len(problems), len(draws), squeeze=False, width_ratios=widths)
-    for row, (labels, part) in zip(rows, problems, strict=True):
-        for ax, draw in zip(row, draws, strict=True):
-            draw(part, ax)
-            ax.set_title(ax.get_title() or plotting.format_labels(labels), fontsize="medium")
-    return figure
+_MOST_OPEN_ROWS = 40  # a longer table is folded
+_MOST_ROWS = 2000
+_MOST_LEVEL = 10  # settings named as level with the best; a third of that on each problem
+_MOST_TESTED = 24  # algorithms
+_LEAST_SHARE = 0.005
+_WORDS = {"error": "the final error", "nfev": "the evaluations to the target"}
 
 
 def overview_figure(study: Study) -> Figure:
-    """Return the one figure that best sums up the study, chosen by its axes and problems."""
-    problems = _each_problem(study)
-    title = study._title()
-    if _has_rate_axis(study) and len(problems) <= _MOST_ROWS:
-        figure = _rate_figure(study)
-    elif len(problems) <= _MOST_ROWS:
-        figure = _rows_figure(study)
-    else:
-        shown = [labels["problem"] for labels, _ in problems[:_MOST_PANELS]]
-        if len(shown) < len(problems):
-            title += f"; the first {len(shown)} are shown"
-        figure = Figure(layout="constrained")
-        grid = box_plots.panel_grid(figure, len(shown), min(_settings_count(study), _MOST_CURVES))
-        box_plots.boxes(study.select(problem=shown), grid)
-    figure.suptitle(plotting.as_text(title), wrap=True)
+    """Return the one figure that best sums up the study, or says why there is none."""
+    for picture in Overview(study, usual_measure(study)).candidates():
+        figure = Figure()
+        try:
+            picture.draw(figure)
+            break
+        except ValueError as reason:
+            figure.clear()
+            figure.suptitle(as_text(f"No picture, because {reason}"))
+    title = f"{as_text(study._title())}\n{figure.get_suptitle()}"
+    figure.suptitle(title.strip(), wrap=True)
     return figure
-
-
-def _figure(draw: Callable[..., Any], study: Study, panels: int = 1) -> Figure:
-    figure = Figure(figsize=(6 if panels == 1 else 10, 1 + 3 * panels), layout="constrained")
-    draw(study, **{"ax" if panels == 1 else "axes": figure.subplots(panels, panels)})
-    return figure
-
-
-def _figures(study: Study) -> Iterator[tuple[str, Figure]]:
-    """Yield a title and a figure for each plot that the study has the data for."""
-    summary = study.summary()
-    recorded = set(study._record)
-    rates = {"CR", "p_m"} & set(study.axes)
-    if _has_rate_axis(study):
-        yield "Result against CR and p_m", _rate_figure(study)
-    if rates and "F" in study.axes and all(summary[a].dtype.kind == "f" for a in ("F", *rates)):
-        others = [axis for axis in study.axes if axis not in ("F", *rates)]
-        for labels, _ in group_rows(summary, others)[:_MOST_CURVES]:
-            figure = _figure(plotting.heat_map, study.select(**labels))
-            figure.suptitle(", ".join(map(plotting.as_text, labels.values())))
-            yield "Result over F and CR", figure
-    if len(summary) > _MOST_CURVES:
-        return
-    if not _has_rate_axis(study):
-        yield "Final errors", _figure(box_plots.boxes, study)
-    if study.runs["success"].any():
-        yield "Run-time distribution", _figure(plotting.ecdf, study)
-    if "best" in recorded:
-        yield "Convergence", _figure(plotting.convergence, study)
-    adapts = summary["CR_used"].isna().any()
-    for quantity in ("F_mean", "CR_mean", "exp_share"):
-        if adapts and quantity in recorded and study.history[quantity].nunique() > 1:
-            draw = functools.partial(plotting.trace, quantity=quantity)
-            yield f"Course of {quantity}", _figure(draw, study)
-    if recorded >= {"attempted_move", "accepted_move", "mean", "spread", "acceptance"}:
-        yield "Dynamics", _figure(plotting.dynamics, study, panels=2)
 
 
 def image(title: str, png: bytes) -> str:
@@ -167,11 +97,115 @@ def image(title: str, png: bytes) -> str:
     return f'<img alt="{html.escape(title)}" src="data:image/png;base64,{data}">'
 
 
+def _table(frame: pd.DataFrame) -> str:
+    """Return the HTML of a table, which is folded if it is long."""
+    text = f"<div>{tables.to_html(frame, max_rows=_MOST_ROWS)}</div>"
+    if len(frame) <= _MOST_OPEN_ROWS:
+        return text
+    shown = f", of which the first {_MOST_ROWS:,} are here" * (len(frame) > _MOST_ROWS)
+    return f"<details><summary>A table of {len(frame):,} rows{shown}</summary>{text}</details>"
+
+
+def _element(tag: str, text: str) -> str:
+    return f"<{tag}>{html.escape(text)}</{tag}>"
+
+
+def notice(text: str) -> str:
+    """Return the HTML of a sentence that the reader must not miss."""
+    return f'<p class="notice">{html.escape(text.rstrip("."))}.</p>'
+
+
 def section(title: str, *frames: pd.DataFrame) -> str:
     """Return the HTML of a heading and its tables."""
-    return f"<h2>{html.escape(title)}</h2>" + "".join(
-        f"<div>{tables.to_html(f)}</div>" for f in frames
+    return _element("h2", title) + "".join(map(_table, frames))
+
+
+@contextlib.contextmanager
+def warnings_as_notes() -> Iterator[list[str]]:
+    """Collect the warnings that are meant for a reader, in a list that is filled at the end."""
+    notes: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield notes
+    for one in caught:
+        if not issubclass(one.category, UserWarning):
+            warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
+        elif str(one.message) not in notes:
+            notes.append(str(one.message))
+
+
+def _attempt(heading: str, make: Callable[[], str]) -> str:
+    """Return a part of the page with its warnings, or else why it is left out."""
+    with warnings_as_notes() as notes:
+        try:
+            body = make()
+        except ValueError as reason:
+            body = notice(f"Left out: {reason}")
+    return heading + "".join(notice(note[:1].upper() + note[1:]) for note in notes) + body
+
+
+def _picture(picture: Picture) -> str:
+    def drawn() -> str:
+        figure = Figure()
+        picture.draw(figure)
+        png = io.BytesIO()
+        figure.savefig(png, format="png", dpi=96)
+        return image(picture.title, png.getvalue())
+
+    return _attempt(_element("h3", picture.title), drawn)
+
+
+def _caveats(study: Study) -> list[str]:
+    """List what a reader must know before any result."""
+    model = study._model
+    found = []
+    if failed := np.count_nonzero(has_no_result(study.runs)):
+        found.append(f"{failed:,} runs ended infeasible or without a finite value, and rank last")
+    if np.any(study._noisy):
+        found.append(
+            "On a noisy problem the final errors are measured afresh, but the recorded ones and "
+            "aocc are lucky draws"
+        )
+    if not model.shared_problems().kept.all():
+        found.append("Not every setting ran on every problem")
+    return found
+
+
+def _importance(overview: Overview) -> str:
+    table = importance(overview.study, on=overview.on, higher_is_better=overview.higher_is_better)
+    shown = table[(table["share"] >= _LEAST_SHARE) | table["field"].isin(overview.model.varied())]
+    words = (
+        f"These are the shares of the variance of {_WORDS.get(overview.on, overview.on)} on a "
+        "problem that each field explains, alone or together with others (x). Chance and smaller "
+        f"effects make up the other {max(1 - shown['share'].sum(), 0):.0%}."
     )
+    return _element("p", words) + _table(shown.assign(share=shown["share"].map("{:.1%}".format)))
+
+
+def _best(overview: Overview, per: list[str]) -> str:
+    """Return the best settings over all problems or, given `per`, on each."""
+    options = {"on": overview.on, "higher_is_better": overview.higher_is_better}
+    table = best(overview.study, per=per, **options)
+    groups = table.groupby(group_numbers(table[per]))
+    most = _MOST_LEVEL if len(groups) == 1 else _MOST_LEVEL // 3
+    words = f"The best by {_WORDS.get(overview.on, overview.on)} comes first"
+    words += ", and then the settings that are level with it at 5%."
+    if groups.size().max() > most:
+        table["level in all"] = groups["best"].transform("size")
+        words += f" At most {most} are named; stats.best lists them all."
+    return _element("p", words) + _table(table[groups.cumcount() < most])
+
+
+def _grid_sections(overview: Overview) -> list[str]:
+    """Return the sections on which settings matter, and which are best."""
+    parts = [_attempt(_element("h2", "Which settings matter"), lambda: _importance(overview))]
+    parts.append(_picture(overview.effects()))
+    parts.append(_element("h2", "Which settings are best"))
+    if overview.problems == 1:
+        return [*parts, _attempt("", lambda: _best(overview, []))]
+    parts.append(_attempt(_element("h3", "Over all problems"), lambda: _best(overview, [])))
+    parts.append(_attempt(_element("h3", "On each problem"), lambda: _best(overview, ["problem"])))
+    return parts
 
 
 def _options_table(study: Study) -> pd.DataFrame:
@@ -189,35 +223,73 @@ def _options_table(study: Study) -> pd.DataFrame:
     return pd.DataFrame([{name: str(value) for name, value in facts.items() if value is not None}])
 
 
-def _tests(study: Study) -> list[str]:
-    """Return the HTML sections that test each algorithm against the first."""
-    baseline = study.runs["algorithm"].tolist()[0]
-    marks = statistics.compare(study, baseline)
-    frames = [wide_table.table(study), statistics.totals(marks), statistics.friedman(study).ranks]
-    parts = [section(f"Against {baseline} (+ better, - worse; rank-sum, 5%)", *frames, marks)]
-    if study.runs["success"].any():  # where all reach the target, only this tells them apart
-        title = f"Evaluations to the target, against {baseline} (+ fewer, - more)"
-        parts.append(section(title, wide_table.table(study, on="nfev")))
+def _tests(overview: Overview) -> list[str]:
+    """Return the sections that test each algorithm against the first with the fewest settings."""
+    study = overview.study
+    settings = pd.Series(overview.model.setting_ids, study.runs.index)
+    sizes = settings.groupby(study.runs["algorithm"], sort=False).nunique()
+    baseline = sizes.idxmin()
+    if len(sizes) > _MOST_TESTED:
+        reason = f"Left out: {len(sizes)} algorithms are too many to test each against one"
+        return [_element("h2", "Tests") + notice(reason)]
+
+    def tables_on(on: str) -> str:
+        options: dict[str, Any] = {"on": on}
+        if on == overview.on:
+            options["higher_is_better"] = overview.higher_is_better
+        frames = [wide_table.table(study, baseline, **options)]
+        if on == "error":
+            marks = statistics.compare(study, baseline)
+            frames += [statistics.totals(marks), marks]
+        return "".join(map(_table, frames))
+
+    measures = ["error", *["nfev"] * int(study.runs["success"].any()), overview.on]
+    parts = [_element("h2", f"Against {baseline} (+ better, - worse; rank-sum, 5%)")]
+    for on in dict.fromkeys(measures):
+        heading = _element("h3", f"By {_WORDS.get(on, on)}")
+        parts.append(_attempt(heading, functools.partial(tables_on, on)))
+    if overview.problems > 1:
+        heading = _element("h3", "Mean ranks by the final error")
+        parts.append(_attempt(heading, lambda: _table(statistics.friedman(study).ranks)))
     return parts
 
 
-def write_report(study: Study, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a study's summary, tests, plots and settings as one self-contained HTML page.
+def write_report(
+    study: Study,
+    path: PathLike,
+    *,
+    on: str | None = None,
+    higher_is_better: bool | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write a study's conclusions, tests, plots and settings as one self-contained HTML page.
 
-    The tests are against the first algorithm, and the settings have every default filled in. A
-    problem with more than 24 settings gets no plot that has a curve for each.
+    For a grid, the page opens with which settings matter and which are best. Where there are too
+    many settings for a curve each, the best ten are drawn. What cannot be computed is left out,
+    with the reason.
+
+    Args:
+        study: The study.
+        path: The file to write.
+        on: The column of the runs that settings are judged by. Default: `aocc` if there is one,
+            else the evaluations if most runs reached the target, else the error.
+        higher_is_better: For a column of your own.
+        overwrite: Whether to replace the file.
     """
-    parts = [section("Summary", study._overview())]
+    storage.refuse_existing(Path(path), overwrite)
+    on = usual_measure(study) if on is None else on
+    with warnings_as_notes():  # only to check the arguments; each section says its own
+        on = Measure.of(study, None, on, THRESHOLD, None, higher_is_better).on
+    overview = Overview(study, on, higher_is_better)
+    summary = [section("Summary", study._overview())]
+    parts = [notice(text) for text in _caveats(study)]
+    parts += _grid_sections(overview) if overview.fields else summary
     if "algorithm" in study.axes and study.runs["algorithm"].nunique() > 1:
-        parts += _tests(study)
-    for labels, part in _each_problem(study):
-        images = []
-        for title, figure in _figures(part):
-            png = io.BytesIO()
-            figure.savefig(png, format="png", dpi=96)
-            images.append(image(title, png.getvalue()))
-        if images:
-            parts += [f"<h2>{html.escape(str(labels.get('problem', 'Pictures')))}</h2>", *images]
+        parts += _tests(overview)
+    finals = list(overview.rates()) or [overview.boxes()]
+    parts.append(_element("h2", "Pictures"))
+    parts += map(_picture, [*overview.heat_maps(), *finals, *overview.courses()])
+    parts += summary if overview.fields else []
     parts.append(section("Settings", _options_table(study), settings_as_run(study)))
     write_page(study._title(), parts, path, overwrite)
 
