@@ -11,7 +11,7 @@ import numpy as np
 from jaxde._types import Given
 from jaxde._warnings import EvaluationWarning, warn
 from jaxde.evaluation.cache import MOST_BYTES, Entry, Evaluation, EvaluationCache, points_of
-from jaxde.spec import variables
+from jaxde.spec import cells, variables
 from jaxde.spec.constraints import ConstraintBounds
 from jaxde.spec.layout import Layout
 from jaxde.spec.problem import ProblemSpec
@@ -111,6 +111,22 @@ def _values(given: Given, count: int) -> np.ndarray:
     return values.astype(float).ravel()
 
 
+def _with_gaps(column: "pd.Series") -> "pd.Series":
+    """Make gaps of the cells whose text is blank."""
+    if column.dtype.kind in "fiub":
+        return column
+    is_blank = [isinstance(cell, str) and not cell.strip() for cell in column]
+    return column.astype(object).mask(column.isna() | np.array(is_blank, bool))
+
+
+def _numbers(table: "pd.DataFrame", name: str) -> np.ndarray:
+    """Read a column of numbers, with NaN where it is empty."""
+    try:
+        return _with_gaps(table[name]).astype(float).to_numpy()
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"known[{name!r}] must hold numbers: {error}.") from None
+
+
 def _table_points(table: "pd.DataFrame", problem: ProblemSpec) -> np.ndarray:
     names = _variable_columns(problem._layout, problem.dim)
     missing = [name for name in names if name not in table.columns]
@@ -119,15 +135,10 @@ def _table_points(table: "pd.DataFrame", problem: ProblemSpec) -> np.ndarray:
     choices = problem._layout.choices
     points = np.empty((len(table), problem.dim))
     for place, name in enumerate(names):
-        column = table[name].tolist()
         if place in choices:
-            column = [
-                variables.index_in_table(f"known[{name!r}]", choices[place], x) for x in column
-            ]
-        numbers = real_numbers(column)
-        if numbers is None:
-            raise ValueError(f"known[{name!r}] must hold numbers.")
-        points[:, place] = numbers
+            points[:, place] = cells.indices_in(f"known[{name!r}]", choices[place], table[name])
+        else:
+            points[:, place] = _numbers(table, name)
     return points
 
 
@@ -141,6 +152,10 @@ def _table_constraints(table: "pd.DataFrame", problem: ProblemSpec) -> list[int]
 
 
 def _from_table(table: "pd.DataFrame", problem: ProblemSpec) -> Known:
+    read = [*_variable_columns(problem._layout, problem.dim), "value"]
+    filled = [_with_gaps(table[name]).notna() for name in read if name in table.columns]
+    if filled:  # a spreadsheet leaves blank rows
+        table = table[np.any(filled, axis=0)]
     points = _table_points(table, problem)
     if "value" not in table.columns:
         unread = [name for name in table.columns if not str(name).startswith("Unnamed")]
@@ -151,12 +166,12 @@ def _from_table(table: "pd.DataFrame", problem: ProblemSpec) -> Known:
             )
         return Known(points, [None] * len(points), [])
 
-    values = _values(table["value"].astype(float), len(points)) - problem.bias
-    notes = table.reindex(columns=["seconds", "error"])
+    values = _numbers(table, "value") - problem.bias
+    notes = table.reindex(columns=["seconds", "error"]).apply(_with_gaps)
     was_called = notes.notna().any(axis=1).to_numpy() | ~np.isnan(values)
     has_failed = notes["error"].notna().to_numpy() & np.isnan(values)
     sizes = _table_constraints(table, problem)
-    constraints = table[_constraint_columns(sizes)].to_numpy(float)
+    constraints = np.transpose([_numbers(table, name) for name in _constraint_columns(sizes)])
 
     calls: list[Evaluation | None] = []
     for row, value in enumerate(values.tolist()):

@@ -1,17 +1,23 @@
 """Define the discrete variables, `Integer` and `Choice`, and their saved form."""
 
 import dataclasses
+import functools
+import json
 import re
+import reprlib
 from collections.abc import Iterable, Set
 from typing import Any
 
 import numpy as np
 
+from jaxde import _limits
 from jaxde._checks import check_count
 from jaxde._types import Given, Json
 
 _LARGEST = 2**52  # beyond this, float64 cannot hold the half units around a whole number
 _PLAIN = (type(None), bool, int, float, str)
+_SHORT = reprlib.Repr()
+_SHORT.maxlist = 20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,11 +55,9 @@ def _is_plain(item: Given) -> bool:
     return type(_unboxed(item)) in _PLAIN
 
 
-def _is_same(one: object, other: object) -> bool:
-    """Compare two items. Unlike `==`, this tells 1 from True, and accepts arrays and NaN."""
-    if one is other:
-        return True
-    return _is_plain(one) and _is_plain(other) and _to_json(one) == _to_json(other)
+def _identity(item: object) -> str | int:
+    """Return what tells items apart. Unlike `==`, it tells 1 from True, and suits arrays."""
+    return json.dumps(_to_json(item), sort_keys=True) if _is_plain(item) else id(item)
 
 
 def _to_json(item: Given) -> Json:
@@ -82,11 +86,16 @@ def _from_json(described: Json) -> object:
     return content
 
 
+def without_addresses(text: str) -> str:
+    """Drop from an object's text the addresses, which change between processes."""
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", text)
+
+
 def _label(item: object) -> str:
     """Return a text for an item that is the same in every process."""
     if isinstance(item, str):
         return item
-    return re.sub(r" at 0x[0-9a-fA-F]+", "", getattr(item, "__name__", None) or repr(item))
+    return without_addresses(getattr(item, "__name__", None) or repr(item))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
@@ -110,18 +119,28 @@ class Choice:
             raise ValueError("a set's order changes between runs: give Choice a list of its items.")
         if isinstance(items, str | bytes) or not isinstance(items, Iterable):
             raise ValueError(f"Choice takes a list of items, such as ['a', 'b'], not {items!r}.")
-        listed = tuple(map(_unboxed, items))
+        listed = tuple(map(_unboxed, _limits.ITEMS.listed("Choice", items)))
         if not listed:
             raise ValueError("Choice needs at least one item.")
-        for place, item in enumerate(listed):
-            if any(_is_same(item, earlier) for earlier in listed[:place]):
-                raise ValueError(f"Choice has {item!r} twice: give each item once.")
+        _limits.check_nesting("a Choice's item", listed)
         object.__setattr__(self, "items", listed)
+        for place, item in enumerate(listed):
+            if self._places[_identity(item)] != place:
+                raise ValueError(f"Choice has {item!r} twice: give each item once.")
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"items": self.items}  # a copy's objects have other identities
+
+    @functools.cached_property
+    def _places(self) -> dict[str | int, int]:
+        return {_identity(item): place for place, item in enumerate(self.items)}
+
+    @functools.cached_property
+    def _array(self) -> np.ndarray:
+        return np.fromiter(self.items, object, len(self.items))
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Choice) or len(self.items) != len(other.items):
-            return False
-        return all(map(_is_same, self.items, other.items))
+        return isinstance(other, Choice) and (self is other or self._places == other._places)
 
     def __hash__(self) -> int:
         return hash(len(self.items))
@@ -156,38 +175,27 @@ def ends_of(variable: Variable) -> tuple[int, int]:
     return 0, len(variable.items) - 1
 
 
+def find(choice: Choice, item: object) -> int | None:
+    """Return the index of exactly this item in a `Choice`, or None."""
+    return choice._places.get(_identity(item))
+
+
 def index_of(name: str, choice: Choice, item: object) -> int:
     """Return an item's index in a `Choice`, or raise if it is not there."""
-    for place, known in enumerate(choice.items):
-        if _is_same(item, known):
-            return place
+    found = find(choice, item)
+    if found is not None:
+        return found
     # A table may have turned 1 into 1.0, and a pickle an object into an equal one.
     for place, known in enumerate(choice.items):
-        is_equal = item == known
+        is_equal = item is known or item == known
         if isinstance(is_equal, bool | np.bool_) and is_equal:
             return place
-    raise ValueError(f"{name} has {item!r}, which is not among {list(choice.items)}.")
+    raise ValueError(f"{name} has {item!r}, which is not among {_SHORT.repr(list(choice.items))}.")
 
 
-def index_in_table(name: str, choice: Choice, cell: object) -> int:
-    """Return the index of an item that may have been through CSV, which keeps only its text."""
-    try:
-        return index_of(name, choice, cell)
-    except ValueError:
-        texts = [str(item) for item in choice.items]
-        is_empty = isinstance(cell, float) and np.isnan(cell)
-        text = "None" if is_empty else str(cell)
-        if texts.count(text) != 1:
-            raise
-        return texts.index(text)
-
-
-def items_at(choice: Choice, indices: np.ndarray) -> np.ndarray:
+def items_at(choice: Choice, indices: np.ndarray | slice) -> np.ndarray:
     """Return an object array of the items at these indices."""
-    items = np.empty(len(choice.items), object)
-    for place, item in enumerate(choice.items):  # at once, NumPy would look inside the items
-        items[place] = item
-    return items[indices]
+    return choice._array[indices]
 
 
 def labels_of(choice: Choice) -> list[str]:
