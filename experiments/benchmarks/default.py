@@ -248,9 +248,10 @@ def constrained_run(number: int, seed: int, budget: int) -> dict[str, Any]:
 
 
 def cec2006(lab: Lab) -> pd.DataFrame:
-    """Test whether a run ends feasible and within 1e-4 of the best, on CEC 2006 less g20, g22."""
+    """Test whether runs end feasible and within 1e-4 of the best, on CEC 2006 less g20 and g22."""
     numbers = lab.size([k for k in range(1, 25) if k not in (20, 22)], [11])
-    jobs = [(number, 0, lab.size(50_000, 1000)) for number in numbers]
+    budget = lab.size(50_000, 1000)
+    jobs = [(number, seed, budget) for number in numbers for seed in range(lab.seeds(5))]
     return pd.DataFrame(lab.cached_map(constrained_run, jobs))
 
 
