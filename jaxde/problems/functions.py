@@ -1,7 +1,8 @@
 """Define the base functions of a vector z, each with its minimum 0 at z = 0.
 
 Those of the CEC suites follow the organisers' programs. All use the polynomial sines below, since
-the CPU's float64 `sin` and `cos` do not vectorise and would dominate a run.
+the CPU's float64 `sin` and `cos` do not vectorise and would dominate a run. A formula is marked
+`elementwise` where a loop of its own was measured to be quicker.
 """
 
 import math
@@ -116,10 +117,14 @@ def griewank(z: Array) -> Array:
     return sphere(z) / 4000 + (1 - jnp.prod(1 - versine_2pi(turns)))
 
 
+@elementwise
+def _ackley_of_means(square: Array, ripple: Array) -> Array:
+    return -20 * jnp.expm1(-0.2 * jnp.sqrt(square)) - math.e * jnp.expm1(-ripple)
+
+
 def ackley(z: Array) -> Array:
     """Return 20 + e - 20 exp(-0.2 sqrt(mean z_i^2)) - exp(mean cos(2 pi z_i))"""
-    radius, ripple = jnp.sqrt(jnp.mean(z**2)), jnp.mean(versine_2pi(z))
-    return -20 * jnp.expm1(-0.2 * radius) - math.e * jnp.expm1(-ripple)
+    return _ackley_of_means(jnp.mean(z**2), jnp.mean(versine_2pi(z)))
 
 
 def salomon(z: Array) -> Array:

@@ -132,10 +132,12 @@ def _long_log(x: Array) -> tuple[Array, Array]:
     cube = s_head * s_head * s_head
     second_head = _head(cube * (2 / 3), 26)
     second_tail = (cube - 1.5 * second_head + s_tail * (square + s_head * (s + s_head))) * (2 / 3)
-    later = s * square * square * polynomial(_TWICE_ARTANH, square)
+    fifth_power = s * square * square
+    later = fifth_power * polynomial(_TWICE_ARTANH, square)
     small = later + (second_tail + 2 * s_tail + k * _LOG_2_TAIL)
 
-    head = _head(k * _LOG_2_HEAD + 2 * s_head + second_head + small, 26)
+    # Each product in this sum is exact. So two kernels that fuse it otherwise find the same head.
+    head = _head(k * _LOG_2_HEAD + 2 * s_head + second_head + _head(0.4 * fifth_power, 26), 26)
     return head, k * _LOG_2_HEAD - head + 2 * s_head + second_head + small
 
 

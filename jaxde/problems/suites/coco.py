@@ -97,11 +97,6 @@ def _ridge(x: Array, o: Array, R: Array, Q: Array) -> Array:
     return z[0] ** 2 + 100 * jnp.sqrt(f.sphere(z[1:]))
 
 
-def _different_powers(x: Array, o: Array, R: Array, Q: Array) -> Array:
-    z = rotate(x - o, R)
-    return jnp.sqrt(jnp.sum(z**2 * jnp.exp(4 * _ramp(z) * f.log_of_size(z))))
-
-
 @elementwise
 def _12_waves(z: Array) -> Array:
     return f.weierstrass_waves(z, 12)
@@ -164,7 +159,7 @@ _DEFINITIONS: dict[int, Callable[[Array, Array, Array, Array], Array]] = {
     11: lambda x, o, R, Q: f.discus(_oscillated(rotate(x - o, R))),
     12: lambda x, o, R, Q: f.cigar(rotate(_skewed(rotate(x - o, R), 0.5), R)),
     13: _ridge,
-    14: _different_powers,
+    14: lambda x, o, R, Q: jnp.sqrt(jnp.sum(abs(rotate(x - o, R)) ** (2 + 4 * _ramp(x)))),
     15: lambda x, o, R, Q: f.rastrigin(
         _conditioned(_skewed(_oscillated(rotate(x - o, R)), 0.2), R, Q, 10)
     ),
