@@ -5,11 +5,11 @@ term's variance is the sum of its squared coefficients (Sudret 2008). A group of
 only if it explains more than noise would.
 """
 
+import bisect
 import functools
 import itertools
 import math
 import numbers
-from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ _ALPHA = 0.05  # the chance that noise is credited to any term
 _FEW_VALUES = 5  # a field with no more values is fitted exactly from the start
 _DEGREES = (2, 4, 8, 16)  # of the polynomials by which a numeric field is fitted, step by step
 _STEPS_BY_ORDER = {1: len(_DEGREES), 2: 3, 3: 1}  # how many of them a term of so many fields takes
+_MOST_CATEGORIES = 1000
 _MOST_COLUMNS = 256  # of one group of an interaction
 _LEAST_SHARE = 2e-4  # a group that explains less is not worth its time
 _LEAST_UNIQUE = 0.05  # a function that the others explain but for this share cannot be told apart
@@ -48,7 +49,7 @@ class _Factor(NamedTuple):
     name: str
     steps: list[np.ndarray]
     levels: int
-    is_conditional: bool  # only some settings have it, and another field says which
+    parent: str | None = None  # the field that says which settings have this one, if not all do
 
 
 class _Group(NamedTuple):
@@ -76,6 +77,11 @@ def _steps(column: pd.Series) -> list[np.ndarray]:
     if column[is_number].nunique() <= _FEW_VALUES:
         is_number[:] = False
     codes = pd.factorize(column.astype(object).mask(is_number), use_na_sentinel=False)[0]
+    if codes.max() >= _MOST_CATEGORIES:
+        raise ValueError(
+            f"{column.name} has {codes.max() + 1:,} values that are no numbers: pass the fields in "
+            "which they differ as over=."
+        )
     indicators = (codes[:, None] == np.arange(codes.max() + 1)).astype(float)
     if not is_number.any():
         return _orthonormal([indicators])
@@ -89,26 +95,29 @@ def _steps(column: pd.Series) -> list[np.ndarray]:
     return _orthonormal([np.hstack([indicators, first]), *finer])
 
 
-def _has_a_parent(fields: pd.DataFrame, name: str) -> bool:
-    """Return True if another field's value decides whether a setting has this one."""
+def _parent(fields: pd.DataFrame, name: str) -> str | None:
+    """Return the field whose value decides whether a setting has this one, if there is any."""
     is_present = fields[name].notna()
+    if is_present.all():
+        return None
     for other in fields.columns.drop(name):
         presence = is_present.groupby(fields[other], dropna=False, observed=True).nunique()
         if fields[other].notna().all() and len(presence) <= len(fields) / 2 and presence.max() == 1:
-            return True
-    return False
+            return str(other)
+    return None
 
 
 def _factor(fields: pd.DataFrame, name: str) -> _Factor:
     column = fields[name]
+    parent = _parent(fields, name)
+    if parent is None:
+        return _Factor(str(name), _steps(column), column.nunique(dropna=False))
     is_present = column.notna().to_numpy()
-    if is_present.all() or not _has_a_parent(fields, name):
-        return _Factor(str(name), _steps(column), column.nunique(dropna=False), False)
     steps = []
     for step in _steps(column[is_present]):
         steps.append(np.zeros((len(column), step.shape[1])))
         steps[-1][is_present] = step / math.sqrt(is_present.mean())
-    return _Factor(str(name), steps, column.nunique(), True)
+    return _Factor(str(name), steps, column.nunique(), parent)
 
 
 def _are_confounded(first: _Factor, second: _Factor) -> bool:
@@ -132,7 +141,7 @@ def _factors(fields: pd.DataFrame) -> tuple[list[_Factor], list[str]]:
         doubts.append(f"{name} from {twin.name}")
         pairs = itertools.zip_longest(twin.steps, new.steps, fillvalue=np.empty((len(fields), 0)))
         steps = _orthonormal([np.hstack(pair) for pair in pairs])
-        factors[twins[0]] = _Factor(f"{twin.name} or {name}", steps, twin.levels, False)
+        factors[twins[0]] = _Factor(f"{twin.name} or {name}", steps, twin.levels, twin.parent)
     return factors, doubts
 
 
@@ -140,6 +149,9 @@ def _groups(factors: list[_Factor]) -> Iterator[_Group]:
     """Yield the groups of functions that may enter, the simplest first."""
     for order, most in _STEPS_BY_ORDER.items():
         for term in itertools.combinations(range(len(factors)), order):
+            names = [name for place in term for name in factors[place].name.split(" or ")]
+            if any(factors[place].parent in names for place in term):
+                continue  # a field's own effect already depends on its parent
             choices = [list(enumerate(factors[place].steps[:most])) for place in term]
             for chosen in itertools.product(*choices):
                 if order == 1 or math.prod(step.shape[1] for _, step in chosen) <= _MOST_COLUMNS:
@@ -151,7 +163,10 @@ def _products(factors: list[_Factor], group: _Group) -> np.ndarray:
         return (a[:, :, None] * b[:, None, :]).reshape(len(a), -1)
 
     steps = [factors[factor].steps[step] for factor, step in zip(*group, strict=True)]
-    return functools.reduce(multiply, steps)
+    # A field that only some settings have is scaled by their share, which must count once.
+    present = [step.any(axis=1) for step in steps]
+    overlap = np.all(present, axis=0).mean() / np.prod(np.mean(present, axis=1))
+    return functools.reduce(multiply, steps) / math.sqrt(overlap or 1)
 
 
 class _Regression:
@@ -243,7 +258,7 @@ def _add_coarse_steps(fit: _Regression, factors: list[_Factor]) -> dict[tuple[in
     for pair in itertools.combinations(range(len(factors)), 2):
         first, second = (factors[place] for place in pair)
         size = first.steps[0].shape[1] * second.steps[0].shape[1]
-        if first.is_conditional or second.is_conditional or size > _MOST_COLUMNS:
+        if first.parent or second.parent or size > _MOST_COLUMNS:
             continue
         if not fit.new_part(_products(factors, _Group(pair, (0, 0))))[0].size:
             hidden[pair] = f"{first.name} x {second.name} from the single fields"
@@ -289,8 +304,12 @@ def variance_shares(fields: pd.DataFrame, response: Response) -> Shares:
     is_grid &= all(factor.levels <= _DEGREES[-1] + 1 for factor in factors)
     is_grid &= not fields.duplicated().any()  # or a field that is left out acts as noise
     groups = list(_groups(factors))
-    counts = Counter(len(group.factors) for group in groups)
-    levels = {group: _ALPHA / len(counts) / counts[len(group.factors)] for group in groups}
+    # Single fields, pairs and triples each get a part of alpha. No term is easier than a simpler.
+    orders = [len(group.factors) for group in groups]
+    levels = {
+        group: _ALPHA / orders[-1] / bisect.bisect_right(orders, len(group.factors))
+        for group in groups
+    }
 
     fit = _Regression(response, is_grid)
     hidden = _add_coarse_steps(fit, factors)

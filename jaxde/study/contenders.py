@@ -113,6 +113,24 @@ def _block_names(model: Model, by: list[str]) -> list[str]:
     return names if count(names + compared) == len(problems) else names + axes
 
 
+def _setting_names(model: Model, by: list[str]) -> tuple[list[str], list[str]]:
+    """Return what names a contender, and the other axes of the settings, which are shown apart."""
+    axes = [axis for axis in model.setting_axes if axis not in by]
+    apart = [axis for axis in axes if model.runs[axis].nunique(dropna=False) == 1]
+    apart += model.unchosen(by)
+    if "algorithm" in by or "class" in by:
+        return by, apart
+
+    # These change only along with `by`, and a row that left them out would hide that they do.
+    bound = [axis for axis in model.varied() if axis in axes and axis not in apart]
+    compared = model.columns(by)
+    lacks_all = (compared.isna() | compared.isin([NOT_APPLICABLE])).all(axis="columns")
+    if "algorithm" in bound and lacks_all.any() and set(by) <= set(model.setting_axes):
+        bound.remove("algorithm")
+        apart.insert(0, "algorithm")
+    return by + bound, apart
+
+
 def _baseline_rows(model: Model, by: list[str], baseline: Baseline) -> tuple[list[str], np.ndarray]:
     """Return the compared names, with any that the baseline adds, and the baseline's runs."""
     if isinstance(baseline, Mapping):
@@ -120,6 +138,7 @@ def _baseline_rows(model: Model, by: list[str], baseline: Baseline) -> tuple[lis
     elif isinstance(baseline, tuple | list) and 1 < len(by) >= len(baseline):
         wanted = dict(zip(by, baseline, strict=False))
     else:
+        baseline = tuple(baseline) if isinstance(baseline, list) else baseline
         names = [*by, *({"algorithm"} & {*model.setting_axes})]
         fitting = (name for name in names if model.matching(name, baseline).any())
         wanted = {next(fitting, by[0]): baseline}
@@ -274,8 +293,8 @@ class Comparison:
         if baseline:
             by, rows = _baseline_rows(model, by, *baseline)
 
-        constant = [axis for axis in model.setting_axes if model.runs[axis].nunique(False) == 1]
-        apart = model.columns([one for one in constant if one not in by] + model.unchosen(by))
+        by, others = _setting_names(model, by)
+        apart = model.columns(others)
         if rows.any():
             apart = _freed(apart, rows)
         contenders = model.columns(by)

@@ -53,6 +53,12 @@ def _scores(measure: Measure, rows: np.ndarray) -> np.ndarray:
     return np.clip(values, finite.min(), finite.max())
 
 
+def _with_gaps(field: pd.Series) -> pd.Series:
+    """Return a field with NaN where it does not apply. Among numbers, None means that too."""
+    is_numeric = pd.to_numeric(field, errors="coerce").nunique() > 1
+    return field.mask(field.isin([NOT_APPLICABLE, "None"] if is_numeric else [NOT_APPLICABLE]))
+
+
 def _idle_fields(fields: pd.DataFrame, means: np.ndarray) -> list[str]:
     """List the fields that change no result at all, and so only repeat the same runs."""
     results = pd.Series(group_numbers(pd.DataFrame(means).round(9)))
@@ -103,7 +109,7 @@ def _shares(measure: Measure, places: np.ndarray, over: list[str]) -> Shares:
     def analysed(rows: np.ndarray) -> tuple[pd.DataFrame, np.ndarray, Response]:
         own = model.of_rows(rows)
         fields = own.columns(names).iloc[np.unique(own.setting_ids, return_index=True)[1]]
-        fields = fields.mask(fields.isin([NOT_APPLICABLE])).reset_index(drop=True)
+        fields = fields.apply(_with_gaps).reset_index(drop=True)
         return fields, own.setting_ids, _response(scores[rows], own.setting_ids, own.problem_ids)
 
     fields, settings, response = analysed(is_used)

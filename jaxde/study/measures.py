@@ -133,15 +133,18 @@ def _warn_of_unclear_successes(runs: pd.DataFrame, threshold: float) -> None:
 
 
 def _column_name(study: Runs, on: str) -> str:
+    """Return the name that the column `on` has once a table is cleaned."""
     table = study.runs if isinstance(study, Study) else study
     own = list(table.columns) if isinstance(table, pd.DataFrame) else []
-    if on in own and str(on).lower() not in ("error", "nfev", "aocc", *_TELLS_OF_FAILURE):
-        return on
+    own = [name for name in own if str(name).lower() not in ("problem", "algorithm", "seed")]
     if on == "aocc" and isinstance(study, Study) and on not in own:
         raise ValueError("this study has no column aocc: pass aocc=True to sweep.")
-    known = [*own, "error", "nfev", *(["success"] if on == "successes" else [])]
-    name = match_name("column", "success" if on == "successes" else on, known)
-    return name.lower() if name.lower() in ("aocc", *_TELLS_OF_FAILURE) else name
+    if on not in own:
+        known = [*map(str, own), "error", "nfev"]
+        on = match_name("column", "success" if on == "successes" else on, known)
+    standard = str(on).strip().lower()
+    is_standard = standard in ("error", "fun", "nfev", "nit", "aocc", *_TELLS_OF_FAILURE)
+    return standard if is_standard and standard not in own else on
 
 
 def _model_with(study: Runs, by: Names, on: str) -> Model:

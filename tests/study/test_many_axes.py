@@ -44,7 +44,7 @@ def conclusions(runs):
     return [set(one.itertuples(index=False)) for one in tables]
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2))])
 def test_no_conclusion_changes_with_an_idle_axis_or_the_order_of_the_runs(seed):
     rng = np.random.default_rng(seed)
     runs = contest(rng)
@@ -90,6 +90,14 @@ def test_a_baseline_needs_no_value_on_an_axis_that_it_lacks():
     with pytest.raises(ValueError, match="fits 2 settings"):
         stats.compare(own, 0.5, ["F", "CR"])
     assert stats.table(runs, "JADE")["JADE"][:4].nunique() == 1
+    found = stats.best(runs, ["F", "CR"]).query("problem == 'f'")
+    assert set(zip(found["algorithm"], found["CR"], strict=True)) == {("DE", 0.1), ("JADE", "n/a")}
+
+
+def test_an_axis_that_changes_along_with_the_compared_one_is_shown(study):
+    first = study.select(crossover="bin")
+    diagonal = jaxde.Study.concat([first.select(F=0.6, CR=0.1), first.select(F=0.9, CR=0.9)])
+    assert stats.compare(diagonal, 0.6, "F")[["F", "CR"]].values.tolist() == [[0.9, 0.9]]
 
 
 def test_an_uneven_study_pools_the_shared_problems_and_says_so():
@@ -181,6 +189,7 @@ def test_best_names_the_best_and_those_level_with_it_for_each_other_axis():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:there are too few")
 @pytest.mark.parametrize("kind", ["even", "uneven", "rare failures", "with worse ones", "pooled"])
 def test_best_seldom_drops_any_of_many_equal_settings(kind):
     rng = np.random.default_rng(0)
@@ -249,6 +258,7 @@ def test_importance_recovers_known_shares(design):
     assert found[3:].sum() < 0.02
 
 
+@pytest.mark.slow
 def test_importance_seldom_credits_noise():
     rng = np.random.default_rng(0)
     false = 0
@@ -268,6 +278,16 @@ def test_importance_warns_of_what_the_design_cannot_tell_apart():
     half = grid(rng, F=[0, 1], CR=[0, 1]).eval("pop_size = (F + CR) % 2").eval("y = error")
     with pytest.warns(jaxde.AccuracyWarning, match="F x CR from the single fields"):
         shares(half)
+
+
+def test_a_field_that_only_one_algorithm_has_gets_its_own_share():
+    rng = np.random.default_rng(0)
+    own = grid(rng, algorithm=["DE"], F=[-1, 1], CR=[-1, 1]).eval("y = F + F * CR")
+    other = grid(rng, algorithm=["JADE"]).assign(y=2.5)
+    found = shares(pd.concat([own, other]))
+    # Four settings of five have F and CR, and the two algorithms' means give a variance of 1.
+    expected = {"algorithm": 1 / 2.6, "F": 0.8 / 2.6, "F x CR": 0.8 / 2.6, "CR": 0}
+    assert found.to_dict() == pytest.approx(expected)
 
 
 def test_opposite_effects_on_two_problems_do_not_cancel():
@@ -294,3 +314,17 @@ def test_a_study_takes_its_fields_and_joins_in_any_order(study):
     by_field = stats.compare(study, "bin", by="crossover")
     assert by_field.columns[:3].tolist() == ["F", "CR", "crossover"]
     assert by_field["p_value"].equals(stats.compare(study, study.runs["algorithm"][0])["p_value"])
+
+
+@pytest.mark.slow
+def test_a_trait_is_compared_on_problems_that_agree_in_the_others():
+    sizes = [jaxde.problems.sphere(2), jaxde.problems.sphere(8)]
+    sizes += [jaxde.problems.ackley(2), jaxde.problems.ackley(8)]
+    study = jaxde.sweep(sizes, jaxde.DE(10), {"F": [0.6, 2.0]}, seeds=6, max_evals=400)
+    marks = stats.compare(study.select(F=0.6), 2, by="dim")
+    expected = [["sphere", 8, "-"], ["ackley", 8, "-"]]
+    assert marks[["function", "dim", "mark"]].values.tolist() == expected
+    assert stats.importance(study, per="dim")["dim"].tolist() == [2, 8]
+    with pytest.warns(UserWarning, match="too few problems"):
+        found = stats.best(study, per="dim").query("best")
+    assert found[["dim", "F", "problems"]].values.tolist() == [[2, 0.6, 2], [8, 0.6, 2]]
