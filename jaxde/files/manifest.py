@@ -178,7 +178,7 @@ class Comparison:
     def _shared(self, kind: str) -> list[str]:
         before = list(self._old[kind])
         now = list(self._new[kind])
-        shared = [label for label in before if label in now]
+        shared = [label for label in before if label in self._new[kind]]
         if not shared:
             self.differences.append(f"the {kind}s were named {before}, and are now {now}")
         return shared

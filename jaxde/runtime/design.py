@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxde import _limits
 from jaxde._checks import check_count
-from jaxde._types import Given
+from jaxde._types import Given, Json
+from jaxde.files.description import defaults_of, describe, settings_key
 from jaxde.parts import Algorithm
 from jaxde.problems.problem import Problem
 from jaxde.runtime.grid import (
@@ -64,6 +65,36 @@ class Design:
     def constrained(self) -> bool:
         """Return True if any problem has constraints."""
         return any(problem.constraints for problem in self.problems.values())
+
+    def _keys_among(self, saved: Mapping[str, Json]) -> dict[Label, Label]:
+        """Find a list's algorithms in a checkpoint by their fields, whatever else it listed."""
+        own: dict[Label, Label] = {key: key for key in self.algorithms}
+        if "algorithm" in self.named:
+            return own
+        defaults = defaults_of({type(one): one for one in self.algorithms.values()}.values())
+        by_fields = {settings_key(one, defaults): key for key, one in saved.items()}
+        found = dict(own)
+        for key, algorithm in self.algorithms.items():
+            fields = settings_key(describe(algorithm), defaults)
+            if settings_key(saved.get(str(key), {}), defaults) != fields:
+                found[key] = by_fields.get(fields, key)
+        return found if len(set(found.values())) == len(found) else own
+
+    def resumed_from(self, saved: Mapping[str, Json]) -> "Design":
+        """Give each algorithm the key and the form that it has among a checkpoint's."""
+        if not saved:
+            return self
+        keys = self._keys_among(saved)
+
+        def resumed(key: Label, algorithm: Algorithm) -> Algorithm:
+            return algorithm._resumed_from(saved.get(str(keys[key]), {}))
+
+        algorithms = {keys[key]: resumed(key, one) for key, one in self.algorithms.items()}
+        points = [
+            point._replace(base=keys[point.base], algorithm=resumed(point.base, point.algorithm))
+            for point in self.points
+        ]
+        return dataclasses.replace(self, algorithms=algorithms, points=points)
 
     def with_each_algorithm(self, change: Callable[[Algorithm, str], Algorithm]) -> "Design":
         """Apply `change(algorithm, label)` to each algorithm that was given."""

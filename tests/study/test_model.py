@@ -266,3 +266,14 @@ def test_the_summary_shows_infeasible_and_failed_runs(race):
         assert np.isfinite(summary[name]).tolist() == [False, False, True]
     assert "feasible_share" in repr(study)
     assert not {"feasible_share", "failed"} & set(race.summary())
+
+
+def test_a_checkpoint_knows_the_survivors_of_a_list_by_their_fields(tmp_path):
+    def resumed(algorithms):
+        return jaxde.sweep(SPHERE, algorithms, None, 2, 40, checkpoint=tmp_path)
+
+    first = resumed(RACE)
+    pieces = sorted(tmp_path.glob("runs-*"))
+    assert resumed(RACE[:2]).runs.equals(first.runs[:4])
+    np.testing.assert_array_equal(resumed([RACE[2]]).x, first.x[4:])
+    assert sorted(tmp_path.glob("runs-*")) == pieces  # nothing was computed again

@@ -1,8 +1,14 @@
 """Studies, checkpoints and optimizers come back whole, from files of every version."""
 
 import dataclasses
+import errno
+import io
 import json
+import os
 import shutil
+import tracemalloc
+import zipfile
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -10,6 +16,7 @@ import pytest
 from saved_calls import (
     FIXTURES,
     bowl,
+    edit_header,
     mixed,
     version_1_sweep,
     version_2_sweep,
@@ -190,3 +197,70 @@ def test_the_version_3_evaluations_are_not_repeated(tmp_path):
     assert result.evaluations["value"][:30].tolist() == values
     assert len(calls) < len(result.evaluations) - 20  # a few saved points are tried again
     assert result.fun < 1e-6
+
+
+def npy_header(shape):
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": "<f8", "fortran_order": False, "shape": shape}
+    )
+    return header.getvalue()
+
+
+@pytest.mark.parametrize("load", [jaxde.load, jaxde.Optimizer.load])
+@pytest.mark.parametrize(
+    ("shape", "size", "message"),
+    [((3 * 10**6,), 24 * 10**6, "too large"), ((10**9,), 8, "damaged"), ((10**9, 0), 0, "damaged")],
+)
+def test_a_small_file_cannot_fill_the_memory(tmp_path, load, shape, size, message):
+    name = "study.npz" if load is jaxde.load else "optimizer.npz"
+    path = shutil.copy(VERSION_3 / name, tmp_path)
+    with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr("foreign.npy", npy_header(shape) + bytes(size))
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match=message):
+            load(path)
+        assert tracemalloc.get_traced_memory()[1] < 10**7
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_study_that_another_tool_compressed_opens(tmp_path):
+    np.savez_compressed(tmp_path / "study.npz", **np.load(VERSION_3 / "study.npz"))
+    assert jaxde.load(tmp_path / "study.npz").runs.equals(jaxde.load(VERSION_3 / "study.npz").runs)
+
+
+def test_a_count_that_the_arrays_do_not_bear_out_is_refused(tmp_path):
+    def inflate(record):
+        record.update({name: 10**7 for name in ("runs", "memory_size") if name in record})
+
+    path = shutil.copy(VERSION_1 / "optimizer.npz", tmp_path)
+    edit_header(path, inflate)
+    with pytest.raises(ValueError, match=r"damaged.*memory_size"):
+        jaxde.Optimizer.load(path)
+    path = shutil.copy(next((VERSION_1 / "checkpoint").glob("state-*")), tmp_path)
+    edit_header(path, inflate)
+    with pytest.raises(ValueError, match=r"damaged.*runs"):
+        storage.read(path, "checkpoint state")
+
+
+def tiny_sweep(checkpoint):
+    return jaxde.sweep(jaxde.problems.sphere(2), jaxde.DE(8), None, 2, 40, checkpoint=checkpoint)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs flock")
+@pytest.mark.parametrize("number", [524, errno.ENOTSUP, errno.EINVAL])
+def test_any_failure_to_lock_a_fresh_file_means_that_there_are_no_locks(
+    tmp_path, monkeypatch, number
+):
+    monkeypatch.setattr("fcntl.flock", mock.Mock(side_effect=OSError(number, "no locks here")))
+    with pytest.warns(jaxde.CheckpointWarning, match="without locks"):
+        assert len(tiny_sweep(tmp_path).runs) == 2
+
+
+@pytest.mark.parametrize("number", [errno.EACCES, errno.EROFS])
+def test_a_read_only_checkpoint_is_named(tmp_path, monkeypatch, number):
+    monkeypatch.setattr("pathlib.Path.mkdir", mock.Mock(side_effect=OSError(number, "refused")))
+    with pytest.raises(PermissionError, match="work is read-only"):
+        tiny_sweep(tmp_path / "work")
