@@ -177,6 +177,20 @@ def flag(name: str, default: Any = None) -> Any:
     return jax.config.values.get(name, default)
 
 
+@contextlib.contextmanager
+def flags_in_this_thread(values: dict[str, object]) -> Iterator[None]:
+    """Set flags for this thread alone. One that JAX keeps only for the process is left as it is."""
+    managers = _optional("jax._src.config", "config_states") or {}
+    now = flags()
+    with contextlib.ExitStack() as stack:
+        for name, value in values.items():
+            if now.get(name, value) != value:
+                manager = managers.get(name, getattr(jax, name.removeprefix("jax_"), None))
+                if manager is not None:
+                    stack.enter_context(manager(value))
+        yield
+
+
 def backend_has_started() -> bool:
     """Return True if JAX has started a backend. Every public way to ask would start one."""
     return bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", False))

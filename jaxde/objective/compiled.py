@@ -37,8 +37,8 @@ def _call(traced: Traced, *inputs: Array) -> Array:
     return traced(*inputs)
 
 
-def _call_with_fast_sines(traced: Traced, *inputs: Array) -> Array:
-    return traced(*inputs, fast_sines=True)
+def _call_with_fast_loops(traced: Traced, *inputs: Array) -> Array:
+    return traced(*inputs, fast_loops=True)
 
 
 def _derivative(transform: Callable[..., PyTree], traced: Traced | None) -> Callable[..., PyTree]:
@@ -110,10 +110,10 @@ class CompiledObjective:
         return jax.vmap(self._sequential_if_needed(function), in_axes)(traced, *batches)
 
     def function_values(
-        self, points: Array, key_data: Array | None = None, fast_sines: bool = True
+        self, points: Array, key_data: Array | None = None, fast_loops: bool = True
     ) -> Array:
-        """Compute the function's value at each point. Fast sines cannot be differentiated."""
-        call = _call_with_fast_sines if fast_sines else _call
+        """Compute the function's value at each point. Fast loops cannot be differentiated."""
+        call = _call_with_fast_loops if fast_loops else _call
         if self.noisy:
             return self._for_each(call, self.value, points, as_keys(key_data))
         return self._for_each(call, self.value, points)
@@ -318,8 +318,8 @@ class OneOf:
         """Count the operations of all branches, since all are compiled."""
         return sum(branch.length for branch in self.branches)
 
-    def __call__(self, x: Array, fast_sines: bool = False) -> Array:
-        branches = [functools.partial(one, fast_sines=fast_sines) for one in self.branches]
+    def __call__(self, x: Array, fast_loops: bool = False) -> Array:
+        branches = [functools.partial(one, fast_loops=fast_loops) for one in self.branches]
         return lax.switch(self.index, branches, x)
 
 

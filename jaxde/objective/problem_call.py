@@ -49,7 +49,7 @@ def _traced_values(problem: ProblemSpec, points: jax.Array, key_data: Numbers | 
     if problem._built_in:
         return _built_in_values(problem, points)
     objective = compile_objective(problem, [], ArgumentForm(integers=True))
-    return objective.function_values(points, key_data, fast_sines=False)
+    return objective.function_values(points, key_data, fast_loops=False)
 
 
 def _key_data(key: jax.Array | None, count: int) -> jax.Array | None:

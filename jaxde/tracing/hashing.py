@@ -8,7 +8,7 @@ that older files hold, so what goes into it must not change.
 import functools
 import hashlib
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 
 import jax
 import numpy as np
@@ -21,6 +21,7 @@ from jaxde._types import Equation, Jaxpr, Numbers, PyTree
 # Their parameters hold functions that say how to differentiate. Hash the derivative instead.
 _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 
+_PLAIN_VALUES = (bool, int, type(None))
 _CALLABLE_VALUES = (type, jax.sharding.Mesh, jax.sharding.AbstractMesh)  # their repr says it all
 _SYMBOL = re.compile(r'(?<!custom_call )@("[^"]*"|[\w$.]+)')
 _CALLBACK = re.compile(r"custom_call @\S*callback")
@@ -51,6 +52,11 @@ def _encode_array(array: np.ndarray | jax.Array) -> bytes:
     return repr((array.shape, array.dtype)).encode() + np.asarray(array).tobytes()
 
 
+@functools.lru_cache(maxsize=1024)
+def _encode_type(aval: Hashable) -> bytes:
+    return str(aval).encode()
+
+
 def _is_function(value: object) -> bool:
     return callable(value) and not isinstance(value, _CALLABLE_VALUES)
 
@@ -64,6 +70,9 @@ def _encode_by_repr(value: object) -> bytes:
 
 def _encode(value: object) -> Iterator[bytes]:
     """Yield the bytes of a parameter, an array, or a jaxpr with its constants."""
+    if type(value) in _PLAIN_VALUES:  # most are, and the tests below take longer than the hash
+        yield repr(value).encode()
+        return
     generator = _jax_internals.prng_name(value)
     settings = _jax_internals.numpy_operation_parameters(value)
     if is_jaxpr(value):
@@ -99,7 +108,7 @@ def _encode_jaxpr(jaxpr: Jaxpr) -> Iterator[bytes]:
                 yield _encode_array(np.asarray(atom.val))
             else:
                 yield b"v%d" % numbers.setdefault(atom, len(numbers))
-            yield str(atom.aval).encode()
+            yield _encode_type(atom.aval)
 
     yield from encode_atoms([*jaxpr.constvars, *jaxpr.invars])
     for equation in jaxpr.eqns:

@@ -16,11 +16,10 @@ from jaxde._jax_internals import Literal, Var, equations
 from jaxde._loops import varying
 from jaxde._precision import is_traced
 from jaxde._types import Equation, Jaxpr, Numbers, PyTree
-from jaxde.tracing import hashing, products, sines
+from jaxde.tracing import hashing, products, vectorising
 from jaxde.tracing.rewriting import rewritten
 
 _MAX_NUMBERS = 64  # a Python loop can write thousands, each of which a call would have to pass
-_CHEAP_POWERS = (-1, -0.5, 0, 0.5, 1, 2, 3)  # XLA computes these without a logarithm
 _TAKE_INTEGERS_AS_FLOATS = ("_where", "clip")
 _UNKNOWN_COST = 100_000  # of a loop or a callback, in numbers computed
 _TERMS_FOR_A_NUMBER = 8  # of a matrix product, that take as long as one other number
@@ -32,7 +31,7 @@ def _may_vary(equation: Equation, position: int) -> bool:
     name = equation.primitive.name
     if not isinstance(atom, Literal) or np.ndim(atom.val):
         return False
-    if (name, position) == ("pow", 1) and atom.val in _CHEAP_POWERS:
+    if (name, position) == ("pow", 1) and atom.val in vectorising.CHEAP_POWERS:
         return False
 
     dtype = equation.invars[position].aval.dtype
@@ -202,9 +201,9 @@ class Code:
         return max((float(jnp.finfo(dtype).eps) for dtype in floats), default=0.0)
 
     @functools.cached_property
-    def with_fast_sines(self) -> Jaxpr:
-        """Return the jaxpr with vectorised sines and cosines, which pay for a whole population."""
-        return sines.vectorise(self.jaxpr)
+    def with_fast_loops(self) -> Jaxpr:
+        """Return the jaxpr with the vectorised loops that pay for a whole population."""
+        return vectorising.vectorise(self.jaxpr)
 
 
 @jax.tree_util.register_dataclass
@@ -235,8 +234,8 @@ class Traced:
         """Return the identity by which saved files know the function."""
         return self.code.written or SavedIdentity(self.code.digest, len(self.data))
 
-    def __call__(self, *inputs: Numbers, fast_sines: bool = False) -> Array:
-        jaxpr = self.code.with_fast_sines if fast_sines else self.code.jaxpr
+    def __call__(self, *inputs: Numbers, fast_loops: bool = False) -> Array:
+        jaxpr = self.code.with_fast_loops if fast_loops else self.code.jaxpr
         constants = self.data[: len(jaxpr.constvars)]
         last_inputs = self.data[len(jaxpr.constvars) :]
         (result,) = internals.eval_jaxpr(jaxpr, constants, *varying(inputs), *last_inputs)

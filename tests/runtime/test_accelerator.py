@@ -172,14 +172,14 @@ def on_the_card(x):
 def costly(x):
     return (jnp.arange(1e6) * x[0]).mean()
 
-box, small = [(-5, 5)] * 2, jaxde.DE(8)
+box, small, in_turn = [(-5, 5)] * 2, jaxde.DE(8), jaxde.DE(8, updating="immediate")
 check(host, jaxde.minimize, bowl, box, small, max_evals=400, polish=True)
 check(card, jaxde.minimize, bowl, box, small, max_evals=40, devices=1)
 check(card, jaxde.minimize, costly, box, small, max_evals=16)
 check(host, jaxde.minimize, on_the_card, box, small, max_evals=40, host=True)
 check(host, differential_evolution, bowl, box, maxiter=2, compile=True)
 check(card, jaxde.sweep, jaxde.problems.sphere(2), small, None, 1000, 16)
-check(host, jaxde.sweep, jaxde.problems.sphere(2), jaxde.DE(8, updating="immediate"), None, 1000, 16)
+check(host, jaxde.sweep, jaxde.problems.sphere(2), in_turn, None, 1000, 16)
 """
 
 
