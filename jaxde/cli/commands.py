@@ -24,6 +24,7 @@ from jaxde.machine.hardware import Hardware, cores, format_bytes
 from jaxde.machine.jax_config import JaxConfig
 from jaxde.objective.checking import CheckedFunction
 from jaxde.objective.choice import choose_form
+from jaxde.runtime import preview
 from jaxde.runtime.design import make_design
 from jaxde.runtime.plan import Plan
 
@@ -107,7 +108,6 @@ def _print_plan(
     dtype: str | None,
 ) -> None:
     """Print how a sweep would be batched, given its problems, algorithms, grid and seeds."""
-    size = format_bytes
     design = make_design(*design_arguments)
     device = hardware.devices[0]
     x64 = wants_x64(dtype, device)
@@ -118,17 +118,8 @@ def _print_plan(
     config, objectives = choose_form(functions, x64, precision_is_fixed=dtype is not None)
     with config.applied():
         plan = plan.at_present_precision()
-        plan.take_objectives(objectives)
-        placements = plan.placements(plan.beside_the_results(hardware))
-    typer.echo(f"plan: {plan.design.runs:,} runs, with {size(plan.result_bytes())} of results")
-    for group, placed in zip(plan.groups, placements, strict=True):
-        typer.echo(
-            f"  {group.problem.name}, n = {group.problem.dim}, {type(group.example).__name__} with "
-            f"{group.example.pop_size} members: {len(group.run_ids):,} runs of up to "
-            f"{int(group.stacked.limits.max_evals):,} evaluations, {placed.width} to a batch, "
-            f"on {placed.threads} threads, in {len(placed.capacities)} stages, "
-            f"{size(placed.bytes_per_run * placed.width * placed.threads)} at a time"
-        )
+        plan.take_objectives(objectives, wide=hardware.wide)
+        typer.echo("\n".join(preview.lines(plan, hardware)))
 
 
 def _unlabelled(named: dict[str, Any]) -> Any:
