@@ -11,7 +11,7 @@ from matplotlib.colors import to_rgba
 
 from jaxde.study import scales
 from jaxde.study.contenders import listed
-from jaxde.study.figures import Canvas, Drawn
+from jaxde.study.figures import Canvas, Drawn, key
 from jaxde.study.measures import Measure, Runs, concatenate, precision_of
 from jaxde.study.model import Model, Names
 from jaxde.study.panels import (
@@ -27,6 +27,7 @@ from jaxde.study.results import Study
 from jaxde.study.ties import THRESHOLD, TieRule, is_negligible
 
 _LETTERS_PER_INCH = 14
+_LONGEST_LABEL = 32  # beyond which several panels number their boxes, and share a legend
 _SLANT = 40  # degrees
 
 
@@ -147,6 +148,11 @@ def boxes(
     grid, boxed = _layout(study, model, by, row, col)
     labels = curve_labels(model, boxed)
     most = max(count(part, boxed) for _, part in grid.parts if len(part.runs))
+    keys = []
+    if len(grid.parts) > 1 and labels.str.len().max() > _LONGEST_LABEL:
+        numbers = {label: str(place + 1) for place, label in enumerate(labels.unique())}
+        keys = [key(f"{number}: {label}") for label, number in numbers.items()]
+        labels = labels.map(numbers)
     longest = min(labels.str.len().max(), 90) / _LETTERS_PER_INCH
     width = max(3.2, min(1.2 + 0.55 * most, 4 + 0.25 * most)) + 0.3 * longest
     panels = grid.on(ax, width, 2.8 + np.sin(np.radians(_SLANT)) * longest)
@@ -168,4 +174,5 @@ def boxes(
                 scales.fit_errors(own, shown, study, measure.threshold, intervals)
             elif measure.on != "aocc":
                 scales.fit_scale(own, shown)
+    panels.add_legend([], keys)
     return panels.drawn

@@ -13,7 +13,7 @@ from jaxde.study import model as models
 from jaxde.study import scales
 from jaxde.study.cells import COUNTS, Cells, cells_of, checked, pooled, pooled_title
 from jaxde.study.fields import NOT_APPLICABLE
-from jaxde.study.figures import Canvas, Drawn, as_text, key
+from jaxde.study.figures import Canvas, Drawn, add_title, as_text, key
 from jaxde.study.model import Model, Names, group_numbers
 from jaxde.study.panels import (
     Grid,
@@ -65,7 +65,11 @@ def _norm(study: Study, column: str, points: pd.DataFrame) -> Normalize:
         if limits := scales.range_if_tied(values, study, THRESHOLD):
             return Normalize(*limits)
         least = max(least, target or THRESHOLD)
-    if low >= -THRESHOLD and high > 30 * least and not column.startswith("aocc"):
+    if (
+        low >= -THRESHOLD
+        and high > (5 if column == "ert" else 30) * least
+        and not column.startswith("aocc")
+    ):
         return LogNorm(least, high, clip=True)
     return Normalize(low, high)
 
@@ -79,6 +83,7 @@ def _draw_cells(ax: Axes, points: pd.DataFrame, x: Scale, y: Scale, look: dict[s
         ax.pcolormesh(x.edges(), y.edges(), np.ma.masked_invalid(wide.to_numpy(float)), **options)
 
     mesh(points["value"].where(points["is_coloured"]), **look)
+    ax.set(xlim=x.edges()[[0, -1]], ylim=y.edges()[[0, -1]])
     failing = points[points["good"] < points["runs"]]
     if not points["is_coloured"].all():
         shares = (points["good"] / points["runs"]).mask(points["is_coloured"])
@@ -126,14 +131,15 @@ def _points(study: Study, cells: Cells, model: Model, names: list[str]) -> pd.Da
 
 
 def _draw_critical_F(ax: Axes, points: pd.DataFrame, names: list[str]) -> list[Line2D]:
-    """Draw the critical F against CR or p_m, if each rate has just one."""
+    """Draw the critical F against CR or p_m, if each rate has one; return it if it is in view."""
     rate = "x" if names[1] == "F" else "y"
     critical = points.groupby(rate)["critical_F"]
     line = critical.first().dropna()
     if line.empty or critical.nunique().max() > 1 or points["problems"].max() > 1:
         return []
     pair = (line.index, line) if rate == "x" else (line, line.index)
-    return ax.plot(*pair, color="red", marker=".", label="critical F")
+    drawn = ax.plot(*pair, color="red", marker=".", label="critical F", scalex=False, scaley=False)
+    return drawn if line.max() > (ax.get_ylim() if rate == "x" else ax.get_xlim())[0] else []
 
 
 def heat_map(
@@ -214,20 +220,23 @@ def heat_map(
         across.write_ticks(own, "x")
         up.write_ticks(own, "y")
         own.set(xlabel=scales.title_of(names[0]), ylabel=scales.title_of(names[1]))
+        add_title(own, "" if len(coloured) else title)
     if len(coloured):
         axes = [panel.ax for panel in panels]
-        length = 20 * np.sqrt(len(grid.parts) / grid.columns)
-        axes[0].figure.colorbar(ScalarMappable(**look), ax=axes, label=title, aspect=length)
+        length = min(1, 2 * grid.columns / len(grid.parts))  # of two panels at most
+        axes[0].figure.colorbar(ScalarMappable(**look), ax=axes, label=title, shrink=length)
 
     notes = []
-    if (every["good"] < every["runs"]).any():
-        mark = "x" if sizes.max() > MOST_TICKS else "s"
-        notes.append(key(f"runs failed ({cells.good}/all)", marker=mark, color="0.6"))
+    has_failures = (every["good"] < every["runs"]).any()
+    if has_failures and sizes.max() > MOST_TICKS:
+        notes.append(key(f"not all runs {cells.good}", marker="x"))
+    elif has_failures:
+        notes.append(key(f"runs failed ({cells.good}/all)", marker="s", color="0.6"))
     if others := settings_apart(model, [*names, *shown]):
         notes.append(key(as_text(f"the settings also differ in {', '.join(others)}")))
     if lacks.any():
         number = count(cells.model.of_rows(lacks), whole.setting_axes)
-        notes.append(key(as_text(f"left out: {number} without {' or '.join(fields)}")))
+        notes.append(key(as_text(f"settings without {' or '.join(fields)} left out: {number}")))
     if "unbounded" in model.runs and model.runs["unbounded"].any():
         notes.append(key("some settings are unbounded"))
     panels.add_legend(lines, notes, is_below=True)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -103,9 +103,11 @@ class Overview:
     def _effects(self, figure: Figure) -> None:
         """Draw a dot for each setting against each field."""
         points = self._ranking
-        cells = cells_of(self.study, self.column)
+        # The mean, by which the settings are ranked.
+        cells = cells_of(self.study, "ert" if self.on == "nfev" else self.on)
         problems = points["problems"].max()
         title = f"mean rank on {problems_phrase(problems, problems, problems < self.problems)}"
+        title += "\n(lower is better)"
         column = "mean_rank"
         if problems == 1:
             column = cells.column
@@ -128,7 +130,7 @@ class Overview:
                 own["x"] += spread * np.diff(scale.edges()).min()
             whole = own[own["good"] == own["runs"]]
             ax.plot(whole["x"], whole["value"], "o", markersize=4, alpha=0.6)
-            plotting.mark_failures(ax, own, column, "0.5", with_counts=False)
+            plotting.mark_failures(ax, own, column, "0.6", size=16)
             best = own[own.index == points.index[0]]
             ax.plot(best["x"], best["value"], "*", color="C3", markersize=12, zorder=4)
             scale.write_ticks(ax, "x")
@@ -169,7 +171,9 @@ class Overview:
             figure.suptitle(as_text(f"at the best setting's {labels.iloc[best]}"), wrap=True)
             others = []
         row, col = (others, problems) if problems else (others[:-1], others[-1:])
-        options = {"x": x, "y": y, "row": row, "col": col}
+        if count(model, row) > count(model, col) and count(model, row) <= _MOST_COLUMNS:
+            row, col = col, row
+        options: dict[str, Any] = {"x": x, "y": y, "row": row, "col": col}
         heat_map(study, self.column, figure, higher_is_better=self.higher_is_better, **options)
 
     def heat_maps(self) -> Iterator[Picture]:
@@ -211,6 +215,10 @@ class Overview:
             best = self.model.setting_ids[self._ranking["place"][:_MOST_CURVES]]
             rows &= np.isin(self.model.setting_ids, best)
             words.insert(0, f"the best {len(best)} of {self.settings} settings")
+            model = self.model.of_rows(rows)
+            alike = [name for name in model.setting_axes if count(model, name) == 1]
+            if common := model.labels(alike).iloc[0]:
+                words[0] += as_text(f" (all with {common})")
         return _only(self.study, rows), ", on ".join(words)
 
     def _on_excerpt(
@@ -220,13 +228,15 @@ class Overview:
             study, words = self._excerpt(most)
             draw(study, figure)
             if words:
-                figure.suptitle(words)
+                figure.suptitle(words, wrap=True)
 
         return Picture(title, draw_excerpt)
 
     def boxes(self) -> Picture:
-        """Return the box plots of the final errors."""
-        return self._on_excerpt("Final errors", _MOST_BOXES, boxes)
+        """Return the box plots of the final errors or, of aocc and a user's column, of that."""
+        on = "error" if self.on == "nfev" else self.on
+        title = "Final errors" if on == "error" else f"Each run's {on}"
+        return self._on_excerpt(title, _MOST_BOXES, functools.partial(boxes, on=on))
 
     def courses(self) -> Iterator[Picture]:
         """Yield each picture over time that the study has the data for."""
@@ -256,13 +266,14 @@ class Overview:
 
     def _rows(self, figure: Figure) -> None:
         """Plot a row for each problem: final errors and, where known, convergence and run times."""
-        draws: list[Callable[..., object]] = [boxes]
+        on = "error" if self.on == "nfev" else self.on
+        draws: list[Callable[..., object]] = [functools.partial(boxes, on=on)]
         if "best" in self.study._record:
             draws.append(plotting.convergence)
         if self.study.runs["success"].any():
             draws.append(ecdf)
         if len(draws) == 1:
-            boxes(self.study, figure)
+            draws[0](self.study, figure)
             return
         longest = self.model.labels().str.len().max()
         inches = (4.4 + 0.06 * longest, 3.2 + 0.03 * longest)
@@ -289,7 +300,7 @@ class Overview:
 
 def _spread(places: pd.Series) -> np.ndarray:
     """Return even offsets around 0, in shares of a step, so that no dot hides another."""
-    return (np.arange(len(places)) + 0.5) / len(places) / 2 - 0.25
+    return 0.4 * ((0.5 + 0.618 * np.arange(len(places))) % 1 - 0.5)  # the golden ratio has no trend
 
 
 def _trace(study: Study, figure: Figure, quantity: str, col: list[str] | None) -> None:

@@ -15,7 +15,7 @@ from jaxde.study.figures import Canvas, Frame, add_title, as_text
 from jaxde.study.model import Model, Names, group_numbers, has_no_result
 
 _DASHES = ("-", "--", ":", "-.", (0, (7, 2)), (0, (3, 1, 1, 1, 1, 1)))
-_FAINT: dict[str, Any] = {"alpha": 0.5, "linewidth": 1, "marker": "x", "markevery": 0.12}
+_FAINT: dict[str, Any] = {"alpha": 0.5, "linewidth": 1, "marker": "x"}
 _MOST_COLUMNS = 4  # where the panels wrap
 _MOST_PANELS = 400
 

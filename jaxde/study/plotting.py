@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 _SIZES = ("variance", "spread", "attempted_move", "accepted_move")
 _DYNAMICS = ("attempted_move", "mean_error", "spread", "acceptance")
-_MOST_COUNTS = 40  # that one curve's markers get in writing
+_MOST_COUNTS = 24  # points, beyond which their counts of runs would hide them
 
 
 def _labels(model: Model, shown: Sequence[str]) -> pd.Series:
@@ -38,7 +38,9 @@ def _labels(model: Model, shown: Sequence[str]) -> pd.Series:
     return curve_labels(model, [*problems_apart(model, shown), *settings_apart(model, shown)])
 
 
-def finish(study: Study, panels: Panels, drawn: Mapping[Axes, list[float]], x: str, y: str) -> None:
+def _finish(
+    study: Study, panels: Panels, drawn: Mapping[Axes, list[float]], x: str, y: str
+) -> None:
     """Scale and name the axes. Panels of the same problems get one scale."""
     for group in panels.alike():
         values = [value for ax in group for value in drawn[ax]]
@@ -51,38 +53,27 @@ def finish(study: Study, panels: Panels, drawn: Mapping[Axes, list[float]], x: s
             ax.grid(alpha=0.25)
 
 
-def mark_failures(
-    ax: Axes, points: pd.DataFrame, column: str, color: str, with_counts: bool = True
-) -> None:
+def mark_failures(ax: Axes, points: pd.DataFrame, column: str, color: str, size: int = 45) -> None:
     """Draw hollow markers where runs failed. One without a finite value goes to the worse edge."""
     failing = points[points["good"] < points["runs"]]
     is_finite = np.isfinite(failing["value"])
-    edge = 0.03 if higher_is_better(column) else 0.97
+    edge, arrow = (0.03, "v") if higher_is_better(column) else (0.97, "^")
     for part, marker, frame in (
         (failing[is_finite], "o", ax.transData),
-        (
-            failing[~is_finite].assign(value=edge),
-            "^" if edge > 0.5 else "v",
-            ax.get_xaxis_transform(),
-        ),
+        (failing[~is_finite].assign(value=edge), arrow, ax.get_xaxis_transform()),
     ):
         if part.empty:
             continue
-        look: dict[str, Any] = {"color": color, "markerfacecolor": "white", "zorder": 3}
-        ax.plot(part["x"], part["value"], marker, transform=frame, **look)
-        if not with_counts or len(failing) > _MOST_COUNTS:
+        look: dict[str, Any] = {"marker": marker, "edgecolors": color, "zorder": 3}
+        ax.scatter(part["x"], part["value"], size, "white", transform=frame, **look)
+        ax.update_datalim(part[["x", "x"]].to_numpy(float), updatey=False)
+        ax.margins(y=0.14)
+        if len(points) > _MOST_COUNTS:
             continue
         offset = (0, -13 if marker == "^" else 6)
         look = {"color": color, "size": "small", "ha": "center"}
         for x, y, good, runs in part[["x", "value", "good", "runs"]].itertuples(index=False):
             ax.annotate(f"{good}/{runs}", (x, y), offset, frame, "offset points", **look)
-    if len(failing):
-        ax.margins(y=0.12)
-
-
-def key_of_failures(good: str) -> Line2D:
-    """Return the legend's entry for hollow markers."""
-    return key(f"runs failed ({good}/all)", marker="o", markerfacecolor="white")
 
 
 def _against(study: Study, rate: str, y: str, ax: Canvas, row: Names, col: Names) -> Drawn:
@@ -113,9 +104,11 @@ def _against(study: Study, rate: str, y: str, ax: Canvas, row: Names, col: Names
             ends = [table["x"].min(), table["x"].max()]
             lines += own.plot(ends, [level["value"].item()] * 2, **look)
         drawn[own] = table["value"][model.runs.index].tolist()
-    finish(study, panels, drawn, rate, cells.column)
-    has_failures = (table["good"] < table["runs"]).any()
-    panels.add_legend(lines, [key_of_failures(cells.good)] * int(has_failures))
+    _finish(study, panels, drawn, rate, cells.column)
+    keys = []
+    if (table["good"] < table["runs"]).any():
+        keys.append(key(f"runs failed ({cells.good}/all)", marker="o", markerfacecolor="white"))
+    panels.add_legend(lines, keys)
     return panels.drawn
 
 
@@ -192,11 +185,12 @@ class _Courses:
         drawn: dict[Axes, list[float]] = {}
         for ax, model in panels:
             drawn[ax] = []
+            shade = min(0.15, 0.6 / self.labels[model.runs.index].nunique())
             for rows, look in curves(self.labels, model, marks_failures=True):
                 bands = self.bands(rows, y, (band[0], 0.5, band[1]))
                 low, middle, high = bands.to_numpy().T
-                lines += ax.plot(bands.index, middle, **look)
-                ax.fill_between(bands.index, low, high, color=look["color"], alpha=0.15, lw=0)
+                lines += ax.plot(bands.index, middle, markevery=len(middle) // 10 + 1, **look)
+                ax.fill_between(bands.index, low, high, color=look["color"], alpha=shade, lw=0)
                 drawn[ax] += [*low, *high]
                 if y == "best_error" and is_noisy[rows].any():
                     end = model.runs.loc[rows, [self.x, "error"]].median()
@@ -204,7 +198,7 @@ class _Courses:
                     drawn[ax].append(end["error"])
                     keys.append(key("the answer, measured afresh", marker="D"))
             ax.ticklabel_format(axis="x", scilimits=(0, 4))
-        finish(self.study, panels, drawn, self.x, y)
+        _finish(self.study, panels, drawn, self.x, y)
         return lines, keys
 
 
@@ -228,9 +222,9 @@ def _trace_of_result(result: "Result", y: str, ax: Canvas, x: str) -> Drawn:
         best = np.asarray(history["best"], float)[is_used]
         if np.array_equal(best, values):  # no optimum was subtracted
             title = "best value"
-        answer = float(result.fun) - np.nan_to_num(
-            best[-1] - values[-1] if best[-1] < np.inf else 0
-        )
+        answer = float(result.fun)
+        if np.isfinite(best[-1]):
+            answer -= best[-1] - values[-1]
         if result.feasible and answer - values[-1] > 1e-6 * max(abs(float(result.fun)), 1):
             title += f"\n({scales.LUCKY})"
         values = np.append(values, answer)

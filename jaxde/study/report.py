@@ -97,13 +97,14 @@ def image(title: str, png: bytes) -> str:
     return f'<img alt="{html.escape(title)}" src="data:image/png;base64,{data}">'
 
 
-def _table(frame: pd.DataFrame) -> str:
-    """Return the HTML of a table, which is folded if it is long."""
+def _table(frame: pd.DataFrame, folded_as: str = "") -> str:
+    """Return the HTML of a table, which is folded if it is long or has a name for that."""
     text = f"<div>{tables.to_html(frame, max_rows=_MOST_ROWS)}</div>"
-    if len(frame) <= _MOST_OPEN_ROWS:
+    if len(frame) <= _MOST_OPEN_ROWS and not folded_as:
         return text
     shown = f", of which the first {_MOST_ROWS:,} are here" * (len(frame) > _MOST_ROWS)
-    return f"<details><summary>A table of {len(frame):,} rows{shown}</summary>{text}</details>"
+    name = f"{folded_as or 'The table'}: {len(frame):,} rows{shown}"
+    return f"<details>{_element('summary', name)}{text}</details>"
 
 
 def _element(tag: str, text: str) -> str:
@@ -191,7 +192,7 @@ def _best(overview: Overview, per: list[str]) -> str:
     words = f"The best by {_WORDS.get(overview.on, overview.on)} comes first"
     words += ", and then the settings that are level with it at 5%."
     if groups.size().max() > most:
-        table["level in all"] = groups["best"].transform("size")
+        table["how many are level"] = groups["best"].transform("size")
         words += f" At most {most} are named; stats.best lists them all."
     return _element("p", words) + _table(table[groups.cumcount() < most])
 
@@ -237,18 +238,15 @@ def _tests(overview: Overview) -> list[str]:
         options: dict[str, Any] = {"on": on}
         if on == overview.on:
             options["higher_is_better"] = overview.higher_is_better
-        frames = [wide_table.table(study, baseline, **options)]
-        if on == "error":
-            marks = statistics.compare(study, baseline)
-            frames += [statistics.totals(marks), marks]
-        return "".join(map(_table, frames))
+        means = _table(wide_table.table(study, baseline, **options))
+        return means + _table(statistics.compare(study, baseline, **options), "Each test")
 
     measures = ["error", *["nfev"] * int(study.runs["success"].any()), overview.on]
     parts = [_element("h2", f"Against {baseline} (+ better, - worse; rank-sum, 5%)")]
     for on in dict.fromkeys(measures):
         heading = _element("h3", f"By {_WORDS.get(on, on)}")
         parts.append(_attempt(heading, functools.partial(tables_on, on)))
-    if overview.problems > 1:
+    if overview.problems > 1 and overview.settings == len(sizes):
         heading = _element("h3", "Mean ranks by the final error")
         parts.append(_attempt(heading, lambda: _table(statistics.friedman(study).ranks)))
     return parts

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogFormatterSciNotation
+from matplotlib.ticker import LogLocator, NullFormatter
 from numpy.typing import ArrayLike
 
 from jaxde._checks import check_number
@@ -54,7 +54,10 @@ def draw_shares(
     end = {"marker": "o", "markersize": 4, "markevery": [-1]}
     (line,) = ax.step(steps, shares, where="post", **end | look)
     ax.set(xscale="log", xlabel="evaluations")
-    ax.xaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(0.8, 0.3)))
+    if span[1] < 30 * span[0]:  # powers of ten alone would be too few
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_major_formatter("{x:,.0f}")
+        ax.xaxis.set_minor_formatter(NullFormatter())
     ax.grid(True, alpha=0.25)
     return line
 
