@@ -1,5 +1,6 @@
 """Call a problem's function and constraints from Python, and check what they return."""
 
+import collections
 import functools
 import math
 import threading
@@ -10,17 +11,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxde._jax_internals import flags
 from jaxde._types import Numbers
 from jaxde.evaluation import executors, failures
 from jaxde.evaluation.cache import Evaluation
 from jaxde.evaluation.direct_call import DirectCall, as_keys
 from jaxde.evaluation.failures import Failures
+from jaxde.evaluation.remote_call import POINT_OF_AN_ERROR, Options
 from jaxde.evaluation.worker import (
     Answer,
     ConstraintFunction,
     Functions,
     Job,
-    Settings,
     WithArguments,
 )
 from jaxde.machine.jax_config import JaxConfig
@@ -45,6 +47,16 @@ class OutOfTime(Exception):
 
 # Receives a point's row, and what came of it.
 Listener = Callable[[int, Evaluation], None]
+
+
+class _Jobs(Iterator[Job]):
+    """Gives jobs from a function. Unlike a generator, it may give more after it has run dry."""
+
+    def __init__(self, next_job: Callable[[], Job]) -> None:
+        self._next_job = next_job
+
+    def __next__(self) -> Job:
+        return self._next_job()
 
 
 def _constraint_function(
@@ -97,6 +109,8 @@ class Evaluator:
         self._calls_here = all(option is None for option in spreads_calls)
         self._executor: executors.Executor | None = None
         self._lock = threading.Lock()
+        # Read now, in the caller's thread, since a search changes some and uses other threads.
+        self._flags = flags() | caller.as_flags() if not self._calls_here else {}
 
     @property
     def users_functions(self) -> list[DirectCall]:
@@ -120,31 +134,25 @@ class Evaluator:
                     call = WithArguments(one.fun, one.args, items)
                 constraints.append(_constraint_function(one, call, problem.equality_tol))
 
-        caller = self.caller
-        flags = {
-            name: getattr(caller, name) for name in ("disable_jit", "debug_nans", "debug_infs")
-        }
-        settings = Settings(flags | {"enable_x64": caller.x64}, caller.numpy_errors._asdict())
+        numpy_errors = self.caller.numpy_errors._asdict()
         if without_jaxde:
             fun = WithArguments(problem.fun, problem.args, items)
-            return Functions(fun, constraints, settings, items)
-        return Functions(self._fun, constraints, settings)
+            return Functions(fun, constraints, numpy_errors, items)
+        return Functions(self._fun, constraints, numpy_errors)
 
     def _new_executor(self) -> executors.Executor:
         problem = self.problem
-        timeout = problem.timeout
+        if self._calls_here:
+            return executors.InThisThread(self._functions())
+        modules = {str(getattr(one.fun, "__module__", "")) for one in (problem, *self.constraints)}
+        options = Options(self.workers, problem.timeout, self._flags, modules)
         if problem.map is not None:
-            raises = problem.on_error == "raise"
-            return executors.MapExecutor(
-                self._functions(), problem.map, self.workers, timeout, raises
-            )
+            raises = problem.on_error == "raise" and not problem.retries
+            return executors.on_map(self._functions(), problem.map, options, raises)
         if problem.executor is not None:
-            return executors.on_executor(self._functions(), problem.executor, self.workers, timeout)
-        if self.workers is not None or timeout is not None:  # only a process can be stopped
-            functions = self._functions(without_jaxde=True)
-            shaped = problem._layout.unflatten
-            return executors.in_own_processes(functions, self.workers or 1, timeout, shaped)
-        return executors.InThisThread(self._functions())
+            return executors.on_executor(self._functions(), problem.executor, options)
+        functions = self._functions(without_jaxde=True)
+        return executors.in_own_processes(functions, options, problem._layout.unflatten)
 
     def _shared_executor(self) -> executors.Executor:
         with self._lock:  # the runs of a sweep share it
@@ -240,20 +248,26 @@ class Evaluator:
         """Evaluate single points. An error starts no more calls, but awaits those under way."""
         errors: dict[int, BaseException] = {}
         wanted = (self._allowed_by_matrices(points) & wants_value).tolist()
-        started = 0
+        waiting = collections.deque(range(len(points)))
+        started: list[int] = []  # the row of each job
+        failed: dict[int, list[float]] = {}  # the seconds of a row's earlier tries
 
-        def jobs() -> Iterator[Job]:
-            nonlocal started
-            for row, x in enumerate(points):
-                if errors or self._is_late(optional):
-                    return
-                started += 1
-                yield Job(x, None if key_data is None else key_data[row], wanted[row])
+        def next_job() -> Job:
+            if not waiting or errors or self._is_late(optional):
+                raise StopIteration
+            row = waiting.popleft()
+            started.append(row)
+            return Job(points[row], None if key_data is None else key_data[row], wanted[row])
 
-        def receive(row: int, answer: Answer) -> None:
+        def receive(place: int, answer: Answer) -> None:
+            row = started[place]
             try:
                 call = self._checked(points[row], answer)
             except (Exception, SystemExit) as error:
+                if len(failed.setdefault(row, [])) < self.problem.retries:
+                    failed[row].append(answer.seconds)
+                    waiting.appendleft(row)
+                    return
                 self._explained(error, points[row])
                 call = Evaluation(math.nan, None, answer.seconds, failures.text_of(error))
                 if not tolerant:
@@ -261,18 +275,20 @@ class Evaluator:
                     call = call._replace(raised=True)
                 elif self.failures.first is None:
                     self.failures.first = error
+            if row in failed:
+                call = call._replace(seconds=call.seconds + sum(failed[row]))
             listener(row, call)
 
         try:
             with self.caller.applied():
-                self._shared_executor().run(jobs(), receive)
+                self._shared_executor().run(_Jobs(next_job), receive)
         except Exception as error:
-            if executors.POINT_OF_AN_ERROR in vars(error):
-                self._explained(error, vars(error).pop(executors.POINT_OF_AN_ERROR))
+            if POINT_OF_AN_ERROR in vars(error):
+                self._explained(error, vars(error).pop(POINT_OF_AN_ERROR))
             raise
         if errors:
             raise errors[min(errors)]
-        if started < len(points):
+        if waiting:
             raise OutOfTime
 
     def _vectorized_values(self, points: np.ndarray, key_data: np.ndarray | None) -> np.ndarray:
@@ -292,7 +308,8 @@ class Evaluator:
     @property
     def _needs_no_records(self) -> bool:
         """Return True if nothing but the values will be read of further calls."""
-        is_plain = self._calls_here and not self.constrained and self.problem.on_error == "raise"
+        raises_at_once = self.problem.on_error == "raise" and not self.problem.retries
+        is_plain = self._calls_here and not self.constrained and raises_at_once
         return is_plain and len(self.sample_points) >= _MOST_SAMPLE_POINTS
 
     def _bare_values(self, points: np.ndarray, key_data: np.ndarray | None) -> np.ndarray:

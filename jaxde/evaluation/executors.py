@@ -3,36 +3,34 @@
 import collections
 import concurrent.futures
 import contextlib
-import dataclasses
 import itertools
 import math
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from jaxde._types import Given
 from jaxde._warnings import FallbackWarning, warn
-from jaxde.evaluation import worker
-from jaxde.evaluation.pickling import PickledFunction
-from jaxde.evaluation.worker import Answer, Functions, Job
+from jaxde.evaluation.remote_call import Options, RemoteCall, Reply, address_of, imports_script
+from jaxde.evaluation.worker import Answer, Functions, Job, timed_out
 
 # Receives a job's place among the jobs, and its answer.
 Listener = Callable[[int, Answer], None]
 
-POINT_OF_AN_ERROR = "_jaxde_point"  # the attribute that takes it through a user's map
-
 _POLL_SECONDS = 0.2  # on Windows, Ctrl-C does not end a wait that has no time-out
+_STARTING_SECONDS = 60.0  # for a pool's process to import what a call needs
 
 
 class Executor(Protocol):
     """Takes each job when it can start it, and reports the job as it ends."""
 
     def run(self, jobs: Iterator[Job], listener: Listener) -> None:
-        """Do every job that the iterator gives."""
+        """Do every job that the iterator gives. It may give more after each answer."""
 
     def close(self) -> None:
         """Give up whatever is under way, and end the processes that are ours."""
@@ -51,71 +49,23 @@ class InThisThread(NamedTuple):
         pass
 
 
-class _Reply(float):
-    """Passes for a value, as a user's `map` expects, and brings its whole answer along."""
-
-    answer: Answer
-    address: bytes  # of its job
-
-    @classmethod
-    def of(cls, answer: Answer, address: bytes) -> Self:
-        try:
-            value = float(np.asarray(answer.value).item())
-        except Exception:  # the caller says what is wrong with it
-            value = math.nan
-        reply = cls(value)
-        reply.answer = answer
-        reply.address = address
-        return reply
-
-    def __reduce__(self) -> tuple[Given, ...]:
-        return _arrived, (worker.pickle_answer(self.answer), self.address)
-
-
-def _arrived(pickled: bytes, address: bytes) -> _Reply:
-    return _Reply.of(worker.unpickle_answer(pickled), address)
-
-
-def _address(job: Job) -> bytes:
-    key = b"" if job.key_data is None else job.key_data.tobytes()
-    return np.asarray(job.x).tobytes() + key
-
-
 class _Unanswered:
     """Tracks a batch's open jobs. A map such as `imap_unordered` answers them in any order."""
 
     def __init__(self, batch: list[Job]) -> None:
-        self._addresses = dict(enumerate(map(_address, batch)))
+        self._addresses = dict(enumerate(map(address_of, batch)))
         self._places: dict[bytes, list[int]] = collections.defaultdict(list)
         for place, address in self._addresses.items():
             self._places[address].append(place)
 
     def place_of(self, reply: Given) -> int:
         """Return the place of a reply's job. A bare value is for the first that is left."""
-        address = reply.address if isinstance(reply, _Reply) else b""
+        address = reply.address if isinstance(reply, Reply) else b""
         if not self._places[address]:
             address = next(iter(self._addresses.values()))
         place = self._places[address].pop(0)
         del self._addresses[place]
         return place
-
-
-@dataclasses.dataclass(frozen=True)
-class _RemoteCall:
-    """Evaluates one job, as the function that a user's pool is given."""
-
-    pickled: PickledFunction
-    timeout: float | None
-    raises: bool = False
-
-    def __call__(self, job: Given) -> _Reply:
-        job = Job(*job) if isinstance(job, tuple) else Job(job)
-        answer = self.pickled.opened().call_as_caller(job, self.timeout)
-        if self.raises and answer.error is not None:
-            with contextlib.suppress(AttributeError):
-                setattr(answer.error, POINT_OF_AN_ERROR, job.x)
-            raise answer.error
-        return _Reply.of(answer, _address(job))
 
 
 class MapExecutor:
@@ -126,18 +76,15 @@ class MapExecutor:
         functions: Functions,
         users_map: Callable[..., Given],
         at_once: int | None,
-        timeout: float | None,
-        raises: bool,
+        remote_call: RemoteCall,
     ) -> None:
         self._functions = functions
         self._map = users_map
         self._at_once = at_once
-        self._remote_call = _RemoteCall(
-            PickledFunction(functions, prefers_names=True), timeout, raises
-        )
+        self._remote_call = remote_call
 
     def _answer(self, job: Job, reply: Given) -> Answer:
-        if isinstance(reply, _Reply):
+        if isinstance(reply, Reply):
             return reply.answer
         # The map has made a value of its own, so the constraints' values are still to be had.
         constraints = self._functions.call(job._replace(wants_value=False))
@@ -163,6 +110,24 @@ class MapExecutor:
         pass
 
 
+class _Clock(NamedTuple):
+    """Says when the caller gives up a running call that has not stopped at its timeout."""
+
+    timeout: float
+    patience: float
+    replace_worker: Callable[[Job], None] | None = None
+
+
+class _Call(NamedTuple):
+    place: int
+    job: Job
+    began: float = math.inf  # when it was first seen to run
+
+
+def _lost_its_worker(error: BaseException | None) -> bool:
+    return type(error).__name__ == "KilledWorker"  # Dask's
+
+
 class FutureExecutor:
     """Uses anything that gives a future for a job. Threads may share it."""
 
@@ -171,11 +136,16 @@ class FutureExecutor:
         submit: Callable[[Job], Future[Given]],
         at_once: int | None,
         close: Callable[[], None] = lambda: None,
+        clock: _Clock | None = None,
     ) -> None:
         self._submit = submit
+        self._at_once = at_once
         self._close = close
+        self._clock = clock
         self._is_closed = False
         self._places = threading.Semaphore(at_once or sys.maxsize)
+        self._taking_all = threading.Lock()
+        self._given_up: list[Future[Given]] = []  # whose workers could not be replaced
 
     @staticmethod
     def _answer(future: Future[Given]) -> Answer:
@@ -189,26 +159,48 @@ class FutureExecutor:
             raise
         except Exception as error:
             # A function's own errors come as answers, so all but this one are the pool's.
-            if type(error).__name__ != "KilledWorker":
+            if not _lost_its_worker(error):
                 raise
             return Answer(error=error)
-        return answer.answer if isinstance(answer, _Reply) else answer
+        return answer.answer if isinstance(answer, Reply) else answer
 
-    def _report(self, under_way: dict[Future[Given], int], listener: Listener) -> None:
-        """Report the jobs that have ended, and first those that have an answer."""
+    def _ended(self, under_way: dict[Future[Given], _Call]) -> Iterator[tuple[_Call, Answer]]:
+        """Yield the calls that have ended, and first those that have an answer."""
         ended = [future for future in under_way if future.done()]
         for future in sorted(ended, key=lambda one: one.cancelled() or bool(one.exception())):
-            place = under_way.pop(future)
             self._places.release()
-            listener(place, self._answer(future))
+            yield under_way.pop(future), self._answer(future)
 
-    def _start(self, jobs: Iterator[tuple[int, Job]], under_way: dict[Future[Given], int]) -> bool:
-        """Start jobs while there is room, and say whether there may be more."""
+    def _overdue(self, under_way: dict[Future[Given], _Call]) -> Iterator[tuple[_Call, Answer]]:
+        """Yield the calls that are given up. Time in a queue does not count."""
+        clock = self._clock
+        if clock is None:
+            return
+        now = time.monotonic()
+        for future, call in list(under_way.items()):
+            if future.running():
+                call = under_way[future] = call._replace(began=min(call.began, now))
+            if future.running() and now - call.began > clock.patience:
+                if clock.replace_worker is None:
+                    self._given_up.append(future)
+                    future.add_done_callback(lambda _: self._places.release())
+                else:
+                    clock.replace_worker(call.job)
+                    self._places.release()
+                yield under_way.pop(future), timed_out(clock.timeout)
+        if sum(not future.done() for future in self._given_up) == self._at_once:
+            raise RuntimeError(
+                "every worker of the executor is held by a call that has passed its timeout, and "
+                "cannot be stopped. The pool that workers= starts without an executor kills those."
+            )
+
+    def _start(self, calls: Iterator[_Call], under_way: dict[Future[Given], _Call]) -> bool:
+        """Start calls while there is room, and say whether there may be more."""
         while self._places.acquire(timeout=0 if under_way else _POLL_SECONDS):
             started = len(under_way)
             try:
-                for place, job in itertools.islice(jobs, 1):
-                    under_way[self._submit(job)] = place
+                for call in itertools.islice(calls, 1):
+                    under_way[self._submit(call.job)] = call
             finally:
                 if len(under_way) == started:
                     self._places.release()
@@ -216,21 +208,41 @@ class FutureExecutor:
                 return False
         return True
 
-    def run(self, jobs: Iterator[Job], listener: Listener) -> None:
-        under_way: dict[Future[Given], int] = {}
-        numbered = enumerate(jobs)
+    def _run(self, calls: Iterator[_Call], listener: Listener, are_alone: bool) -> list[_Call]:
+        """Make calls. Returns those that have lost a worker which they may have shared."""
+        under_way: dict[Future[Given], _Call] = {}
+        suspects: list[_Call] = []
         try:
             while not self._is_closed:
-                may_be_more = self._start(numbered, under_way)
+                may_be_more = self._start(calls, under_way)
                 if not (under_way or may_be_more):
-                    return
+                    return suspects
                 concurrent.futures.wait(under_way, _POLL_SECONDS, "FIRST_COMPLETED")
-                self._report(under_way, listener)
+                outcomes = itertools.chain(self._ended(under_way), self._overdue(under_way))
+                for call, answer in outcomes:
+                    if _lost_its_worker(answer.error) and not are_alone:
+                        suspects.append(call)
+                    else:
+                        listener(call.place, answer)
             raise concurrent.futures.CancelledError
         finally:
             for future in under_way:
                 future.cancel()
                 self._places.release()
+
+    def _run_alone(self, call: _Call, listener: Listener) -> None:
+        """Make a call while other threads make none."""
+        with self._taking_all, contextlib.ExitStack() as stack:
+            for _ in range((self._at_once or 1) - 1):
+                self._places.acquire()
+                stack.callback(self._places.release)
+            self._run(iter([call]), listener, are_alone=True)
+
+    def run(self, jobs: Iterator[Job], listener: Listener) -> None:
+        calls = itertools.starmap(_Call, enumerate(jobs))
+        while suspects := self._run(calls, listener, are_alone=self._at_once == 1):
+            for call in suspects:
+                self._run_alone(call, listener)
 
     def close(self) -> None:
         self._is_closed = True
@@ -258,22 +270,73 @@ def size_of(executor: Given) -> int | None:
     return size or None
 
 
-def on_executor(
-    functions: Functions, executor: Given, at_once: int | None, timeout: float | None
+def _on_threads(pool: Given, functions: Functions, options: Options, timeout: float) -> Executor:
+    """Call in a pool's own threads, and have it replace one that is held beyond the timeout."""
+    remote_call = RemoteCall(functions, options, by_name=False, is_watched=True)
+    threads: dict[int, threading.Thread] = {}
+
+    def work(job: Job) -> Reply:
+        threads[id(job)] = threading.current_thread()
+        try:
+            return remote_call(job)
+        finally:
+            del threads[id(job)]
+
+    def replace_thread(job: Job) -> None:
+        # No public method does this. The pool starts a thread if it has too few, and none is idle.
+        pool._threads.discard(threads.get(id(job)))
+        pool._idle_semaphore = threading.Semaphore(0)
+        pool.submit(int)
+
+    clock = _Clock(timeout, timeout, replace_thread)
+    return FutureExecutor(lambda job: pool.submit(work, job), options.at_once, clock=clock)
+
+
+def on_map(
+    functions: Functions, users_map: Callable[..., Given], options: Options, raises: bool
 ) -> Executor:
+    """Wrap a user's `map`. If it `raises`, it sees the function's errors."""
+    pool = getattr(users_map, "__self__", None)
+    if options.timeout is not None and type(pool) is concurrent.futures.ThreadPoolExecutor:
+        return _on_threads(pool, functions, options, options.timeout)
+    by_name = imports_script(pool) or None
+    remote_call = RemoteCall(functions, options, by_name, raises=raises)
+    return MapExecutor(functions, users_map, options.at_once, remote_call)
+
+
+def on_executor(functions: Functions, executor: Given, options: Options) -> Executor:
     """Wrap a user's executor or Dask client, which stays open."""
+    timeout = options.timeout
+    if timeout is not None and isinstance(executor, concurrent.futures.ThreadPoolExecutor):
+        return _on_threads(executor, functions, options, timeout)
     if _is_dask_client(executor):
         executor = executor.get_executor(pure=False)
-    is_multiprocessing = isinstance(executor, concurrent.futures.ProcessPoolExecutor)
-    remote_call = _RemoteCall(PickledFunction(functions, prefers_names=is_multiprocessing), timeout)
-    return FutureExecutor(lambda job: executor.submit(remote_call, tuple(job)), at_once)
+    remote_call = RemoteCall(functions, options, by_name=imports_script(executor))
+    clock = None
+    if timeout is not None and imports_script(executor):
+        # Such a pool says that a call runs while it still waits for the one or two before it.
+        clock = _Clock(timeout, patience=3 * timeout + _STARTING_SECONDS)
+
+    def submit(job: Job) -> Future[Given]:
+        future = executor.submit(remote_call, tuple(job))
+        if not isinstance(future, Future):
+            with contextlib.suppress(Exception):
+                future.cancel()
+            raise TypeError(
+                f"executor must give a concurrent.futures.Future for a call, not a "
+                f"{type(future).__name__}. For Slurm or PBS, use a cluster from dask-jobqueue."
+            )
+        return future
+
+    return FutureExecutor(submit, options.at_once, clock=clock)
 
 
 def in_own_processes(
-    functions: Functions, size: int, timeout: float | None, shaped: Callable[[np.ndarray], Given]
+    functions: Functions, options: Options, shaped: Callable[[np.ndarray], Given]
 ) -> Executor:
-    """Start the pool for `workers=`, whose workers get each point as `shaped` gives it."""
+    """Start the pool for `workers=` or `timeout=`, whose workers get each point `shaped`."""
     from jaxde.evaluation.processes import ProcessPool  # loky is slow to import
 
-    pool = ProcessPool(functions, size, timeout)
+    size = options.at_once or 1
+    pool = ProcessPool(functions, size, options)
     return FutureExecutor(lambda job: pool.submit(job._replace(x=shaped(job.x))), size, pool.close)

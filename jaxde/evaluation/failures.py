@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import re
 import subprocess
 
 from jaxde._warnings import EvaluationWarning, warn
@@ -10,7 +11,11 @@ from jaxde.evaluation.cache import Evaluation
 TRIAL_CALLS = 40  # if so many fail before any succeeds, the function is taken always to fail
 
 _LONGEST_TEXT = 300
-_KINDS_SHOWN = 3
+_KINDS_SHOWN = 5
+_CUT = " ... "
+_WORDS_BESIDE_A_CUT = 8
+# Words with a digit, other numbers, and the names that `tempfile` makes up.
+_VARYING = re.compile(r"\b(\w*\d\w*|nan|inf|tmp\w{8})\b", re.IGNORECASE)
 
 
 def text_of(error: BaseException) -> str:
@@ -23,8 +28,17 @@ def text_of(error: BaseException) -> str:
         text += " " + said.strip().rpartition("\n")[2]
     if len(text) > _LONGEST_TEXT:
         half = _LONGEST_TEXT // 2 - 3
-        return f"{text[:half]} ... {text[-half:]}"
+        return f"{text[:half]}{_CUT}{text[-half:]}"
     return text
+
+
+def _kind_of(text: str) -> tuple[str, ...]:
+    """Reduce an error's text to its type and its words, so that numbers set no two apart."""
+    error_type, _, message = text.partition(":")
+    words = re.findall(r"\w+", _VARYING.sub("", message))
+    if _CUT in message:  # where it was cut depends on the lengths of its numbers
+        words = words[:_WORDS_BESIDE_A_CUT] + words[-_WORDS_BESIDE_A_CUT:]
+    return (error_type, *words)
 
 
 def attach(error: BaseException, **attributes: object) -> None:
@@ -59,8 +73,8 @@ class Failures:
     def __init__(self) -> None:
         self.first: BaseException | None = None
         self.any_success = False
-        self._counts: collections.Counter[str] = collections.Counter()
-        self._examples: dict[str, str] = {}
+        self._counts: collections.Counter[tuple[str, ...]] = collections.Counter()
+        self._examples: dict[tuple[str, ...], str] = {}
 
     @property
     def count(self) -> int:
@@ -77,7 +91,7 @@ class Failures:
         if call.error is None:
             self.any_success |= not call.skipped
         elif not call.raised:
-            kind = call.error.partition(":")[0]
+            kind = _kind_of(call.error)
             self._counts[kind] += 1
             self._examples.setdefault(kind, call.error)
 
@@ -93,5 +107,8 @@ class Failures:
             return
         commonest = self._counts.most_common(_KINDS_SHOWN)
         kinds = "; ".join(f"{count} like {self._examples[kind]!r}" for kind, count in commonest)
+        others = self.count - sum(count for _, count in commonest)
+        if others:
+            kinds += f"; and {others} with other messages"
         calls = "1 call" if self.count == 1 else f"{self.count} calls"
         warn(f"{calls} of {name!r} failed, and counted as NaN: {kinds}.", EvaluationWarning)

@@ -2,19 +2,27 @@
 
 import concurrent.futures
 import contextlib
+import multiprocessing
 import os
+import pickle
 import queue
 import re
 import signal
+import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
 
+import jax
 import loky
 from loky.process_executor import TerminatedWorkerError
 
-from jaxde.evaluation import worker
-from jaxde.evaluation.pickling import by_value
+from jaxde.evaluation import own_worker, worker
+from jaxde.evaluation.digests import digests_after_import
+from jaxde.evaluation.module_globals import ChangedGlobals, script_for_spawning
+from jaxde.evaluation.pickling import pickled
+from jaxde.evaluation.remote_call import Options
 from jaxde.evaluation.worker import Answer, Functions, Job
 from jaxde.machine.hardware import cores
 
@@ -22,12 +30,38 @@ _SHUTDOWN_SECONDS = 2.0  # for an idle worker to close its files
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
-def _environment(size: int, x64: bool) -> dict[str, str]:
+def _environment(size: int, x64: object) -> dict[str, str]:
     """Divide the cores among the workers, unless the user's own variables say otherwise."""
-    defaults = dict.fromkeys(_THREAD_LIMITS, str(max(cores() // size, 1)))
-    defaults["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+    defaults = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    if "OMP_NUM_THREADS" not in os.environ:  # the others would override it
+        defaults |= dict.fromkeys(_THREAD_LIMITS, str(max(cores() // size, 1)))
     added = {name: value for name, value in defaults.items() if name not in os.environ}
-    return added | {"JAX_ENABLE_X64": str(x64)}
+    # loky would take a model that is loaded at the first call for a leak, and restart the worker.
+    return added | {"JAX_ENABLE_X64": str(x64), "LOKY_MAX_MEMORY_LEAK_SIZE": str(sys.maxsize)}
+
+
+class _Setup:
+    """Holds what every worker of a pool starts with."""
+
+    def __init__(self, functions: Functions, size: int, options: Options) -> None:
+        flags = {
+            name: value.platform if isinstance(value, jax.Device) else value
+            for name, value in options.flags.items()
+        }
+        self.functions, imports = pickled(functions)
+        self.changed_globals = ChangedGlobals(imports, options.modules)
+        self.environment = _environment(size, flags["jax_enable_x64"])
+        self.initargs = (pickle.dumps(flags), script_for_spawning())
+
+
+def _start_watchdog(pid: int) -> subprocess.Popen[bytes]:
+    """Start the process that ends a worker if this one is killed."""
+    without_packages = [] if sys.platform == "win32" else ["-S"]
+    program = Path(__file__).with_name("watchdog.py")
+    command = [sys.executable, "-P", *without_packages, str(program), str(os.getpid()), str(pid)]
+    return subprocess.Popen(
+        command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, start_new_session=True
+    )
 
 
 def _death(error: TerminatedWorkerError) -> str:
@@ -42,41 +76,48 @@ class _Worker:
     its processes dies.
     """
 
-    def __init__(self, pickled_functions: bytes, environment: dict[str, str]) -> None:
+    def __init__(self, setup: _Setup) -> None:
         self.is_busy = False
-        self._pickled_functions = pickled_functions
-        self._environment = environment
+        self._setup = setup
         self._lock = threading.Lock()
         self._executor: loky.ProcessPoolExecutor | None = None
+        self._watchdog: subprocess.Popen[bytes] | None = None
         self._pid: int | None = None
         self._is_closed = False
 
-    def _running(self) -> loky.ProcessPoolExecutor:
+    def _start(self) -> loky.ProcessPoolExecutor:
+        setup = self._setup
         with self._lock:
             if self._is_closed:
                 raise concurrent.futures.CancelledError
-            if self._executor is None:
-                self._executor = loky.ProcessPoolExecutor(
-                    max_workers=1,
-                    initializer=worker.initialize,
-                    initargs=(os.getpid(), self._pickled_functions),
-                    env=self._environment,
-                )
-            return self._executor
+            executor = self._executor = loky.ProcessPoolExecutor(
+                max_workers=1,
+                initializer=own_worker.initialize,
+                initargs=setup.initargs,
+                env=setup.environment,
+            )
+            digests = executor.submit(digests_after_import, setup.changed_globals.modules)
+            for pid in list(executor._processes):  # to ask the worker would leave it unwatched
+                self._pid = pid
+                self._watchdog = _start_watchdog(pid)
+        changed = setup.changed_globals.against(digests.result())
+        executor.submit(own_worker.load, changed, setup.functions).result()
+        return executor
 
     def _ready(self) -> loky.ProcessPoolExecutor:
         """Return a live process. Its start counts for no timeout, and its death for no call."""
         for is_last_try in (False, True):
-            executor = self._running()
             try:
-                self._pid = executor.submit(worker.get_ready).result()
+                executor = self._executor or self._start()
+                executor.submit(os.getpid).result()
                 break
             except TerminatedWorkerError as error:
                 self._stop()
                 if is_last_try:
                     raise RuntimeError(f"a worker ended{_death(error)} as it started.") from error
             except Exception as error:
-                error.add_note("jaxde: a worker raised this as it loaded the function.")
+                self._stop()
+                error.add_note("jaxde: this was raised as a worker loaded the function.")
                 raise
         return executor
 
@@ -86,7 +127,8 @@ class _Worker:
         executor = self._ready()
         began = time.perf_counter()
         try:
-            return worker.unpickle_answer(executor.submit(worker.do, pickled_job).result(timeout))
+            answer = executor.submit(own_worker.do, pickled_job).result(timeout)
+            return worker.unpickle_answer(answer)
         except TimeoutError:
             self._stop()
             assert timeout is not None
@@ -103,7 +145,8 @@ class _Worker:
         with self._lock:
             executor = self._executor
             pid = self._pid
-            self._executor = self._pid = None
+            watchdog = self._watchdog
+            self._executor = self._pid = self._watchdog = None
         if executor is None:
             return
 
@@ -119,6 +162,9 @@ class _Worker:
         finally:
             patience.cancel()
             kill_group()
+            if watchdog is not None:
+                watchdog.kill()
+                watchdog.wait()
 
     def close(self) -> None:
         """Stop for good."""
@@ -130,12 +176,17 @@ class _Worker:
 class ProcessPool:
     """Runs workers, each with a thread that waits for it. They are spawned: JAX cannot fork."""
 
-    def __init__(self, functions: Functions, size: int, timeout: float | None) -> None:
-        pickled_functions = by_value(functions)
-        environment = _environment(size, functions.settings.jax["enable_x64"])
-        self._timeout = timeout
+    def __init__(self, functions: Functions, size: int, options: Options) -> None:
+        if multiprocessing.current_process().daemon:
+            raise RuntimeError(
+                "workers and timeout need processes of their own, and this is a daemon process, "
+                "such as a worker of multiprocessing.Pool or of Dask, which may start none. Leave "
+                "them out, or use threads: executor=concurrent.futures.ThreadPoolExecutor(n)."
+            )
+        setup = _Setup(functions, size, options)
+        self._timeout = options.timeout
         self._items = functions.items
-        self._workers = [_Worker(pickled_functions, environment) for _ in range(size)]
+        self._workers = [_Worker(setup) for _ in range(size)]
         self._idle: queue.LifoQueue[_Worker] = queue.LifoQueue()
         for process in self._workers:
             self._idle.put(process)
@@ -144,7 +195,7 @@ class ProcessPool:
     def _answer(self, job: Job) -> Answer:
         process = self._idle.get()
         try:
-            return process.answer(by_value(tuple(job), self._items), self._timeout)
+            return process.answer(pickled(tuple(job), self._items).content, self._timeout)
         finally:
             self._idle.put(process)
 

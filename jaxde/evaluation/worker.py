@@ -9,26 +9,16 @@ import copy
 import dataclasses
 import functools
 import importlib
-import io
-import multiprocessing
-import os
 import pickle
-import signal
-import sys
-import threading
 import time
 import traceback
-import types
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import cloudpickle
 import numpy as np
 
 Given: TypeAlias = Any  # whatever the user's code takes or returns
-
-_HOME = "_jaxde_worker"  # of what a worker keeps, since functions that are sent bring no module
-_POLL_SECONDS = 0.1
 
 
 class Job(NamedTuple):
@@ -80,24 +70,6 @@ class WithArguments:
         return self.fun(own, *key, *self.args)
 
 
-class Settings(NamedTuple):
-    """Holds the caller's settings, which other threads and processes lack."""
-
-    jax: dict[str, bool]  # by the names of JAX's context managers
-    numpy_errors: dict[str, Given]
-
-    @contextlib.contextmanager
-    def applied(self) -> Iterator[None]:
-        """Put the settings in force."""
-        jax = sys.modules.get("jax")
-        with contextlib.ExitStack() as stack:
-            stack.enter_context(np.errstate(**self.numpy_errors))
-            if jax is not None:
-                for name, value in self.jax.items():
-                    stack.enter_context(getattr(jax, name)(value))
-            yield
-
-
 def timed_out(timeout: float) -> Answer:
     """Return the answer for a call that took too long."""
     error = TimeoutError(f"the call took longer than timeout = {timeout:g} s")
@@ -121,7 +93,7 @@ class Functions:
 
     fun: Callable[..., Given]
     constraints: Sequence[ConstraintFunction]
-    settings: Settings
+    numpy_errors: dict[str, Given]  # the caller's, which other threads and processes lack
     items: Sequence[Given] = ()
 
     def call(self, job: Job) -> Answer:
@@ -144,25 +116,10 @@ class Functions:
         seconds = time.perf_counter() - began
         return Answer(_own_copy(value), of_constraints, seconds, None, not is_allowed)
 
-    def call_as_caller(self, job: Job, timeout: float | None = None) -> Answer:
-        """Answer under the caller's settings. A call that takes too long is left behind."""
-        if timeout is None:
-            with self.settings.applied():
-                return self.call(job)
-
-        answers: list[Answer] = []
-
-        def answer() -> None:
-            try:
-                answers.append(self.call_as_caller(job))
-            except BaseException as error:
-                answers.append(Answer(error=error))
-
-        # The clock runs in the worker, so time in a cluster's queue does not count.
-        caller = threading.Thread(target=answer, name="jaxde", daemon=True)
-        caller.start()
-        caller.join(timeout)
-        return answers[0] if answers else timed_out(timeout)
+    def call_as_caller(self, job: Job) -> Answer:
+        """Answer under the caller's settings of NumPy."""
+        with np.errstate(**self.numpy_errors):
+            return self.call(job)
 
 
 def cached(function: Callable[..., Given], options: dict[str, Given]) -> Callable[..., Given]:
@@ -234,50 +191,3 @@ def unpickle_answer(pickled: bytes) -> Answer:
     error = make(*arguments)
     BaseException.__setattr__(error, "__cause__", RemoteTraceback(f"in a worker:\n\n{trace}"))
     return Answer(seconds=seconds, error=error)
-
-
-# The life of one of our own workers
-
-
-def _end_with(parent: int) -> None:
-    """Leave no simulator running after the main process has been killed."""
-    if sys.platform == "win32":
-        importlib.import_module("psutil").Process(parent).wait()
-        os._exit(1)
-    while os.getppid() == parent:
-        time.sleep(_POLL_SECONDS)
-    os.killpg(0, signal.SIGKILL)
-
-
-def initialize(parent: int, pickled_functions: bytes) -> None:
-    """Start a worker."""
-    if sys.platform != "win32":
-        # It and the programs that it starts can now be killed as a group, and Ctrl-C passes by.
-        os.setsid()
-    # The function may start processes, which loky's own method cannot do for `multiprocessing`.
-    multiprocessing.set_start_method(None, force=True)
-    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
-    home = sys.modules[_HOME] = types.ModuleType(_HOME)
-    vars(home).update(pickled_functions=pickled_functions, work=None)
-
-
-def get_ready() -> int:
-    """Load the functions, which may import for a long time, and give the worker's process id."""
-    kept = vars(sys.modules[_HOME])
-    if kept["work"] is None:
-        kept["work"] = pickle.loads(kept.pop("pickled_functions"))
-    return os.getpid()
-
-
-class _JobReader(pickle.Unpickler):
-    def persistent_load(self, pid: int) -> Given:
-        return sys.modules[_HOME].work.items[pid]
-
-
-def do(pickled_job: bytes) -> bytes:
-    """Evaluate a job, and return its pickled answer."""
-    get_ready()
-    job = Job(*_JobReader(io.BytesIO(pickled_job)).load())
-    answer = sys.modules[_HOME].work.call_as_caller(job)
-    sys.stdout.flush()  # the worker may be killed later
-    return pickle_answer(answer)

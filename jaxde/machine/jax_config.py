@@ -52,6 +52,15 @@ class JaxConfig(NamedTuple):
             numpy_errors=NumpyErrors(**np.geterr()),
         )
 
+    def as_flags(self) -> dict[str, bool]:
+        """Return those of the settings that are JAX's flags, under JAX's names."""
+        return {
+            "jax_enable_x64": self.x64,
+            "jax_disable_jit": self.disable_jit,
+            "jax_debug_nans": self.debug_nans,
+            "jax_debug_infs": self.debug_infs,
+        }
+
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
         """Put these settings in force."""

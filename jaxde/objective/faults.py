@@ -13,6 +13,9 @@ from jaxde.tracing.traced import TraceTooLong
 # A function that raises one of these needs a number where it has a tracer, in any precision.
 NEEDS_NUMBERS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
+# JAX reports a callback's error as either, by whether the program has run before.
+_RUN_ERRORS = (RuntimeError, ValueError)
+
 _WRITE_FOR_JAX = "To go faster, write it with jax.numpy, using jnp.where for `if`"
 
 
@@ -76,9 +79,25 @@ def untraceable(error: Exception) -> Fault:
 
 def unbatchable(error: Exception) -> Fault:
     """Report a function that can be traced, but not as part of the search's executable."""
+    text = str(error).strip()
+    if re.search(r"callback|equinox", text, re.IGNORECASE) and isinstance(error, _RUN_ERRORS):
+        # The text is a whole traceback, in which the solver's own error comes last.
+        said = re.findall(r"^\s*[\w.]*(?:Error|Exception)\w*: .*", text, re.MULTILINE)
+        reason = (said or text.splitlines())[-1].strip()[:160].rstrip(".")
+        return Fault(
+            f"it raised an error at one of the points that were tried ({reason})",
+            "To go faster, let it return NaN where it fails, as diffrax can with throw=False. To "
+            "count its errors as NaN, pass on_error='nan'",
+        )
+    if re.search(r"device|shard", text):
+        return Fault(
+            f"JAX cannot run it for many points on one device in {current_float()} "
+            f"({summary(error)})",
+            "To avoid this, keep it to one device",
+        )
     return Fault(
-        f"JAX cannot run it for many points on one device in {current_float()} ({summary(error)})",
-        "To avoid this, keep it to one device",
+        f"JAX cannot run it for many points at once in {current_float()} ({summary(error)})",
+        "To avoid this, let it work under jax.jit and jax.vmap",
     )
 
 
