@@ -12,7 +12,7 @@ import numpy as np
 from jaxde._types import Numbers, PyTree
 from jaxde.objective.problem_call import values_at
 from jaxde.problems import functions
-from jaxde.spec.problem import ProblemSpec
+from jaxde.spec.problem import BuiltInFunction, ProblemSpec
 
 Trait: TypeAlias = str | float
 
@@ -20,7 +20,7 @@ CLASSIC_NAME = re.compile(r"(shifted )?(rotated )?(\w+)(?: \(instance (\d+)\))?"
 BBOB_NAME = re.compile(r"bbob-f(\d+)-i(\d+)")
 CEC_NAME = re.compile(r"(cec\d+)(?:-(\d+-\d+))?-f(\d+)(?: \(seeded instance (\d+)\))?( symmetric)?")
 
-_UNROTATED = re.compile(r"bbob-f([1-5]|8|20)|cec2005-f9|cec2008-.*")
+_UNROTATED = re.compile(r"bbob-f([1-5]|8|20)|cec2005-f9|cec2008-.*|cec2017-f6")
 _RESERVED = ("problem", "algorithm", "setting", "seed")
 
 
@@ -48,7 +48,7 @@ def built_in_traits(name: str, dim: int) -> dict[str, Trait]:
     }
 
 
-def _check_traits(given: object, dim: int) -> dict[str, Trait]:
+def _check_traits(given: object) -> dict[str, Trait]:
     """Return the traits as a dict of plain values, which a table and a file can hold."""
     if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
         raise ValueError(f"traits must be a dict such as {{'noise': 0.1}}, not {given!r}.")
@@ -62,8 +62,6 @@ def _check_traits(given: object, dim: int) -> dict[str, Trait]:
                 f"the trait {name!r} must be a number, a text, True or False; not {value!r}."
             )
         traits[name] = plain
-    if traits.get("dim", dim) != dim:
-        raise ValueError(f"the trait 'dim' is {traits['dim']!r}, but there are {dim} variables.")
     return traits
 
 
@@ -122,8 +120,15 @@ class Problem(ProblemSpec):
             self._set_traits({})
 
     def _set_traits(self, given: object) -> None:
-        own = built_in_traits(self.name, self.dim) if self._built_in else {}
-        vars(self)["traits"] = own | _check_traits({} if given is None else given, self.dim)
+        traits = _check_traits({} if given is None else given)
+        if traits.get("dim", self.dim) != self.dim:
+            if "function" not in traits:
+                raise ValueError(
+                    f"the trait 'dim' is {traits['dim']!r}, but there are {self.dim} variables."
+                )
+            traits["dim"] = self.dim  # a built-in problem's copy with other bounds
+        own = built_in_traits(self.name, self.dim) if isinstance(self.fun, BuiltInFunction) else {}
+        vars(self)["traits"] = own | traits
 
     def __repr__(self) -> str:
         return f"<Problem {self.name!r}, n = {self.dim}>"

@@ -20,12 +20,8 @@ from jaxde.runtime.grid import (
     label_of,
     naming,
     read_grid,
-    setting_names,
     with_settings,
 )
-
-__all__ = ["setting_names", "with_settings"]
-MAX_RUNS = _limits.RUNS.most
 
 
 class GridPoint(NamedTuple):

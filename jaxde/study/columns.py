@@ -41,10 +41,10 @@ def checked_column(name: str, values: ArrayLike, runs: pd.DataFrame, taken: list
         if not values.index.sort_values().equals(runs.index.sort_values()):
             raise ValueError(f"{name} has another index than `runs`: pass it as an array.")
         values = values.loc[runs.index]
+    if np.asarray(values).dtype.kind in "biuf":
+        return pd.Series(np.array(values), runs.index)
     column = pd.Series(np.asarray(values, object), runs.index)
     kind = pd.api.types.infer_dtype(column)
-    if kind in ("integer", "boolean") and column.notna().all():
-        return column.astype(int if kind == "integer" else bool)
     if kind not in ("integer", "boolean", "floating", "mixed-integer-float", "string", "empty"):
         raise ValueError(f"{name} must hold numbers, or flags, or texts; but it is {kind}.")
     column = column.where(column.notna(), np.nan)

@@ -204,7 +204,7 @@ def labelled_sweep(info: Json) -> Json:
     axes = info["axes"]
     problems = info["problems"]
     entries = info["settings"]
-    if "problem" in axes:
+    if "problem" in axes and not problems[0]["named"]:
         labels = problem_labels(problems)
         problems = [one | {"label": label} for one, label in zip(problems, labels, strict=True)]
 

@@ -141,11 +141,10 @@ class Model:
 
         known = {name for own in fields.all_defaults().values() for name in own} | {"algorithm"}
         named = [axis for axis in axes if str(axis).lower() in _PROBLEM_COLUMNS]
-        problem_axes = [
-            axis
-            for axis in axes
-            if axis in named or (axis not in known and (not named or is_fixed(axis, named)))
-        ]
+        if named:
+            problem_axes = [axis for axis in axes if axis != "algorithm" and is_fixed(axis, named)]
+        else:
+            problem_axes = [axis for axis in axes if axis not in known]
         setting_axes = [axis for axis in axes if axis not in problem_axes]
         traits = [name for name in others if is_fixed(name, problem_axes)]
         own = [name for name in others if name not in traits and is_fixed(name, list(axes))]

@@ -78,3 +78,11 @@ def mixed(point):
 def version_3_minimize(function, checkpoint):
     """Make the call that wrote the fixtures, and was stopped at its 31st evaluation."""
     return jaxde.minimize(function, MIXED_BOUNDS, max_evals=300, host=True, checkpoint=checkpoint)
+
+
+def version_4_sweep(**options):
+    """Make the call that wrote the fixtures. It must not change."""
+    problem = jaxde.Problem(bowl, [(-5, 5)] * 2, (np.array([1.0, 2.0]),), traits={"tilt": 0.5})
+    algorithms = [jaxde.DE(F=0.6), jaxde.DE(F=0.8)]
+    grid = [{"pop_size": "5n", "crossover": "exp"}, {"pop_size": 12, "CR": 0.5}]
+    return jaxde.sweep(problem, algorithms, grid, 2, 240, aocc=True, **options)

@@ -177,11 +177,12 @@ def test_an_older_file_keeps_its_labels_and_takes_in_new_seeds(tmp_path):
         assert counts.value_counts().to_dict() == dict(zip(names.values(), [3, 5, 2], strict=True))
 
 
-@pytest.mark.parametrize("version", ["v1", "v2", "v3"])
+@pytest.mark.parametrize("version", ["v1", "v2", "v3", "v4"])
 def test_the_files_of_every_version_have_traits_and_fields(version):
     study = jaxde.load(FIXTURES / version / "study.npz")
     assert study.traits["function"].tolist() == ["bowl"]
-    assert len(study.select(pop_size=12, dim=study.x.shape[1]).runs) == len(study.runs)
+    chosen = study.select(pop_size=[12, "5n"], dim=study.x.shape[1])
+    assert len(chosen.runs) == len(study.runs)
     assert len(study.settings) == len(study.summary())
 
 

@@ -22,6 +22,7 @@ from saved_calls import (
     version_2_sweep,
     version_3_minimize,
     version_3_sweep,
+    version_4_sweep,
 )
 
 import jaxde
@@ -30,6 +31,7 @@ from jaxde.files import storage
 VERSION_1 = FIXTURES / "v1"
 VERSION_2 = FIXTURES / "v2"
 VERSION_3 = FIXTURES / "v3"
+VERSION_4 = FIXTURES / "v4"
 
 
 def resume(sweep, version, tmp_path):
@@ -180,6 +182,27 @@ def test_the_version_3_optimizer_carries_on():
         points = pd.DataFrame(optimizer.ask()).to_dict("records")
         optimizer.tell([mixed(point) for point in points])
     assert optimizer.result.x == {"a": pytest.approx(2, abs=1e-4), "count": 3, "kind": "v"}
+
+
+@pytest.mark.optimised
+def test_the_version_4_study_and_checkpoint(tmp_path):
+    expected = pd.read_csv(VERSION_4 / "runs.csv")
+    study = jaxde.load(VERSION_4 / "study.npz")
+    runs = study.runs.astype({"pop_size": str})
+    pd.testing.assert_frame_equal(runs, expected, rtol=1e-12, atol=0, check_dtype=False)
+    assert study.traits["tilt"].tolist() == [0.5]
+    assert study.settings["pop_size"].tolist() == ["5n", 12] * 2
+    resumed = resume(version_4_sweep, VERSION_4, tmp_path)
+    pd.testing.assert_frame_equal(resumed.runs, study.runs.drop(columns="first"), rtol=1e-6)
+
+
+def test_the_version_4_optimizer_carries_on():
+    optimizer = jaxde.Optimizer.load(VERSION_4 / "optimizer.npz")
+    assert optimizer.result.nit == 4
+    while not optimizer.done:
+        optimizer.tell(bowl(optimizer.ask(), [1, 2]))
+    expected = pd.read_csv(VERSION_4 / "runs.csv")["fun"][0]
+    assert optimizer.result.fun == pytest.approx(expected, rel=1e-6, abs=0)
 
 
 def test_the_version_3_evaluations_are_not_repeated(tmp_path):
