@@ -28,6 +28,7 @@ from jaxde.objective.protocol import Objective
 from jaxde.spec.constraints import Constraint
 from jaxde.spec.problem import ProblemSpec, given_options
 from jaxde.spec.variables import labels_of
+from jaxde.tracing.vectorising import has_marked_formula
 
 # The entries of a fingerprint that `compare` judges.
 COMPARED = """
@@ -110,6 +111,7 @@ def _programs(objective: CompiledObjective, is_built_in: bool) -> Json:
     """Hash the lowered text of the user's parts and, for older files, the jaxprs of all parts."""
     parts = objective.parts
     users = parts[1:] if is_built_in else parts
+    has_our_formula = any(has_marked_formula(part.code.jaxpr) for part in parts)
     return {
         "lowered": _lowered(
             _combined([part.code.digest for part in users]), _digest([part.data for part in users])
@@ -118,6 +120,7 @@ def _programs(objective: CompiledObjective, is_built_in: bool) -> Json:
             "jax": jax.__version__,
             "code": _combined([part.written.digest for part in parts]),
             "data": _digest([part.data[: part.written.data] for part in parts]),
+            **({"has_our_formula": True} if has_our_formula else {}),
         },
     }
 
@@ -255,7 +258,9 @@ def _compare_bytecode(old: Json, new: Json) -> Match:
 
 def _compare_users_code(old: Json, new: Json, evaluate: Callable[[], Match] | None) -> Match:
     by_jaxpr = _compare_hashes(old.get("program"), new.get("program"), "jax")
-    if by_jaxpr is not Match.UNKNOWN:
+    # Around a built-in problem, a user's jaxpr also changes when a release rewrites its formulas.
+    is_partly_ours = any((one.get("program") or {}).get("has_our_formula") for one in (old, new))
+    if by_jaxpr is Match.SAME or (by_jaxpr is Match.DIFFERENT and not is_partly_ours):
         return by_jaxpr
     by_values = sample_points.compare_saved(old, new)
     if by_values is not Match.SAME and evaluate is not None:  # calls also allow for noise

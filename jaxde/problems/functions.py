@@ -31,8 +31,7 @@ def sin_pi_unsigned(t: Array) -> Array:
 def sin_pi(t: Array) -> Array:
     """Return sin(pi t)."""
     reduced = t - 2 * jnp.round(t / 2)
-    sine = sin_pi_unsigned(reduced)
-    return jnp.where(abs(reduced) > 0.5, -sine, sine)
+    return jnp.where(abs(reduced) > 0.5, -1, 1) * sin_pi_unsigned(reduced)
 
 
 def versine_2pi(t: Array) -> Array:

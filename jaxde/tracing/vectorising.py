@@ -23,7 +23,7 @@ Elementwise = Callable[..., Array]
 
 CHEAP_POWERS = (-1, -0.5, 0, 0.5, 1, 2, 3)  # XLA computes these without a logarithm
 
-# Each replacement takes a tenth of a second to compile, so only the largest few are made.
+# Each replacement takes a tenth of a second or two to compile, so only a few are made.
 _MAX_REPLACEMENTS = 4
 _MIN_ELEMENTS = 8
 _LONG_ROW = 64
@@ -89,6 +89,11 @@ def elementwise(formula: Elementwise) -> Elementwise:
     marked.__name__ = f"{formula.__module__}.{formula.__name__}"  # which no user's function has
     _formulas[marked.__name__] = _in_one_row(formula, formula)
     return jax.jit(marked)
+
+
+def has_marked_formula(jaxpr: Jaxpr) -> bool:
+    """Return True if the jaxpr calls a formula that is marked `elementwise`, at any depth."""
+    return any(internals.jitted_name(one) in _formulas for one in internals.equations(jaxpr))
 
 
 def _bodies(equation: Equation) -> dict[str, Jaxpr]:
@@ -159,8 +164,7 @@ def vectorise(jaxpr: Jaxpr) -> Jaxpr:
     """Return the jaxpr with its marked formulas and its largest sines and powers replaced."""
     equations = list(_reachable(jaxpr))
     large = [place for place, one in enumerate(equations) if _size(one) >= _MIN_ELEMENTS]
-    is_marked = any(internals.jitted_name(one) in _formulas for one in equations)
-    if not (large or is_marked) or not _order_is_kept():
+    if not (large or has_marked_formula(jaxpr)) or not _order_is_kept():
         return jaxpr
 
     def rank(place: int) -> tuple[bool, int]:

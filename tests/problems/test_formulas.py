@@ -9,6 +9,7 @@ from mpmath import mpf
 
 import jaxde
 from jaxde import problems
+from jaxde.files import fingerprint
 from jaxde.problems import functions
 from jaxde.problems.suites import coco
 from jaxde.tracing import vectorising
@@ -113,3 +114,21 @@ def test_a_search_finds_the_values_of_direct_calls(dtype, tolerance):
         found = study.select(problem=label)
         errors = problem(found.x) - problem.f_opt
         np.testing.assert_allclose(found.runs["error"], errors, rtol=tolerance)
+
+
+@pytest.mark.slow
+def test_a_function_around_a_formula_of_another_release_is_known_by_its_values(
+    tmp_path, monkeypatch
+):
+    ackley = problems.ackley(2)
+
+    def sweep(fun):
+        problem = jaxde.Problem(fun, ackley.bounds, name="mine")
+        return jaxde.sweep(problem, jaxde.DE(4), seeds=1, max_evals=8, checkpoint=tmp_path)
+
+    with monkeypatch.context() as patched:
+        patched.setattr(fingerprint, "_toolchain", lambda: "an earlier release")
+        first = sweep(lambda x: functions.ackley(x) + 1)
+    with pytest.raises(ValueError, match="function differs"):
+        sweep(lambda x: functions.ackley(x) + 2)
+    np.testing.assert_array_equal(sweep(lambda x: 1 + functions.ackley(x)).x, first.x)

@@ -1,3 +1,0 @@
-"""Name the rewriting for `traced`."""
-
-from jaxde.tracing.vectorising import vectorise as vectorise
