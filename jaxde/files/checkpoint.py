@@ -241,12 +241,15 @@ def first_call_of(folder: PathLike | None) -> Json | None:
     return saved.get("first_call") or {"max_evals": budget, "budget": None, "workers": None}
 
 
+def saved_algorithms(folder: PathLike | None) -> dict[str, Json]:
+    """Return the descriptions of the algorithms that a folder was written for, by their keys."""
+    saved = None if folder is None else _read_manifest(_as_folder(folder))
+    return saved["algorithm"] if saved else {}
+
+
 def algorithm_for(folder: PathLike | None, wanted: Algorithm, label: str = "") -> Algorithm:
     """Return the version of an algorithm that resumes the runs of this label in this folder."""
-    if folder is None:
-        return wanted
-    saved = _read_manifest(_as_folder(folder)) or {"algorithm": {}}
-    return wanted._resumed_from(saved["algorithm"].get(label, {}))
+    return wanted._resumed_from(saved_algorithms(folder).get(label, {}))
 
 
 class Folder:
