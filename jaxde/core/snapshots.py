@@ -16,6 +16,8 @@ from jaxde.evaluation.direct_call import as_keys
 from jaxde.parts import Population
 from jaxde.spec.values import Values
 
+_ADDED_LATER = "/runner_up/"  # a point that older files lack, and that is then infinitely bad
+
 
 def _is_key(leaf: Numbers) -> bool:
     return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
@@ -39,6 +41,8 @@ def from_arrays(template: PyTree, arrays: Mapping[str, np.ndarray]) -> PyTree:
     """Build a state like `template`. An array that is missing or misshapen is a KeyError."""
 
     def restore(path: KeyPath, like: Numbers) -> Numbers:
+        if _name(path) not in arrays and _ADDED_LATER in _name(path):
+            return np.full(like.shape, np.inf, like.dtype)
         leaf: Numbers = arrays[_name(path)]
         if _is_key(like):
             leaf = as_keys(leaf)
