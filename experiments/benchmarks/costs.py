@@ -5,7 +5,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import warnings
 from typing import Any
 
 import jax
@@ -82,19 +81,6 @@ def stopping(lab: Lab) -> pd.DataFrame:
     return pd.DataFrame([{"ns_uneven": uneven, "ns_even": even, "ratio": uneven / even}])
 
 
-def narrowing(lab: Lab) -> pd.DataFrame:
-    """Time an evaluation in one wide batch on the sphere, with and without early stops."""
-    grid = {"F": [0.3, 0.5, 0.7, 0.9], "CR": [0.1, 0.3, 0.5, 0.7, 0.9]}
-    arguments = (problems.sphere(30), DE(50), grid, lab.seeds(15), lab.size(150_000, 500))
-    with warnings.catch_warnings(action="ignore", category=jaxde.CriticalFWarning):
-        pairs = [
-            [_nanoseconds(*arguments, target, batching="wide") for target in (1e-8, None)]
-            for _ in range(4)
-        ]
-    uneven, even = np.median(pairs[1:], axis=0)  # the first compiles
-    return pd.DataFrame([{"ns_uneven": uneven, "ns_even": even, "ratio": uneven / even}])
-
-
 def updating(lab: Lab) -> pd.DataFrame:
     """Time an evaluation with each kind of updating, in one run and in a sweep."""
     rows = []
@@ -122,6 +108,4 @@ def components(lab: Lab) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-ITEMS = {
-    item.__name__: item for item in (command, shrinking, stopping, narrowing, updating, components)
-}
+ITEMS = {item.__name__: item for item in (command, shrinking, stopping, updating, components)}

@@ -46,7 +46,8 @@ _FLOAT32_REDUCTION = re.compile(
 )
 _LONG_SUM = 10_000  # terms; added one by one in float32, so many would lose three digits
 
-_unknown_options: set[str] = set()  # to this release of XLA
+# To this release of XLA. Any other is found by a compilation that fails.
+_unknown_options = {"xla_cpu_use_fusion_emitters"} if jax.__version_info__ >= (0, 12, 1) else set()
 
 
 def _has_long_float32_sum(module: str) -> bool:

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde.cli.device_check import correctness
-from jaxde.runtime import table
+from jaxde import _sweep
 
 
 def verdicts(output):
@@ -32,17 +31,16 @@ def test_an_error_fails_its_own_row_and_the_others_still_run(run, monkeypatch):
 
 @pytest.mark.slow
 def test_it_passes_until_a_mismatch_is_injected(run, monkeypatch):
-    columns_of = table.columns_of
+    run_plan = _sweep.run_plan
     faults = []
 
-    def spoiled(run, recorder):
-        columns = columns_of(run, recorder)
-        if len(columns["fun"]) == 2 * correctness._SEEDS:  # only the wide batch is so wide
-            for name, change in faults:
-                columns[name] = change(columns[name])
+    def spoiled(plan, request, *others, **options):
+        columns = run_plan(plan, request, *others, **options)
+        if request.batching == "wide":
+            columns |= {name: change(columns[name]) for name, change in faults}
         return columns
 
-    monkeypatch.setattr(table, "columns_of", spoiled)
+    monkeypatch.setattr(_sweep, "run_plan", spoiled)
     code, output, _ = run("check-device --only de,checkpoint")
     assert (code, verdicts(output)) == (0, {"DE": "ok", "checkpoint": "ok"})
 

@@ -23,6 +23,9 @@ for count, batching in ((1, "auto"), (3, "wide"), (4, "auto")):
     options = dict(devices=count, batching=batching)
     {SWEEP}.save(f"{{sys.argv[1]}}/{{count}}.npz")
     assert (f"num_partitions={{count}}" in texts[-1]) == (count > 1)
+suite = (jaxde.problems.suite("bbob", dim=2, functions=[1, 8]), jaxde.DE(8), None, 2, 200)
+together, apart = jaxde.sweep(*suite, devices=3, batching="wide"), jaxde.sweep(*suite, devices=1)
+assert abs(together.x - apart.x).max() < 1e-9
 assert not any(word in "".join(texts) for word in ("all-reduce", "all-gather", "collective"))
 """
 
