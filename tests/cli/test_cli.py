@@ -97,3 +97,40 @@ def test_bad_input_gets_one_line(run, line, message):
     code, out, err = run(line)
     assert (code, out, len(err.splitlines())) == (2, "", 1)
     assert message in err
+
+
+def test_a_file_of_settings_is_crossed_with_the_other_options(tmp_path):
+    file = tmp_path / "settings.csv"
+    file.write_bytes("f;Pop-Size;\r\n0.5;5n;\r\n;;\r\n0.4..0.9;;\r\n".encode("utf-8-sig"))
+    _, grid = parsing.algorithms_and_grid("de", [("CR", "0,1")], file)
+    rows = [{"F": 0.5, "pop_size": "5n"}, {"F": (0.4, 0.9)}]
+    assert grid == [row | {"CR": CR} for row in rows for CR in (0, 1)]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("F,CR\n", "a line a setting"),
+        (",F\n0,0.5\n", "column 1 of s.csv has no name"),
+        ("F,f\n0.5,0.6\n", "two columns for F"),
+        ("F,CRR\n0.5,0.6\n", "Did you mean 'CR'"),
+        ("F,CR\n0.5,0.6\n0.5,7\n", "CR must be"),
+        ("F,crossover\n0.5,exp\n", "both in s.csv and by an option"),
+    ],
+)
+def test_a_bad_file_of_settings_is_named(run, tmp_path, text, message):
+    (tmp_path / "s.csv").write_text(text)
+    code, _, err = run("sweep --problem sphere --dim 2 --crossover bin --grid s.csv")
+    assert (code, message in err) == (2, True)
+
+
+@pytest.mark.slow
+def test_a_sweep_of_listed_settings_with_the_anytime_score(run, tmp_path):
+    (tmp_path / "s.csv").write_text("F,CR\n0.5,0.9\n0.8,0.1\n")
+    line = "sweep --problem sphere --dim 3 --grid s.csv --pop-size 4n --seeds 5 --max-evals 240"
+    assert run(f"{line} --aocc-limits 1e-2:1e4 --out out")[0] == 0
+    grid = [{"F": 0.5, "CR": 0.9}, {"F": 0.8, "CR": 0.1}]
+    expected = jaxde.sweep(jaxde.problems.sphere(3), jaxde.DE(12), grid, 5, 240, aocc=(1e-2, 1e4))
+    assert pd.read_csv("out/runs.csv")["aocc"].tolist() == pytest.approx(expected.runs["aocc"])
+    assert run("report out")[0] == 0
+    assert "The best by aocc" in (tmp_path / "out/study.html").read_text("utf-8")
