@@ -1,6 +1,7 @@
 """Test that pictures pool nothing in silence, hide no failure, and leave their data in view."""
 
 import dataclasses
+import functools
 import html
 import re
 
@@ -110,7 +111,11 @@ def test_every_picture_counts_infeasible_runs(grid):
     part = edited(part, feasible=is_feasible, error=part.runs["error"].where(is_feasible, np.inf))
     for plot in (
         *(plots.against_CR, plots.heat_map, plots.boxes),
-        *(plots.convergence, plots.ecdf, plots.critical_difference),
+        *(
+            plots.convergence,
+            plots.ecdf,
+            functools.partial(plots.critical_difference, by=["F", "CR"]),
+        ),
     ):
         figure = plot(part, ax=Figure()).figure
         texts = [text.get_text() for text in figure.findobj(lambda one: hasattr(one, "get_text"))]
