@@ -118,7 +118,8 @@ def _joined(some: list[PlacedGroup], hardware: Hardware, all_runs: int) -> Place
     """Make one group of several, whose batches leave room for the copies of the problems."""
     first, placed = some[0]
     fields = {one.name: getattr(first, one.name) for one in dataclasses.fields(Group)}
-    group = _MixedGroup(**fields | {"sharers": 1}, members=tuple(group for group, _ in some))
+    fields["sharers"] = 1  # their runs are now its own
+    group = _MixedGroup(**fields, members=tuple(group for group, _ in some))
 
     copy_bytes = _shared_numbers(first) * current_float().itemsize
     fitting = hardware.memory // (placed.bytes_per_run + copy_bytes)

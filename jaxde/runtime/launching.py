@@ -86,7 +86,7 @@ def to_numpy(tree: PyTree) -> PyTree:
     arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
     if arrays and any(map(is_accelerator, arrays[0].devices())):
         leaves = jax.device_get(leaves)  # it starts all copies before it waits for one
-    return structure.unflatten(map(np.array, leaves))
+    return jax.tree.unflatten(structure, map(np.array, leaves))
 
 
 def width_of(task: Task) -> int:

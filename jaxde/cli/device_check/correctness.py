@@ -40,7 +40,7 @@ _PRODUCT_TOLERANCE = 2e-5  # TF32 misses it by more than ten times
 
 
 def _agree(ours: Numbers, theirs: Numbers, dtype: str) -> np.ndarray:
-    return np.isclose(ours, theirs, _TOLERANCE[dtype], _TOLERANCE[dtype])
+    return np.asarray(np.isclose(ours, theirs, _TOLERANCE[dtype], _TOLERANCE[dtype]))
 
 
 def algorithm(name: str, subject: Subject) -> Iterator[Row]:
