@@ -171,7 +171,11 @@ def test_the_bar_is_quiet_in_a_pipe_unless_asked(capsys):
         ),
         ({"algorithm": jaxde.Islands(jaxde.LSHADE())}, "fixed-size"),
         ({"algorithm": DE}, r"such as jaxde.DE\(\)"),
-        ({"algorithm": DE(10**9), "max_evals": 2 * 10**9}, r"needs about \d+ GB"),
+        ({"algorithm": DE(10**9), "max_evals": 2 * 10**9}, "is too large"),
+        (
+            {"algorithm": DE(5 * 10**7), "max_evals": 2 * 10**9, "max_memory": "1GB"},
+            r"needs about \d+ GB",
+        ),
         ({"max_evals": 10}, "below one population"),
         ({"max_evals": 10**10}, "at most 2,147,483,647"),
         ({"seeds": 0}, "seeds"),

@@ -48,6 +48,13 @@ def built_in_traits(name: str, dim: int) -> dict[str, Trait]:
     }
 
 
+def own_traits(traits: Mapping[str, Trait]) -> dict[str, Trait]:
+    """Return the traits that the user gave, without the dimension or a built-in problem's."""
+    built_in = {"function", "dim", "instance", "shift", "rotate"}
+    left_out = built_in if traits.keys() >= built_in else {"dim"}
+    return {name: value for name, value in traits.items() if name not in left_out}
+
+
 def _check_traits(given: object) -> dict[str, Trait]:
     """Return the traits as a dict of plain values, which a table and a file can hold."""
     if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):

@@ -11,7 +11,7 @@ from jaxde._checks import check_count
 from jaxde._types import Given, Json
 from jaxde.files.description import defaults_of, describe, settings_key
 from jaxde.parts import Algorithm
-from jaxde.problems.problem import Problem
+from jaxde.problems.problem import Problem, own_traits
 from jaxde.runtime.grid import (
     Grid,
     Label,
@@ -145,7 +145,7 @@ def _features(namesakes: Sequence[Given]) -> list[dict[str, Label]]:
         return [{name: label_of(value) for name, value in own} for own in settings]
     if len({one.dim for one in namesakes}) == len(namesakes):
         return [{"n": one.dim} for one in namesakes]
-    return [{"n": one.dim, **one.traits} for one in namesakes]
+    return [{"n": one.dim, **own_traits(one.traits)} for one in namesakes]
 
 
 def _named(what: str, given: Given, kind: type, example: str) -> dict[Label, Given]:

@@ -52,7 +52,7 @@ def flat_fields(description: Json, defaults: Defaults, changed_only: bool = Fals
     """Return an algorithm's public fields, with those of the algorithm inside it."""
     own_defaults = defaults.get(description["class"], {})
     own = own_defaults | description
-    fields = {}
+    fields: Json = {}
     for name, value in own.items():
         is_default = name in own_defaults and value == own_defaults[name]
         if name in ("class", "source", "captured") or name.startswith("_"):

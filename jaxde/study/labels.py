@@ -13,7 +13,7 @@ from collections.abc import Hashable, Sequence
 from jaxde._types import Json
 from jaxde._warnings import AccuracyWarning, warn
 from jaxde.files.description import DEFAULT, NOT_APPLICABLE, Defaults
-from jaxde.problems.problem import built_in_traits
+from jaxde.problems.problem import own_traits
 from jaxde.study import fields
 
 _JAC = "(jac=True)"
@@ -27,10 +27,8 @@ def is_shared_label(problem: Json) -> bool:
 
 
 def _full_label(problem: Json) -> str:
-    stated = built_in_traits(problem["name"], problem["dim"])
-    own = {name: one for name, one in problem["traits"].items() if stated.get(name) != one}
-    own.pop("dim", None)
-    shown = (f"{name}={one}" for name, one in {"n": problem["dim"], **own}.items())
+    traits = {"n": problem["dim"], **own_traits(problem["traits"])}
+    shown = (f"{name}={value}" for name, value in traits.items())
     return f"{problem['name']}({', '.join(shown)})"
 
 
@@ -121,7 +119,7 @@ def _merge_equals(variants: list[_Variant], defaults: Defaults) -> None:
 
 def _adopt_names(variants: list[_Variant]) -> None:
     """Give a setting the label that an older file has for it; of several, the fullest."""
-    names = collections.defaultdict(set)
+    names: dict[Hashable, set[str]] = collections.defaultdict(set)
     for one in variants:
         if one.entry["named"]:
             names[one.key, one.grid].add(one.label)

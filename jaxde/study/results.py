@@ -18,6 +18,7 @@ from jaxde.files import storage
 from jaxde.spec.problem import ProblemSpec
 from jaxde.study import fields, ioh_logs, joining, labels, summary, tables
 from jaxde.study.columns import checked_column, own_columns
+from jaxde.study.corrections import with_corrections
 from jaxde.study.model import Model
 
 
@@ -401,44 +402,6 @@ class Study:
         return tables.to_html(self._overview(), caption=self._title(), max_rows=60)
 
 
-def _erase_infeasible_progress(runs: pd.DataFrame, record: dict[str, np.ndarray]) -> None:
-    """Set to infinity the infeasible points that earlier releases recorded as best.
-
-    The best feasible error never rises, so all points before a rise were infeasible.
-    """
-    if "best" not in record or "feasible" not in runs:
-        return
-    for nfev, best, feasible in zip(record["nfev"], record["best"], runs["feasible"], strict=True):
-        points = np.flatnonzero(nfev)[np.argsort(nfev[nfev > 0], kind="stable")]
-        rises = np.flatnonzero(best[points[1:]] > best[points[:-1]])
-        wrong = rises.max(initial=-1) + 1 if feasible else len(points)
-        best[points[:wrong]] = np.inf
-
-
-def _has_left_the_bounds(study: Study) -> np.ndarray:
-    """Return which runs ended outside the bounds, which earlier releases did not prevent."""
-    has_left = np.zeros(len(study.runs), bool)
-    places = study._problem_places.to_numpy()
-    for place in np.unique(places[places >= 0]):
-        low, high = np.array(study.info["problems"][place]["bounds"], float).T
-        x = study.x[places == place, : len(low)]
-        slack = 1e-6 * np.maximum(abs(x), high - low, where=np.isfinite(high - low), out=abs(x))
-        has_left[places == place] = ((x < low - slack) | (x > high + slack)).any(axis=1)
-    return has_left
-
-
-def _with_corrections(study: Study) -> Study:
-    """Erase a new study's infeasible progress, and mark the settings that ignored the bounds."""
-    _erase_infeasible_progress(study.runs, study._record)
-    if "unbounded" in study.runs:
-        return study
-    unbounded = pd.Series((study._per_run("unbounded") == 1) | _has_left_the_bounds(study))
-    if unbounded.any():
-        settings = [study.runs[axis] for axis in study.axes] or np.zeros(len(unbounded))
-        study.runs["unbounded"] = unbounded.groupby(settings, dropna=False).transform("any")
-    return study
-
-
 def _record_in(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Return the recorded quantities among a file's or the runner's arrays."""
     return {k.removeprefix("record/"): v for k, v in arrays.items() if k.startswith("record/")}
@@ -461,7 +424,7 @@ def load(path: PathLike) -> Study:
         if len({len(array) for array in arrays.values()}) > 1:
             raise ValueError(f"{path} is damaged: its arrays differ in their numbers of runs.")
         study = Study(pd.DataFrame(runs), arrays["x"], header["info"], record, {}, populations)
-        return _with_corrections(study)
+        return with_corrections(study)
 
 
 def assemble(
@@ -497,4 +460,4 @@ def assemble(
         if info["problems"][place]["identity"].keys() & {"bytecode", "built_in"}
     }
     study = Study(runs, columns["x"], info, record, to_call, columns.get("population"))
-    return _with_corrections(study)
+    return with_corrections(study)
