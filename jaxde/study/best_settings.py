@@ -8,6 +8,7 @@ from scipy import special
 
 from jaxde._checks import check_number
 from jaxde.study.contenders import Comparison, listed
+from jaxde.study.fields import all_defaults
 from jaxde.study.measures import Measure, Runs, concatenate, standings
 from jaxde.study.model import Model, Names
 from jaxde.study.rank_tests import least_p_of_rank_sum
@@ -127,6 +128,17 @@ def _rows(part: Comparison, alpha: float) -> tuple[list[dict[str, object]], floa
     return rows, least_p_of_rank_sum(sizes[0], min(sizes[1:]))
 
 
+def fields_named(study: Runs, over: Names) -> list[str]:
+    """Return `over` or else, in a table whose settings have no labels, the known fields.
+
+    Of sampled fields, one would be enough to tell the settings apart, and would hide the others.
+    """
+    if over is not None or not isinstance(study, pd.DataFrame) or "algorithm" in study:
+        return listed(over)
+    known = {name for own in all_defaults().values() for name in own}
+    return [name for name in study if name in known]
+
+
 def traits_named(model: Model, per: Names) -> list[str]:
     """Resolve `per`, in which "problem" stands for all that names a problem."""
     names = listed(per)
@@ -182,7 +194,7 @@ def best(
         1  0.5  False     5   6.0     6.0
     """
     alpha = check_number("alpha", alpha, _LEAST_ALPHA, 1)
-    measure = Measure.of(study, listed(over), on, threshold, target, higher_is_better)
+    measure = Measure.of(study, fields_named(study, over), on, threshold, target, higher_is_better)
     model = measure.model
     per = traits_named(model, per)
     over = model.resolve(over) or [name for name in model.varied() if name not in per]

@@ -4,22 +4,19 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxde._warnings import AccuracyWarning, warn
+from jaxde.study import roles
 from jaxde.study.fields import NOT_APPLICABLE
 from jaxde.study.measures import Entry, Measure, Runs, model_of
-from jaxde.study.measures import concatenate as concatenate
-from jaxde.study.measures import precision_of as precision_of
-from jaxde.study.measures import successes as successes
 from jaxde.study.model import Model, Names, group_numbers
-from jaxde.study.tables import format_cell
+from jaxde.study.roles import Baseline, as_words, filled
 
 Labels = dict[str, Hashable]
-Baseline: TypeAlias = Hashable | Sequence[Hashable] | Mapping[str, Hashable]
 
 _MOST_NAMED = 5  # in one sentence
 
@@ -59,19 +56,10 @@ def places_of(numbers: np.ndarray) -> list[np.ndarray]:
 
 def split_rows(table: pd.DataFrame) -> list[tuple[Labels, np.ndarray]]:
     """Return each distinct row as labels, with the places at which it stands."""
+    table = filled(table)
     groups = places_of(group_numbers(table))
-    firsts = table.iloc[[rows[0] for rows in groups]].astype(object)
-    labels = firsts.where(firsts.notna(), NOT_APPLICABLE).to_dict("records") or [{}]
+    labels = table.iloc[[rows[0] for rows in groups]].astype(object).to_dict("records") or [{}]
     return list(zip(labels, groups, strict=True))
-
-
-def as_words(labels: Mapping[str, Hashable]) -> str:
-    """Write labels for a sentence or a header, without those that do not apply."""
-    return ", ".join(
-        format_cell(value) if name in ("problem", "algorithm") else f"{name} = {format_cell(value)}"
-        for name, value in labels.items()
-        if value != NOT_APPLICABLE or len(labels) == 1
-    )
 
 
 def warn_of_left_out(reason: str, left_out: Sequence[Mapping[str, Hashable]]) -> None:
@@ -81,99 +69,6 @@ def warn_of_left_out(reason: str, left_out: Sequence[Mapping[str, Hashable]]) ->
         named[_MOST_NAMED:] = [f"and {len(named) - _MOST_NAMED} more"]
     if named:
         warn(f"{reason}. Left out: {'; '.join(named)}.", AccuracyWarning)
-
-
-def _default_names(model: Model) -> list[str]:
-    """Return what is compared by default: the algorithm, else the settings, else the problem."""
-    if "algorithm" in model.setting_axes:
-        return ["algorithm"]
-    names = model.varied() or model.setting_axes
-    if not names and len(model.problem_axes) > 1:
-        raise ValueError(f"say which axis to compare: by= one of {model.problem_axes}.")
-    if not names and not model.problem_axes:
-        raise ValueError("these runs have one setting, so there is nothing to compare.")
-    return names or model.problem_axes
-
-
-def _block_names(model: Model, by: list[str]) -> list[str]:
-    """Return what names a problem. If a trait is compared, the other traits do."""
-    axes = [axis for axis in model.problem_axes if axis not in by]
-    if all(name in model.problem_axes or name not in model.problem_names for name in by):
-        return axes
-    problems = model.columns(model.problem_names).drop_duplicates()
-
-    def count(names: list[str]) -> int:
-        return int(group_numbers(problems[names]).max()) + 1
-
-    names: list[str] = []
-    for trait in problems.columns.difference([*model.problem_axes, *by], sort=False):
-        if count([*names, trait]) > count(names):
-            names.append(trait)
-    compared = [name for name in by if name in problems]
-    return names if count(names + compared) == len(problems) else names + axes
-
-
-def _setting_names(model: Model, by: list[str]) -> tuple[list[str], list[str]]:
-    """Return what names a contender, and the other axes of the settings, which are shown apart."""
-    axes = [axis for axis in model.setting_axes if axis not in by]
-    apart = [axis for axis in axes if model.runs[axis].nunique(dropna=False) == 1]
-    apart += model.unchosen(by)
-    if "algorithm" in by or "class" in by:
-        return by, apart
-
-    # These change only along with `by`, and a row that left them out would hide that they do.
-    bound = [axis for axis in model.varied() if axis in axes and axis not in apart]
-    compared = model.columns(by)
-    lacks_all = (compared.isna() | compared.isin([NOT_APPLICABLE])).all(axis="columns")
-    if "algorithm" in bound and lacks_all.any() and set(by) <= set(model.setting_axes):
-        bound.remove("algorithm")
-        apart.insert(0, "algorithm")
-    return by + bound, apart
-
-
-def _baseline_rows(model: Model, by: list[str], baseline: Baseline) -> tuple[list[str], np.ndarray]:
-    """Return the compared names, with any that the baseline adds, and the baseline's runs."""
-    if isinstance(baseline, Mapping):
-        wanted = dict(zip(model.resolve(list(baseline)), baseline.values(), strict=True))
-    elif isinstance(baseline, tuple | list) and 1 < len(by) >= len(baseline):
-        wanted = dict(zip(by, baseline, strict=False))
-    else:
-        baseline = tuple(baseline) if isinstance(baseline, list) else baseline
-        names = [*by, *({"algorithm"} & {*model.setting_axes})]
-        fitting = (name for name in names if model.matching(name, baseline).any())
-        wanted = {next(fitting, by[0]): baseline}
-
-    rows = np.ones(len(model.runs), bool)
-    for name, value in wanted.items():
-        column = model.columns(name)[name]
-        is_lacking = (column.isna() | column.isin([NOT_APPLICABLE])).to_numpy()
-        rows &= model.matching(name, value) | (is_lacking & (value is None or value != value))
-    by = [name for name in wanted if name not in by] + by
-    known = model.columns(by)
-    fits = known[rows].drop_duplicates()
-    if fits.empty:
-        choices = known.drop_duplicates().head(20).itertuples(index=False, name=None)
-        shown = [one if len(by) > 1 else one[0] for one in choices]
-        raise ValueError(f"baseline {baseline!r} is not among {', '.join(by)} = {shown}.")
-    if len(fits) > 1:
-        example = fits.to_dict("records")[0]
-        raise ValueError(
-            f"baseline {baseline!r} fits {len(fits)} settings: name one, as {example}."
-        )
-    return by, rows
-
-
-def _freed(apart: pd.DataFrame, baseline: np.ndarray) -> pd.DataFrame:
-    """Take from the baseline its value on each axis where it has but one, and others differ."""
-    for name, column in apart.items():
-        own = column[baseline].drop_duplicates()
-        if len(own) > 1 or own.isna().any() or column.isin([*own, NOT_APPLICABLE]).all():
-            continue
-        apart = apart.assign(**{name: column.astype(object).mask(baseline, NOT_APPLICABLE)})
-        if own.iloc[0] != NOT_APPLICABLE:
-            label = as_words({name: own.iloc[0]})
-            warn(f"the baseline has only {label}, and stands against every {name}.", UserWarning)
-    return apart
 
 
 class _Part(NamedTuple):
@@ -256,6 +151,7 @@ class Comparison:
 
     Attributes:
         apart: The other axes of the settings. Their values are never pooled.
+        lacks: For each run, which of those it has no value on.
         baseline: The contender that was named as such, or None.
         labels: For one of `parts`, what its blocks have in common.
     """
@@ -264,6 +160,7 @@ class Comparison:
     by: list[str]
     apart: list[str]
     blocks: list[Block]
+    lacks: np.ndarray
     baseline: Hashable = None
     labels: Labels = dataclasses.field(default_factory=dict)
 
@@ -288,19 +185,20 @@ class Comparison:
         by = model.resolve(by)
         if not by and baseline and isinstance(baseline[0], Mapping):
             by = model.resolve(list(baseline[0]))
-        by = by or _default_names(model)
+        by = by or roles.default_names(model)
         rows = np.zeros(len(model.runs), bool)
         if baseline:
-            by, rows = _baseline_rows(model, by, *baseline)
+            by, rows = roles.baseline_rows(model, by, *baseline)
 
-        by, others = _setting_names(model, by)
-        apart = model.columns(others)
+        by, others = roles.setting_names(model, by)
+        apart = filled(model.columns(others))
         if rows.any():
-            apart = _freed(apart, rows)
-        contenders = model.columns(by)
-        blocks = _blocks(measure, contenders, model.columns(_block_names(model, by)), apart)
+            apart = roles.with_free_baseline(apart, rows)
+        problems = filled(model.columns(roles.block_names(model, by)))
+        blocks = _blocks(measure, filled(model.columns(by)), problems, apart)
+        lacks = apart.isin([NOT_APPLICABLE]).to_numpy()
         own = (name for one in blocks for name, entry in one.entries.items() if rows[entry.rows[0]])
-        return cls(measure, by, list(apart), blocks, next(own, None))
+        return cls(measure, by, list(apart), blocks, lacks, next(own, None))
 
     @property
     def runs(self) -> pd.DataFrame:
@@ -321,6 +219,12 @@ class Comparison:
         """Return the labels of a block that name its problem."""
         return {name: value for name, value in block.labels.items() if name not in self.apart}
 
+    def labels_for(self, block: Block, *entries: Entry) -> Labels:
+        """Return a block's labels, without a value on the axes that all these entries lack."""
+        lacks = self.lacks[[entry.rows[0] for entry in entries]].T
+        lacked = [name for name, flags in zip(self.apart, lacks, strict=True) if flags.all()]
+        return block.labels | dict.fromkeys(lacked, NOT_APPLICABLE)
+
     def caveats_of(self, block: Block, *entries: Entry) -> Labels:
         """Return the cells that a row about these entries must show."""
         if "instance" not in self.runs and "unbounded" not in self.runs:
@@ -333,7 +237,7 @@ class Comparison:
         firsts = [next(iter(block.entries.values())).rows[0] for block in self.blocks]
         traits = self.measure.model.columns(per).iloc[firsts].to_dict("records")
         groups: dict[tuple[tuple[str, Hashable], ...], list[Block]] = {}
-        for block, own in itertools.zip_longest(self.blocks, traits, fillvalue={}):
+        for block, own in zip(self.blocks, traits or [{}] * len(firsts), strict=True):
             labels = own | {name: block.labels[name] for name in self.apart}
             groups.setdefault(tuple(labels.items()), []).append(block)
         return [

@@ -5,9 +5,9 @@ import pandas as pd
 
 from jaxde._warnings import AccuracyWarning, warn
 from jaxde.study.anova import Response, Shares, variance_shares
-from jaxde.study.best_settings import traits_named
+from jaxde.study.best_settings import fields_named, traits_named
 from jaxde.study.contenders import listed, places_of, split_rows
-from jaxde.study.fields import NOT_APPLICABLE, all_defaults
+from jaxde.study.fields import NOT_APPLICABLE
 from jaxde.study.measures import Measure, Runs
 from jaxde.study.model import Model, Names, group_numbers
 from jaxde.study.ties import THRESHOLD
@@ -17,14 +17,12 @@ _CROSSED = 0.9  # at most this share of the settings is left without a field tha
 _FEW_ALGORITHMS = 5  # more labels in a table stand for the fields beside them, if those differ
 
 
-def _labelled(study: Runs, names: list[str]) -> tuple[Runs, list[str]]:
-    """Make sure that a table's fields are taken for the settings' labels, however they vary."""
+def _with_a_problem(study: Runs) -> Runs:
+    """Give a table a column `problem`, so that its other labels are taken for fields."""
     if not isinstance(study, pd.DataFrame):
-        return study, names
-    known = {name for own in all_defaults().values() for name in own}
-    if "problem" not in [str(name).strip().lower() for name in [*study, *study.index.names]]:
-        study = study.assign(problem="all")
-    return study, names + [name for name in study if name in known]
+        return study
+    names = [str(name).strip().lower() for name in [*study, *study.index.names]]
+    return study if "problem" in names else study.assign(problem="all")
 
 
 def _varying_fields(measure: Measure, model: Model) -> list[str]:
@@ -170,8 +168,8 @@ def importance(
         1      CR    0.2
         2  F x CR    0.0
     """
-    study, labels = _labelled(study, listed(over) + listed(per))
-    measure = Measure.of(study, labels, on, threshold, target, higher_is_better)
+    labels = fields_named(study, over) + listed(per)
+    measure = Measure.of(_with_a_problem(study), labels, on, threshold, target, higher_is_better)
     over = measure.model.resolve(over)
     if traits := [name for name in over if name in measure.model.problem_names]:
         raise ValueError(f"{traits} describe the problems: pass them as per=, for a table each.")

@@ -11,7 +11,6 @@ from scipy import stats
 from jaxde._checks import check_flag, check_number, match_name
 from jaxde._warnings import AccuracyWarning, warn
 from jaxde.study.contenders import (
-    Baseline,
     Block,
     Comparison,
     caveats,
@@ -23,6 +22,7 @@ from jaxde.study.measures import Entry, Measure, Runs, standings
 from jaxde.study.model import Model, Names, group_numbers
 from jaxde.study.rank_tests import RankSum as RankSum  # where earlier pickles look for it
 from jaxde.study.rank_tests import holm_adjust, least_p_of_rank_sum, rank_sum_of, signed_rank_of
+from jaxde.study.roles import Baseline
 from jaxde.study.ties import THRESHOLD
 
 _USUAL_ALPHA = 0.05
@@ -130,7 +130,8 @@ def tests_against(grouped: Comparison, alpha: float, holm: bool) -> pd.DataFrame
             entry = block.entries[name]
             reference = block.entries[grouped.baseline]
             result = rank_sum_of(entry.intervals, reference.intervals)
-            row: dict[str, object] = {**block.labels, **grouped.labels_of(name)}
+            row: dict[str, object] = {**grouped.labels_for(block, entry, reference)}
+            row |= grouped.labels_of(name)
             row |= grouped.caveats_of(block, entry, reference)
             row["median"] = measure.in_own_terms(np.median(entry.values))
             row["baseline_median"] = measure.in_own_terms(np.median(reference.values))
@@ -212,7 +213,8 @@ def compare(
         0  0.7  1  0  0
     """
     measure = Measure.of(study, labels_named(by, baseline), on, threshold, target, higher_is_better)
-    return tests_against(Comparison.over(measure, by, baseline), alpha, holm)
+    table = tests_against(Comparison.over(measure, by, baseline), alpha, holm)
+    return table.drop_duplicates(ignore_index=True)  # two that lack an axis meet at all its values
 
 
 def _roles(comparison: pd.DataFrame) -> tuple[list[str], list[str], list[str]]:

@@ -7,9 +7,10 @@ import pandas as pd
 
 from jaxde._checks import check_count
 from jaxde.study import statistics
-from jaxde.study.contenders import Baseline, Block, Comparison
+from jaxde.study.contenders import Block, Comparison
 from jaxde.study.measures import Entry, Measure, Runs, mean_of, standings
 from jaxde.study.model import Names
+from jaxde.study.roles import Baseline
 from jaxde.study.tables import BoldCell, NumericCell, format_cell
 from jaxde.study.ties import THRESHOLD
 

@@ -90,6 +90,9 @@ def test_a_baseline_needs_no_value_on_an_axis_that_it_lacks():
     with pytest.raises(ValueError, match="fits 2 settings"):
         stats.compare(own, 0.5, ["F", "CR"])
     assert stats.table(runs, "JADE")["JADE"][:4].nunique() == 1
+    third = jade.assign(algorithm="X", F="n/a", CR="n/a")  # as a study writes it
+    marks = stats.totals(stats.compare(pd.concat([runs, third]), "JADE"))
+    assert marks.query("algorithm == 'X'").values.tolist() == [["n/a", "n/a", "X", 2, 0, 0]]
     found = stats.best(runs, ["F", "CR"]).query("problem == 'f'")
     assert set(zip(found["algorithm"], found["CR"], strict=True)) == {("DE", 0.1), ("JADE", "n/a")}
 
@@ -186,6 +189,13 @@ def test_best_names_the_best_and_those_level_with_it_for_each_other_axis():
     assert found["best"].tolist() == [True, False] * 2
     means = runs.groupby(["crossover", "F", "CR"])["error"].mean().groupby("crossover").min()
     assert found["mean"][::2].tolist() == pytest.approx(means.tolist())
+
+
+def test_best_shows_every_field_of_sampled_settings():
+    rng = np.random.default_rng(0)
+    settings = sampled(rng, 20)
+    runs = with_response(rng, settings, 5)
+    assert stats.best(runs, on="y").columns[:4].tolist() == list(settings)
 
 
 @pytest.mark.slow
