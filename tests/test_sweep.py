@@ -173,7 +173,7 @@ def test_the_bar_is_quiet_in_a_pipe_unless_asked(capsys):
         ({"algorithm": DE}, r"such as jaxde.DE\(\)"),
         ({"algorithm": DE(10**9), "max_evals": 2 * 10**9}, "is too large"),
         (
-            {"algorithm": DE(5 * 10**7), "max_evals": 2 * 10**9, "max_memory": "1GB"},
+            {"problem": problems.sphere(500), "algorithm": DE(5 * 10**7), "max_evals": 2 * 10**9},
             r"needs about \d+ GB",
         ),
         ({"max_evals": 10}, "below one population"),

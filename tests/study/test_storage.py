@@ -184,6 +184,7 @@ def test_the_version_3_optimizer_carries_on():
     assert optimizer.result.x == {"a": pytest.approx(2, abs=1e-4), "count": 3, "kind": "v"}
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_the_version_4_study_and_checkpoint(tmp_path):
     expected = pd.read_csv(VERSION_4 / "runs.csv")
@@ -196,6 +197,7 @@ def test_the_version_4_study_and_checkpoint(tmp_path):
     pd.testing.assert_frame_equal(resumed.runs, study.runs.drop(columns="first"), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_version_4_optimizer_carries_on():
     optimizer = jaxde.Optimizer.load(VERSION_4 / "optimizer.npz")
     assert optimizer.result.nit == 4
