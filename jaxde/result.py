@@ -37,6 +37,7 @@ class Result(Mapping[str, Any]):
         nfev: The number of evaluations.
         nit: The generations after the first population.
         success: Whether x is feasible and the run reached its target or, given none, converged.
+            It is False if the calls show noise that was not declared.
         status: A `Status`; under a transformation, its number.
         maxcv: The largest violation of a constraint at x.
         feasible: Whether x meets the constraints.
@@ -70,7 +71,9 @@ class Result(Mapping[str, Any]):
     njev: Numbers = 0
     _spent: Numbers = True  # whether nfev has reached max_evals
 
-    _listing = None  # not a field, so that it stays out of the pytree and the dict
+    # These are no fields, so that they stay out of the pytree and the dict.
+    _listing = None
+    _message = None  # if there is more to say than the status tells
 
     @functools.cached_property
     def evaluations(self) -> "pd.DataFrame | None":
@@ -83,13 +86,16 @@ class Result(Mapping[str, Any]):
         """
         return None if self._listing is None else self._listing.table()
 
-    def _with(self, listing: Listing) -> "Result":
+    def _with(self, listing: Listing | None, message: str | None = None) -> "Result":
         object.__setattr__(self, "_listing", listing)
+        object.__setattr__(self, "_message", message)
         return self
 
     @property
     def message(self) -> str | np.ndarray:
         """Return why the run ended, in words; for a batch of results, an array of such texts."""
+        if self._message is not None:
+            return self._message
         parts = map(np.asarray, (self.status, self.success, self.feasible, self._spent))
         return np.vectorize(stopping.message, otypes=[object])(*parts)[()]
 

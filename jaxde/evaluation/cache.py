@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxde._types import Numbers
 from jaxde.spec.problem import ProblemSpec
 
 MOST_BYTES = 100 * 10**6
@@ -104,6 +105,7 @@ class EvaluationCache:
         hits: How often the search has asked for a point that it had had.
         skipped: How many evaluations did not call the function itself.
         forgotten: How many have been dropped for want of room.
+        kept_back: Evaluations of the budget that are not to be made yet.
         on_entry: Is given each new entry as its call ends.
     """
 
@@ -112,6 +114,7 @@ class EvaluationCache:
         self.hits = CacheHits()
         self.skipped = 0
         self.forgotten = 0
+        self.kept_back = 0
         self.on_entry: Callable[[Entry], None] | None = None
         self._budget = budget
         self._entries: collections.OrderedDict[bytes, Entry] = collections.OrderedDict()
@@ -166,7 +169,32 @@ class EvaluationCache:
         """Let these points, which differ from the entries' by a rounding, stand for them."""
         self._aliases.update(zip(as_bytes(points), entries, strict=True))
 
+    def rests_on_known(self, point: Numbers) -> bool:
+        """Return True if a point's value may be a known one, and not that of a call in this run."""
+        if not self._known:
+            return False
+        entry = self._find(as_bytes(np.array(point, ndmin=2))[0])
+        return entry is None or entry.number < 0
+
+    def known_and_made(self) -> list[tuple[Evaluation, Evaluation]]:
+        """Pair the known evaluations with any that this run has made at the same points."""
+        both = self._known.keys() & self._entries.keys()
+        return [(self._known[address].call, self._entries[address].call) for address in both]
+
+    def forget_known(self, point: np.ndarray | None = None) -> None:
+        """Drop the known evaluation at one point, or all of them."""
+        for entries in (self._known, self._aliases):
+            if point is None:
+                entries.clear()
+            else:
+                entries.pop(as_bytes(point[None])[0], None)
+
     # Looking up and evaluating
+
+    @property
+    def room(self) -> int:
+        """Count the evaluations that the budget still allows."""
+        return self._budget - self.kept_back - self.count
 
     def _find(self, address: bytes) -> Entry | None:
         return self._entries.get(address) or self._known.get(address) or self._aliases.get(address)
@@ -185,9 +213,10 @@ class EvaluationCache:
         new: dict[bytes, Entry | None] = {}  # in the order of their numbers
         numbers = []
         rows = []  # at which a call is needed
+        room = self.room
         for row, address in enumerate(addresses):
             number = self.count + len(new)
-            if address in new or number >= self._budget or self._find(address) is not None:
+            if address in new or len(new) >= room or self._find(address) is not None:
                 continue
             if address in self._uncounted:
                 new[address] = self._uncounted.pop(address)._replace(number=number)
@@ -263,11 +292,11 @@ class EvaluationCache:
             return True
         return self.hits.trials >= max_evals + _MOST_HITS_BEYOND_THE_BUDGET
 
-    def rest_worth_trying(self, max_evals: int, dtype: np.dtype) -> np.ndarray | None:
+    def rest_worth_trying(self, dtype: np.dtype) -> np.ndarray | None:
         """Return the untried points of a finite space, if a proof at most doubles the cost."""
         if self._finite_values is None:
             return None
-        if not 0 < self._untried <= min(max_evals - self.count, self._distinct):
+        if not 0 < self._untried <= min(self.room, self._distinct):
             return None
         points = np.array(list(itertools.product(*self._finite_values)), dtype)
         return points[~self.has(points)]

@@ -79,29 +79,42 @@ class Journal:
         self._path = folder / NAME
         self._descriptor: int | None = None
         self._sync_due = 0.0
+        self._damaged = 0  # lines, when it was last read
 
-    def entries(self, quiet: bool = False) -> Iterator[Entry]:
-        """Yield the entries that are whole. A last line that a kill has cut off is no damage."""
-        damaged = 0
+    def _whole_entries(self) -> Iterator[Entry]:
+        self._damaged = 0
         with contextlib.suppress(FileNotFoundError), self._path.open("rb") as file:
             for line in file:
                 record = _record(line)
-                if record is None:
-                    damaged += line.endswith(b"\n")
+                if record is None:  # a last line that a kill has cut off is no damage
+                    self._damaged += line.endswith(b"\n")
                 elif "constraint_sizes" in record:
                     self.constraint_sizes = record["constraint_sizes"]
                 else:
                     yield _entry(record)
-        if damaged and not quiet:
+
+    def entries(self, expected: int) -> Iterator[Entry]:
+        """Yield the entries that are whole. Warn of damage, or if the first so many are not all."""
+        found = 0
+        for entry in self._whole_entries():
+            found += entry.number < expected
+            yield entry
+        if self._damaged:
             warn(
-                f"{self._path} has {damaged} damaged lines, whose evaluations are not listed, and "
-                "may be made again.",
+                f"{self._path} has {self._damaged} damaged lines, whose evaluations are not "
+                "listed, and may be made again.",
+                CheckpointWarning,
+            )
+        if found + self._damaged < expected:
+            warn(
+                f"{self._path} has lost {expected - found} of the run's {expected} evaluations. "
+                "They still count, but are not listed, and may be made again.",
                 CheckpointWarning,
             )
 
     def sample_points(self) -> list[SamplePoint]:
         """Return the best point that has a value, and then the first."""
-        entries = (one for one in self.entries(quiet=True) if not math.isnan(one.call.value))
+        entries = (one for one in self._whole_entries() if not math.isnan(one.call.value))
         first = next(entries, None)
         if first is None:
             return []

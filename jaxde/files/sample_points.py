@@ -1,6 +1,7 @@
 """Compare functions by their values at saved points, allowing for another machine's rounding."""
 
 import enum
+import time
 from collections.abc import Callable
 
 import numpy as np
@@ -15,6 +16,7 @@ from jaxde.spec.problem import ProblemSpec
 _ROUNDINGS = 64  # by which another machine's value may differ
 _SAFETY = 16  # times the change that rounding x makes
 _NEIGHBOURS = 4  # of each point, at which that change is measured
+_SHARE_OF_THE_TIME = 0.1  # after which one point that agrees is enough
 
 
 class Match(enum.Enum):
@@ -160,7 +162,11 @@ def evaluate_again(
     """Check that a function still gives its saved values, to within rounding of `usual_size`."""
     at_once = max(len(sample_points), 1) if function.workers else 1
     match = Match.UNKNOWN
+    began = time.monotonic()
+    enough_at = began + _SHARE_OF_THE_TIME * (function.deadline - began)
     for first in range(0, len(sample_points), at_once):
+        if match is Match.SAME and time.monotonic() >= enough_at:
+            break
         some = sample_points[first : first + at_once]
         for point, call in zip(some, _evaluate_at(function, some), strict=True):
             if call.error is not None:  # it fails now and then, which tells nothing

@@ -59,6 +59,14 @@ def with_best(task: Task, objective: PythonObjective, run: Run | None) -> Run:
     return run._replace(outcome=outcome)
 
 
+def from_cache_alone(task: Task, objective: PythonObjective, run: Run) -> Run:
+    """Replace a run's answer and population by the best that the cache holds."""
+    anew = with_best(task, objective, None)
+    outcome = anew.outcome._replace(nit=run.outcome.nit, njev=run.outcome.njev)
+    search = run.search._replace(population=anew.search.population)
+    return run._replace(search=search, outcome=outcome)
+
+
 def after_early_stop(task: Task, objective: PythonObjective, run: Run) -> Run:
     """Correct a run that a callback or the clock has stopped."""
     if objective.noisy:  # its answer has been measured, and is not the luckiest draw
@@ -71,7 +79,7 @@ def after_search(task: Task, objective: PythonObjective, run: Run) -> Run:
     cache = objective.run_cache
     status = Status(int(run.outcome.status))
     if status in _OWN_ENDS:
-        rest = cache.rest_worth_trying(int(task.limits.max_evals), task.space.lower.dtype)
+        rest = cache.rest_worth_trying(task.space.lower.dtype)
         if rest is not None:
             objective(rest)
     if not cache.has_every_point or status == Status.TARGET:

@@ -32,7 +32,7 @@ from jaxde.parts import Algorithm
 from jaxde.problems.problem import Problem
 from jaxde.request import Request
 from jaxde.result import Result, make_result
-from jaxde.runtime import single, warm_start
+from jaxde.runtime import diagnosis, single, warm_start
 from jaxde.runtime.checkpointing import Saver, open_saver
 from jaxde.runtime.progress import Bar, progress_bar
 from jaxde.runtime.warm_start import Saved
@@ -68,6 +68,7 @@ class Minimization:
         self._planned_workers = planned_workers
         self._key = seed_key(request.seed)
         self._deadline = math.inf
+        self._resumed_at = 0  # evaluations
         self._unfinished: Run | None = None  # of a form of the function that was ruled out
 
     # The task
@@ -78,6 +79,7 @@ class Minimization:
         bound = bind(algorithm, self._problem, stops)
         stops = stops.with_usual_tol()
         task = make_task(self._problem, bound, self._key, stops, request.x0, request.recorder)
+        task = task._replace(limits=task.limits.giving_up_on_nan())
         if request.recorder and request.recorder.own:
             request.recorder.check_own([checked_calls.outline(bound, task.dim)])
         return with_code_hash(task)
@@ -159,10 +161,12 @@ class Minimization:
         problem: manifest.SavedProblem,
     ) -> tuple[Saver, Saved]:
         """Lock the checkpoint until the stack closes, and load its latest state."""
-        stops = self._first_stops(task, first_call_of(path))
+        began_with = first_call_of(path)
+        stops = self._first_stops(task, began_with)
         first = task if stops is self._request.stops else self._task(algorithm, stops)
         bound = bind(algorithm, self._problem, stops)
         given = vars(first.limits) | {"seed": first.key, "x0": first.space.x0}
+        del given["spare"], given["most_nan"]  # they follow from the budget
         run = {name: np.asarray(value).tolist() for name, value in given.items()}
         run |= {"polish": False, **self._request.saved_options(), "call": "minimize"}
         first_call = {
@@ -182,7 +186,7 @@ class Minimization:
                 f"the run in {path} has been given max_evals = {saved.budget}, and a budget "
                 "cannot be lowered: restore that, or use another folder."
             )
-        return saver, saved
+        return saver, saved._replace(has_journal=bool(began_with and began_with["budget"]))
 
     # The search
 
@@ -206,7 +210,9 @@ class Minimization:
             is_due = outcome.running and int(outcome.nit).bit_count() == 1
             if is_due and not function.is_unchanged(objective):
                 raise _FunctionChanged
-        if time.monotonic() >= self._deadline:
+        # A run that resumes gets further, however long it took to start.
+        deadline = function.python.deadline
+        if time.monotonic() >= deadline and outcome.nfev > self._resumed_at:
             return Status.MAX_TIME
         return Status.RUNNING
 
@@ -223,11 +229,13 @@ class Minimization:
         with contextlib.ExitStack() as stack:
             saver = None
             saved = Saved()
+            function.python.deadline = self._deadline
             if request.checkpoint is not None:
                 problem = manifest.SavedProblem(function, objective, {})
                 saver, saved = self._open_checkpoint(
                     stack, request.checkpoint, task, algorithm, problem
                 )
+            self._resumed_at = saved.nfev
             if self._unfinished is not None:
                 saved = Saved(self._unfinished)
             bar = progress_bar(request.progress, int(task.limits.max_evals), 0, "evaluations")
@@ -237,7 +245,6 @@ class Minimization:
             monitor = functools.partial(self._monitor, task, function, objective, bar)
             every_generation = request.callback is not None
             search = single.SingleRun(task, objective, hardware, request, monitor, every_generation)
-            function.python.deadline = self._deadline
             try:
                 run = search.run(saved, saver)
                 if np.isnan(run.outcome.values.fun):
@@ -259,10 +266,7 @@ class Minimization:
         problem = self._problem
         if request.max_time is not None:
             self._deadline = began + request.max_time
-        devices = 1 if request.devices is None else request.devices
-        hardware = Hardware.choose(devices, request.max_memory)
-        if len(hardware.devices) > 1:
-            raise ValueError("one run uses one device: give devices=1, or that device.")
+        hardware = Hardware.for_one_run(request.devices, request.max_memory)
         x64 = wants_x64(request.dtype, hardware.devices[0])
         function = CheckedFunction(problem, JaxConfig.current(), hardware.devices[0])
         with JaxConfig(x64).applied():  # so that bad input is refused before the function is called
@@ -287,7 +291,9 @@ class Minimization:
                 return None
             self._warn_of(task, run)
             function.python.failures.sum_up(problem.name)
-            return self._result(task, run, function.python)
+            result = self._result(task, run, function.python)
+            has_known = request.known is not None
+            return diagnosis.diagnosed(result, task, run, function.python, has_known)
 
         with contextlib.closing(function.python):
             return until_confirmed(attempt, [function], x64, request.dtype is not None)

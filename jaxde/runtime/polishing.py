@@ -1,5 +1,6 @@
 """Follow one run's search with a descent, which polishes its answer or tests it."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -61,7 +62,10 @@ class FinalDescent(NamedTuple):
         budget = int(task.limits.max_evals)
         wanted = min(self.steps, _POLISH_STEPS) * polish.cost_of_a_step(task.dim, self.has_gradient)
         kept = min(wanted, budget // 10, budget - task.algorithm.pop_size)
-        return task._replace(limits=task.limits.keeping_back(kept))
+        limits = task.limits.keeping_back(kept)
+        if self.steps and not self.polishing:  # only a run that converges is tested
+            limits = dataclasses.replace(limits, spare=np.int32(kept))
+        return task._replace(limits=limits)
 
     def traced(self, task: Task, found: Outcome) -> Outcome:
         """Run the whole descent as a part of the caller's computation."""

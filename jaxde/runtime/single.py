@@ -17,7 +17,7 @@ from jaxde.machine.hardware import Hardware
 from jaxde.objective.compiled import CompiledObjective
 from jaxde.objective.protocol import Objective
 from jaxde.request import Request
-from jaxde.runtime import cached_answers, placement, warm_start
+from jaxde.runtime import accelerator, cached_answers, known_answers, placement, warm_start
 from jaxde.runtime.checkpointing import Saver
 from jaxde.runtime.launching import Launcher, to_numpy
 from jaxde.runtime.polishing import FinalDescent
@@ -45,7 +45,7 @@ class _Stop(Exception):
 
 
 class _DeadEnd(Exception):
-    """Ends the runner's loop, since the search asks for nothing new."""
+    """Ends the runner's loop, since the search gets nothing new. It holds the run's status."""
 
 
 def _stopped(run: Run, reason: Status) -> Run:
@@ -86,6 +86,8 @@ class SingleRun:
             self._python.cache = EvaluationCache(self._python.problem, task.budget)
             self._python.jac = request.jac if callable(request.jac) else None
 
+        self._default_device = hardware.devices[0]  # a Python function may itself compute there
+        hardware = accelerator.for_run(hardware, task)
         placed = placement.place(task.algorithm, task, objective, hardware, placement.Workload())
         if every_generation:
             placed = dataclasses.replace(placed, block=1)
@@ -110,9 +112,14 @@ class SingleRun:
             if reason != Status.RUNNING:
                 raise _Stop(reason)
         self._has_advanced = True
-        cache = None if self._python is None else self._python.cache
-        if cache is not None and run.outcome.running and cache.is_dead_end(report.batch.max_evals):
-            raise _DeadEnd
+        if self._python is None:
+            return
+        cache = self._python.run_cache
+        cache.kept_back = int(known_answers.needs_check(self._python, run))
+        if run.outcome.running and cache.kept_back and cache.room <= 0:
+            raise _DeadEnd(Status.MAX_EVALS)
+        if run.outcome.running and cache.is_dead_end(report.batch.max_evals):
+            raise _DeadEnd(Status.NOTHING_NEW)
 
     def _batch(self, saved: Saved) -> Batch:
         """Make the batch that starts from whatever is saved or known."""
@@ -120,7 +127,7 @@ class SingleRun:
         task = warm_start.prepare(task, self._python, saved, self._known)
         self.latest = saved.run
 
-        max_evals = int(task.limits.max_evals)
+        max_evals = int(task.limits.with_spare)
         batch = Batch(warm_start.ONLY_RUN, 1, max_evals, self._launcher, lambda *_: task, saved.run)
         if saved.smaller is None:
             return batch
@@ -130,38 +137,57 @@ class SingleRun:
 
     def _search(self, saved: Saved, saver: Saver | None) -> tuple[Run, Status]:
         """Return the run after its search, and why that was interrupted, if it was."""
-        if saver is not None:
-            warm_start.connect(saver, self.task, self._python, saved)
         batch = self._batch(saved)
         listeners: list[Listener] = [self] if saver is None else [saver, self]
         try:
             run_batches([batch], listeners)
             return to_numpy(self.latest), Status.RUNNING
-        except _DeadEnd:
+        except _DeadEnd as end:
+            (status,) = end.args
             reason = Status.RUNNING
         except _Stop as stop:
-            (reason,) = stop.args
+            status = reason = stop.args[0]
         except OutOfTime:
             if self.latest is None or not self.latest.outcome.running:
                 raise
-            reason = Status.MAX_TIME
+            status = reason = Status.MAX_TIME
 
         run = to_numpy(batch.stepper().finish(self._launcher.place(self.latest)))
         if run.outcome.running:
-            run = _stopped(run, Status.NOTHING_NEW if reason == Status.RUNNING else reason)
+            run = _stopped(run, status)
         return run, reason
+
+    def _after_stale_answer(self, run: Run, reason: Status, saver: Saver | None) -> Run:
+        """Do without the known values: search on, unless a limit or the caller has ended that."""
+        python = self._python
+        assert python is not None
+        self._known = None
+        self.latest = cached_answers.from_cache_alone(self.task, python, run)
+        if reason != Status.RUNNING:
+            return _stopped(self.latest, reason)
+        if run.outcome.status == Status.MAX_GENERATIONS:
+            return _stopped(self.latest, Status.MAX_GENERATIONS)
+        if python.run_cache.room <= 0:
+            return _stopped(self.latest, Status.MAX_EVALS)
+        return self._run(warm_start.without_known(run, self.task, python), saver)
 
     def _run(self, saved: Saved, saver: Saver | None) -> Run:
         run, reason = self._search(saved, saver)
         self.latest = run
         if saver is not None:
             saver.save()
-        if self._python is not None and reason != Status.RUNNING:
-            return cached_answers.after_early_stop(self.task, self._python, run)
+        if self._python is not None:
+            if reason == Status.RUNNING:
+                run = cached_answers.after_search(self.task, self._python, run)
+            else:
+                run = cached_answers.after_early_stop(self.task, self._python, run)
+            self.latest = run
+            checked = known_answers.checked(self.task, self._python, run)
+            if checked is None:
+                return self._after_stale_answer(run, reason, saver)
+            run = self.latest = checked
         if reason != Status.RUNNING:
             return run
-        if self._python is not None:
-            run = self.latest = cached_answers.after_search(self.task, self._python, run)
 
         def stops_at(outcome: Outcome) -> bool:
             self.latest = run._replace(outcome=outcome)
@@ -176,9 +202,12 @@ class SingleRun:
 
     def run(self, saved: Saved | None = None, saver: Saver | None = None) -> Run:
         """Return the run at its end, resumed from what is saved."""
-        with jax.default_device(self._launcher.devices[0]):
+        saved = saved or Saved()
+        if saver is not None:
+            warm_start.connect(saver, self.task, self._python, saved)
+        with jax.default_device(self._default_device):
             try:
-                return self._run(saved or Saved(), saver)
+                return self._run(saved, saver)
             except OutOfTime:
                 assert self._python is not None
                 run = cached_answers.with_best(self.task, self._python, to_numpy(self.latest))

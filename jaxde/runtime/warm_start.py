@@ -1,6 +1,7 @@
 """Start one run from what is already there: a saved state, known points, or a smaller budget."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from jaxde.evaluation.objective import PythonObjective
 from jaxde.evaluation.table import Known
 from jaxde.files.checkpoint import Arrays
 from jaxde.operators import draws
+from jaxde.runtime import known_answers
 from jaxde.runtime.checkpointing import Saver
 from jaxde.spec.space import Space
 
@@ -41,6 +43,7 @@ class Saved(NamedTuple):
     smaller: SmallerRun | None = None
     hits: CacheHits = CacheHits()
     budget: int = 0
+    has_journal: bool = False  # older formats had none
 
     @property
     def nfev(self) -> int:
@@ -92,12 +95,23 @@ def connect(saver: Saver, task: Task, objective: PythonObjective | None, saved: 
         return
     journal = saver.folder.journal
     cache = objective.run_cache
-    for entry in journal.entries():
+    for entry in journal.entries(expected=saved.nfev if saved.has_journal else 0):
         objective.failures.note(entry.call)
         cache.restore(entry, saved.nfev)
     if journal.constraint_sizes:
         objective.expect_constraints(journal.constraint_sizes)
-    cache.on_entry = lambda entry: journal.add(entry, objective.constraint_sizes)
+
+    # However short its time is, a run that resumes gets one new call.
+    deadline = objective.deadline
+    if saved.nfev or objective.failures.any_call:
+        objective.deadline = math.inf
+
+    def save(entry: Entry) -> None:
+        journal.add(entry, objective.constraint_sizes)
+        if objective.deadline == math.inf:
+            objective.deadline = deadline
+
+    cache.on_entry = save
 
 
 # Known points
@@ -117,16 +131,20 @@ def _add_known(objective: PythonObjective, known: Known) -> None:
         ]
     points = as_bytes(known.points[rows])
     entries = (Entry(-1, x, b"", call) for x, call in zip(points, calls, strict=True))
-    objective.run_cache.add_known(entries)
+    cache = objective.run_cache
+    cache.add_known(entries)
+    cache.kept_back = int(bool(calls) and not objective.noisy)  # to check the best of them
+    known_answers.distrust_if_contradicted(cache)
 
 
 def _evaluate_the_others(objective: PythonObjective, known: Known, task: Task) -> None:
     """Evaluate the known points that came without a value."""
     points = known.points[[call is None for call in known.calls]].astype(task.space.lower.dtype)
-    if len(np.unique(points[~objective.run_cache.has(points)], axis=0)) > task.limits.max_evals:
+    budget = min(task.limits.with_spare, objective.run_cache.room)
+    if len(np.unique(points[~objective.run_cache.has(points)], axis=0)) > budget:
         raise ValueError(
             f"known has {len(points)} points without a value, which is more than the search's "
-            f"budget of {task.limits.max_evals}: raise max_evals."
+            f"budget of {budget}: raise max_evals."
         )
     key_data = None
     if objective.noisy:  # keys that no evaluation of the search will have
@@ -195,7 +213,7 @@ def _check_room(task: Task, objective: PythonObjective | None, smaller: SmallerR
     if objective is not None and not objective.noisy:
         return
     spent = smaller.nfev if objective is None else objective.run_cache.count
-    lacking = spent + task.algorithm.pop_size - int(task.limits.max_evals)
+    lacking = spent + task.algorithm.pop_size - int(task.limits.with_spare)
     if lacking > 0:
         raise ValueError(
             "a run with a larger budget begins with a new population, for which this max_evals "
@@ -223,6 +241,14 @@ def prepare(
         return task
     members = _first_members(task, objective, saved.smaller)
     return task._replace(space=task.space._replace(x0=members))
+
+
+def without_known(run: Run, task: Task, objective: PythonObjective) -> Saved:
+    """Return the start of a search that goes on from the run's own evaluations alone."""
+    cache = objective.run_cache
+    members = np.empty((0, task.dim), task.space.lower.dtype)
+    smaller = SmallerRun(members, run.outcome.x, cache.count, int(run.outcome.nit))
+    return Saved(None, smaller, cache.hits._replace(idle=0))
 
 
 def continued(first: Run, smaller: SmallerRun, max_evals: int, is_compiled: bool) -> Run:

@@ -258,7 +258,8 @@ def test_known_evaluations_are_used_and_not_repeated(tmp_path):
         function = Counted()
         results.append(run(function, known=known, max_evals=50))
         assert len(function.points) == results[-1].nfev == 50
-        assert not set(function.points) & set(points_in(earlier))
+        repeated = set(function.points) & set(points_in(earlier))
+        assert repeated == ({tuple(earlier.x)} if results[-1].fun == earlier.fun else set())
     assert results[0] == results[1] == results[2]
     assert results[0].fun <= earlier.fun
 
@@ -283,8 +284,9 @@ def test_known_points_on_a_log_scale_are_not_called_a_rounding_away():
     points = np.random.default_rng(0).uniform(0.1, 5, (10, 2))
     function = Counted()
     known = (points, [function(x) for x in points])
-    jaxde.minimize(function, [(0.1, 5)] * 2, DE, max_evals=10, known=known, log_scale=True)
-    distances = abs(np.array(function.points[10:])[:, None] - points).max(axis=2)
+    result = jaxde.minimize(function, [(0.1, 5)] * 2, DE, max_evals=10, known=known, log_scale=True)
+    searched = [x for x in function.points[10:] if x != tuple(result.x)]  # which may be checked
+    distances = abs(np.array(searched)[:, None] - points).max(axis=2)
     assert distances.min() > 1e-9
 
 

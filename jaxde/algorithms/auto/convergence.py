@@ -23,7 +23,7 @@ from jaxde.parts import Context, Population, choose, stored
 _ENOUGH = 1.4
 _WEIGHT_OF_TWO_DESCENTS = 0.4
 _WEIGHT_OF_MOST_DESCENTS = 0.5
-_NEAR = 0.03  # of its scale: how far a variable may be off, in a minimum that is very flat
+NEAR = 0.03  # of its scale: how far a variable may be off, in a minimum that is very flat
 FEWEST_AGREEING = 5  # descents that must end at one point
 GATHERED = 1e-2  # of the widths: the spread of a population that descents begin to probe
 
@@ -37,6 +37,10 @@ def same_minimum(a: Point, b: Point, margin: Array | float, widths: Array) -> Ar
     return jnp.isfinite(a.fitness - b.fitness) & (close | tied)
 
 
+def _is_near(a: Point, b: Point, widths: Array) -> Array:
+    return jnp.all(abs(a.x - b.x) <= NEAR * scale_at(a.x, widths))
+
+
 def _coincide(a: Point, b: Point, margin: Array, tol: Array, widths: Array) -> Array:
     """Return True if two descents ended at one point, as far as `tol` or values can tell.
 
@@ -45,7 +49,7 @@ def _coincide(a: Point, b: Point, margin: Array, tol: Array, widths: Array) -> A
     scale = scale_at(a.x, widths)
     gaps = abs(a.x - b.x)
     # As in `parts.collapsed`, a variable close to 0 must have some digits of its own.
-    near = jnp.maximum(_NEAR * jnp.minimum(abs(a.x), scale), tol**1.5 * scale)
+    near = jnp.maximum(NEAR * jnp.minimum(abs(a.x), scale), tol**1.5 * scale)
     difference = abs(a.fitness - b.fitness)
     eps = eps_of(a.x)
     agree = jnp.all(gaps <= near) & (jnp.all(gaps <= 10 * tol * scale) | (difference <= margin))
@@ -70,6 +74,8 @@ class ConvergenceTest(NamedTuple):
     votes: Array  # such descents that ended there
     descents: Array
     probed: Point  # the end of the latest descent from a population that had gathered
+    # The best end of a search that lies elsewhere. It serves only the result's message.
+    runner_up: Point | None = None  # older pickles have none
 
     @classmethod
     def none(cls, like: Point) -> "ConvergenceTest":
@@ -77,7 +83,9 @@ class ConvergenceTest(NamedTuple):
         placeholder = like.placeholder()
         zero = jnp.zeros_like(like.fitness)
         count = jnp.zeros((), np.int32)
-        return cls(placeholder, zero, zero, placeholder, zero, count, count, placeholder)
+        return cls(
+            placeholder, zero, zero, placeholder, zero, count, count, placeholder, placeholder
+        )
 
     def is_repeated_by(self, leader: Point, spread: Array, tol: Array, widths: Array) -> Array:
         """Return True if a population has closed in on the settled point, with nothing better.
@@ -94,6 +102,12 @@ class ConvergenceTest(NamedTuple):
         others = jax.tree.map(lambda *each: jnp.stack(each), *ends)
         return jax.vmap(lambda other: _coincide(end, other, margin, tol, widths))(others).any()
 
+    def _with_loser(self, loser: Point, lies_elsewhere: Array) -> Point | None:
+        if self.runner_up is None:
+            return None
+        is_better = loser.fitness < self.runner_up.fitness
+        return choose(lies_elsewhere & is_better, loser, self.runner_up)
+
     def with_population(
         self, end: Point, margin: Array, weight: Array, led: Array, widths: Array
     ) -> "ConvergenceTest":
@@ -102,7 +116,9 @@ class ConvergenceTest(NamedTuple):
         again = stored(same_minimum(end, self.settled, allowed, widths))
         better = stored(end.fitness < self.settled.fitness)
         weight = jnp.where(again, self.weight + jnp.where(led, 0, weight), weight)
+        is_near = _is_near(end, self.settled, widths)
         return self._replace(
+            runner_up=self._with_loser(choose(better, self.settled, end), ~is_near),
             settled=choose(better, end, self.settled),
             margin=jnp.where(better, margin, self.margin),
             weight=jnp.where(again | better, weight, self.weight),
@@ -110,13 +126,14 @@ class ConvergenceTest(NamedTuple):
 
     def with_descent(self, end: Point, fall: Array, widths: Array) -> "ConvergenceTest":
         """Record the end of a descent from a random point, whose value fell by `fall`."""
-        is_near = jnp.all(abs(end.x - self.descended.x) <= _NEAR * scale_at(end.x, widths))
+        is_near = _is_near(end, self.descended, widths)
         # Distinct minima at 0 have no digits in common. The cap is for falls from a huge value.
         residue = eps_of(fall) * jnp.minimum(margin_of(fall), 1)
         margin = jnp.where(is_near, eps_of(fall) ** 0.5 * margin_of(fall), residue)
         again = stored(same_minimum(end, self.descended, margin, widths))
         better = end.fitness < self.descended.fitness
         return self._replace(
+            runner_up=self._with_loser(choose(better, self.descended, end), ~is_near),
             descended=self.descended.or_better(end),
             residue=jnp.where(better, residue, self.residue),
             votes=jnp.where(again, self.votes + 1, jnp.where(better, 1, self.votes)),

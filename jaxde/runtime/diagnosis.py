@@ -1,0 +1,103 @@
+"""Read from a run that has ended what its status does not tell: noise, and several minima."""
+
+import dataclasses
+import math
+
+import jax
+import numpy as np
+
+from jaxde.algorithms import Auto
+from jaxde.algorithms.auto.convergence import NEAR
+from jaxde.algorithms.auto.pooled import Pooled
+from jaxde.core.state import Run
+from jaxde.core.stopping import Status
+from jaxde.core.task import Task
+from jaxde.evaluation.cache import points_of
+from jaxde.evaluation.objective import PythonObjective
+from jaxde.result import Result
+from jaxde.runtime.noisiness import seems_noisy
+from jaxde.spec.space import Space
+from jaxde.spec.values import Values
+
+_NOISY = (
+    "The function seems noisy: nearly equal points gave unlike values, so fun may be a lucky draw. "
+    "Pass noisy=True and draw from its key, or fix the function's seed."
+)
+_SEVERAL_MINIMA = "The search saw several equally good minima, and x is only one of them."
+
+
+def _in_widths(space: Space, points: np.ndarray) -> np.ndarray:
+    """Measure real variables in their widths. Two integers or items are never nearly equal."""
+    n = points.shape[1]
+    widths = np.where(space.widths[:n] > 0, space.widths[:n], 1)
+    if space.integer is not None:
+        widths = np.where(space.integer, 1, widths)
+    if space.log is not None:
+        is_real = space.log if space.integer is None else space.log & ~space.integer
+        points = np.log(points, out=points.copy(), where=is_real)
+    return points / widths
+
+
+def _minima(task: Task, run: Run) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return the points at which the default's searches ended, their fitness, and its error."""
+    algorithm = task.algorithm
+    if not isinstance(algorithm, Auto) or algorithm.form == "first":
+        return np.empty((0, task.dim)), np.empty(0), 0.0
+    evidence = run.search.memory[1].evidence
+    ends = (evidence.settled, evidence.descended, evidence.probed, evidence.runner_up)
+    free, fitness = jax.tree.map(lambda *each: np.stack(each), *ends)
+    population = run.search.population
+    x = np.tile(population.x[0], (len(ends) + 1, 1))
+    x[:-1, algorithm._free.of(np.arange(task.dim))] = free
+    return x, np.append(fitness, population.fitness[0]), float(evidence.margin)
+
+
+def _has_several_minima(task: Task, run: Run, called: np.ndarray, values: np.ndarray) -> bool:
+    """Return True if a search ended far from the answer, or a call was made there, as low."""
+    outcome = run.outcome
+    has_ends = run.search.memory is not None
+    if not (isinstance(task.algorithm, Auto | Pooled) and has_ends and outcome.values.feasible):
+        return False
+    least = float(outcome.fitness)
+    fall = float(run.first_fitness) - least
+    if not (fall > 0 and math.isfinite(least)):  # then it has seen no more than a plateau
+        return False
+
+    space = task.space
+    x, fitness, error = _minima(task, run)
+    eps = float(np.finfo(space.lower.dtype).eps)
+    margin = eps**0.75 * abs(least) + eps**0.85 * min(fall, 1) + error
+    is_tied = abs(values - least) <= margin
+    if outcome.status != Status.CONVERGED:  # exactly equal calls may then lie on a plateau
+        is_tied &= values != least
+    as_good = np.concatenate([space.decode(x[abs(fitness - least) <= margin], np), called[is_tied]])
+    best = space.encode(outcome.x, np)
+    scale = np.minimum(space.widths, np.maximum(abs(best), 1))
+    return bool((abs(space.encode(as_good, np) - best) > NEAR * scale).any())
+
+
+def diagnosed(
+    result: Result, task: Task, run: Run, python: PythonObjective, has_known: bool
+) -> Result:
+    """Add to a result's message what the run has seen. A noisy function gets no success."""
+    if python.noisy:
+        return result
+    entries = [] if python.cache is None else python.cache.listed()
+    points = points_of(entries, python.problem.dim)
+    values = Values(np.empty(0))
+    if entries:
+        values = python.values_of([entry.call for entry in entries], np.dtype(float))
+
+    if python.cache is not None:
+        is_given = has_known or not isinstance(task.algorithm.start, str)
+        is_random = not (is_given or python.has_equalities or python.cache.forgotten)
+        drawn = task.algorithm.pop_size if is_random else 0
+        if seems_noisy(_in_widths(task.space, points), values.fun, drawn):
+            # What the search says of its own end, such as that it converged, no longer holds.
+            is_claim = result.feasible and result.status in (Status.TARGET, Status.CONVERGED)
+            message = _NOISY if is_claim else f"{_NOISY} {result.message}"
+            return dataclasses.replace(result, success=False)._with(result._listing, message)
+
+    if _has_several_minima(task, run, points, np.where(values.feasible, values.fun, np.inf)):
+        return result._with(result._listing, f"{result.message} {_SEVERAL_MINIMA}")
+    return result
