@@ -10,7 +10,6 @@ import numpy as np
 
 _NEAR = 5e-4  # of the widths: the most by which nearly equal points differ
 _CLOSER = 0.1  # and of the distance to the other points around them
-_BY_CHANCE = 1e-4  # a pair that is closer than that was a descent's
 _SLIGHT = 1e-6  # of the values' scale: a difference that rounding or a solver may make
 _AROUND = 30  # neighbours of a point, besides those of a gradient by differences
 _FARTHEST = 6  # of those, which show how much the function varies there
@@ -46,9 +45,8 @@ class _Pairs(NamedTuple):
 
     distances: np.ndarray
     ratios: np.ndarray  # to the distance of the other points around them
-    values: np.ndarray  # at one of the two
-    changes: np.ndarray  # from that value to the other's
-    changes_around: np.ndarray  # and to those of the points around them
+    changes: np.ndarray  # of the value, between the two
+    changes_around: np.ndarray  # and towards those other points
 
 
 def _close_pairs(axes: np.ndarray, values: np.ndarray, around: int) -> _Pairs:
@@ -60,7 +58,7 @@ def _close_pairs(axes: np.ndarray, values: np.ndarray, around: int) -> _Pairs:
         if distances[0] < _NEAR and ratio < _CLOSER:
             changes = abs(values[rows] - values[row])
             farther = np.median(changes[-_FARTHEST:])
-            pairs.append((distances[0], ratio, values[row], changes[0], farther))
+            pairs.append((distances[0], ratio, changes[0], farther))
     return _Pairs(*np.reshape(sorted(pairs), (-1, len(_Pairs._fields))).T)
 
 
@@ -81,13 +79,9 @@ def _is_lucky_draw(axes: np.ndarray, values: np.ndarray, around: int, slight: fl
     closest = slice(max(len(changes) // 4, _FEWEST_PAIRS))
     are_unlike = min(is_unlike.mean(), is_unlike[closest].mean()) >= _UNLIKE_SHARE
 
-    usual = np.median(changes)
-    may_be_ripples = np.median(changes[closest]) < usual / 4
+    may_be_ripples = np.median(changes[closest]) < np.median(changes) / 4
     may_be_a_cusp = np.median(changes / np.maximum(explained, slight)) < 2
-    # Pairs that are close by chance lie where the search has stalled, so at one level.
-    low, high = np.quantile(pairs.values, [0.25, 0.75])
-    may_be_a_pole = np.quantile(pairs.ratios, 0.02) > _BY_CHANCE and high - low > 6 * usual
-    return bool(are_unlike and not (may_be_ripples or may_be_a_cusp or may_be_a_pole))
+    return bool(are_unlike and not (may_be_ripples or may_be_a_cusp))
 
 
 def _jumps_anywhere(axes: np.ndarray, values: np.ndarray, drawn: int, slight: float) -> bool:

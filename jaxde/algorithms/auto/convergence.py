@@ -1,6 +1,6 @@
 """Test for convergence: a run has found the minimum once independent searches agree on it."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -63,9 +63,7 @@ def margin_of(fall: Array) -> Array:
     return jnp.where(is_value(fall), fall, 0)
 
 
-class ConvergenceTest(NamedTuple):
-    """Tracks the minima that populations and descents have reached, whatever the budget."""
-
+class _Minima(NamedTuple):
     settled: Point  # the best at which a population has ended
     margin: Array  # by which its members' values still differed
     weight: Array  # of the populations that ended there
@@ -74,8 +72,16 @@ class ConvergenceTest(NamedTuple):
     votes: Array  # such descents that ended there
     descents: Array
     probed: Point  # the end of the latest descent from a population that had gathered
-    # The best end of a search that lies elsewhere. It serves only the result's message.
-    runner_up: Point | None = None  # older pickles have none
+    runner_up: Point  # the best end that lies elsewhere; it serves only the result's message
+
+
+class ConvergenceTest(_Minima):
+    """Tracks the minima that populations and descents have reached, whatever the budget."""
+
+    def __new__(cls, *fields: Point | Array) -> Self:
+        if len(fields) < len(cls._fields):  # an older pickle has no runner-up
+            fields = (*fields, fields[0])
+        return cls._make(fields)
 
     @classmethod
     def none(cls, like: Point) -> "ConvergenceTest":
@@ -102,9 +108,7 @@ class ConvergenceTest(NamedTuple):
         others = jax.tree.map(lambda *each: jnp.stack(each), *ends)
         return jax.vmap(lambda other: _coincide(end, other, margin, tol, widths))(others).any()
 
-    def _with_loser(self, loser: Point, lies_elsewhere: Array) -> Point | None:
-        if self.runner_up is None:
-            return None
+    def _with_loser(self, loser: Point, lies_elsewhere: Array) -> Point:
         is_better = loser.fitness < self.runner_up.fitness
         return choose(lies_elsewhere & is_better, loser, self.runner_up)
 
