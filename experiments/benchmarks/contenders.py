@@ -122,7 +122,7 @@ def _sweep(work: Work, **options: Any) -> tuple[int, Any]:
 
     algorithm: Any = jaxde.DE(work.m, F, crossover=work.crossover)
     problem: Any = jaxde.problems.rastrigin(work.n, shift=work.kind == "table2")
-    grid = {"CR": work.rates} if work.rates else None
+    grid: Any = {"CR": work.rates} if work.rates else None
     if work.kind == "jnp":
         problem = jaxde.Problem(lambda x: _rastrigin(x, jnp), problem.bounds)
     elif work.kind == "numpy":
@@ -160,10 +160,11 @@ def _pygmo_operators(work: Work) -> tuple[int, Any]:
     import pygmo
 
     axes = [OPERATORS[name] for name in ("mutation", "crossover", "pop_size", "F")]
+    axes.append(work.runs)
     evaluations, errors = 0, []
     for number, optimum in _LIKE_BBOB.values():
         problem = pygmo.problem(pygmo.cec2013(number, work.n))
-        for mutation, crossover, m, scale, (CR, seed) in itertools.product(*axes, work.runs):
+        for mutation, crossover, m, scale, (CR, seed) in itertools.product(*axes):
             variant = _PYGMO_VARIANTS[mutation] + (5 if crossover == "bin" else 0)
             de = pygmo.de(work.evaluations // m - 1, scale, CR, variant, 0, 0, seed)
             final = pygmo.algorithm(de).evolve(pygmo.population(problem, m, seed=seed))

@@ -90,5 +90,6 @@ def stack(algorithms: Sequence[parts.Algorithm]) -> parts.Algorithm:
     if members is None and all(isinstance(name, str) for name in names.values()):
         return _stack_numbers(algorithms)
     numbers = _stack_numbers([_without_choices(one) for one in algorithms])
-    settings = numbers._settings() | names | {"pop_size": int(sizes.max()), "members": members}
+    settings = numbers._settings()
+    settings.update(names, pop_size=int(sizes.max()), members=members)
     return MixedDE(**settings)

@@ -15,6 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxde import _loops
+from jaxde._types import Numbers
 from jaxde.operators import draws
 from jaxde.operators.population import Population, donors, ranking, step_over, take
 from jaxde.operators.varied import Varied
@@ -68,7 +69,7 @@ def _combine(
     drawn = donors(key, population.members, count, i)
 
     @functools.cache
-    def index_of(member: _Member) -> ArrayLike | None:
+    def index_of(member: _Member) -> Numbers:
         if member == BEST:
             return population._best_index
         return i if member == TARGET else drawn[member]
