@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxde._checks import check_count
 from jaxde._warnings import AccuracyWarning, warn
+from jaxde.study.fields import known_fields
 from jaxde.study.model import Model, Names
 
 _LABELS = ("problem", "algorithm")
@@ -218,6 +219,14 @@ def label_columns(table: pd.DataFrame, by: Names) -> list[str]:
         if tells_seeds_apart or _splits_evenly(codes, name, labels):
             found.append(name)
     _warn_of_pooling(codes, found, [name for name in others if name not in found])
+
+    # Of sampled fields, one is enough to tell the settings apart, and must not hide the others.
+    if "algorithm" not in found:
+        known = known_fields()
+        sampled = [name for name in found if name in known]
+        hidden = [name for name in others if name in known and name not in found]
+        varied = [name for name in hidden if codes[name].nunique() > 1]
+        found += [name for name in varied if _is_fixed_by(codes, name, sampled)]
 
     # A column that only describes a problem is shown with it. One that describes a contender, such
     # as its pop_size, would leave each contender alone with itself.

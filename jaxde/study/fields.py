@@ -41,6 +41,11 @@ def all_defaults(*infos: Json) -> Defaults:
     return defaults
 
 
+def known_fields() -> set[str]:
+    """Return the names of the built-in algorithms' fields, by which a table's columns are known."""
+    return {name for of_class in all_defaults().values() for name in of_class}
+
+
 def class_name(description: Json) -> str:
     """Return the name of an algorithm's class, and of the one inside it: `Islands:DE`."""
     if isinstance(description.get("algorithm"), dict):

@@ -139,7 +139,7 @@ class Model:
         def is_fixed(name: str, by: list[str]) -> bool:
             return _count(runs[list(dict.fromkeys([*by, name]))]) == _count(runs[by])
 
-        known = {name for own in fields.all_defaults().values() for name in own} | {"algorithm"}
+        known = fields.known_fields() | {"algorithm"}
         named = [axis for axis in axes if str(axis).lower() in _PROBLEM_COLUMNS]
         if named:
             problem_axes = [axis for axis in axes if axis != "algorithm" and is_fixed(axis, named)]
@@ -280,17 +280,6 @@ class Model:
         assert self._info is not None
         flags = [one["given"].get(name, "") is None for one in self._info["settings"]]
         return np.array([*flags, False])[self._fields.places.loc[self.runs.index].to_numpy()]
-
-    def counterpart(self, rows: np.ndarray, labels: Mapping[str, Hashable]) -> np.ndarray:
-        """Narrow a baseline's rows to those that stand against a rival with these labels.
-
-        A baseline needs no value on an axis that it lacks: a name counts only if it varies there.
-        """
-        for name, value in labels.items():
-            column = self._column(name)
-            if name in self.problem_names or column[rows].nunique(dropna=False) > 1:
-                rows = rows & column.isin([value]).to_numpy()
-        return rows
 
     def shared_problems(self, contenders: Names = None) -> Shared:
         """Find the problems on which every contender ran. By default, each setting is one."""

@@ -278,3 +278,17 @@ def test_a_checkpoint_knows_the_survivors_of_a_list_by_their_fields(tmp_path):
     assert resumed(RACE[:2]).runs.equals(first.runs[:4])
     np.testing.assert_array_equal(resumed([RACE[2]]).x, first.x[4:])
     assert sorted(tmp_path.glob("runs-*")) == pieces  # nothing was computed again
+
+
+def test_a_spreadsheet_of_sampled_settings_shows_all_its_fields():
+    settings = [(0.5, 0.3), (0.6, 0.1), (0.7, 0.2)]
+    rows = [
+        {"problem": problem, "F": F, "CR": CR, "seed": seed, "error": F + seed / 100}
+        for problem, (F, CR), seed in itertools.product("ab", settings, range(6))
+    ]
+    table = pd.DataFrame([*rows, {"problem": " "}]).assign(**{"Unnamed: 5": np.nan})
+    ranks = jaxde.stats.friedman(table, by=["F", "CR"]).ranks
+    assert ranks[["F", "CR", "mean_rank"]].to_numpy().tolist() == [
+        [*setting, rank] for rank, setting in enumerate(settings, start=1)
+    ]
+    assert {"F", "CR"} <= set(jaxde.stats.best(table))
