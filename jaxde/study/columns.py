@@ -218,15 +218,17 @@ def label_columns(table: pd.DataFrame, by: Names) -> list[str]:
         tells_seeds_apart = is_shared and _repeats(codes, [*found, name]) < _repeats(codes, found)
         if tells_seeds_apart or _splits_evenly(codes, name, labels):
             found.append(name)
-    _warn_of_pooling(codes, found, [name for name in others if name not in found])
 
-    # Of sampled fields, one is enough to tell the settings apart, and must not hide the others.
+    # Sampled fields may have one run each. And one can tell the settings apart, hiding the others.
     if "algorithm" not in found:
         known = known_fields()
-        sampled = [name for name in found if name in known]
-        hidden = [name for name in others if name in known and name not in found]
-        varied = [name for name in hidden if codes[name].nunique() > 1]
-        found += [name for name in varied if _is_fixed_by(codes, name, sampled)]
+        hidden = [one for one in others if one in known - {*found} and codes[one].nunique() > 1]
+        if _repeats(codes, found):
+            found += hidden
+        else:
+            sampled = [name for name in found if name in known]
+            found += [name for name in hidden if _is_fixed_by(codes, name, sampled)]
+    _warn_of_pooling(codes, found, [name for name in others if name not in found])
 
     # A column that only describes a problem is shown with it. One that describes a contender, such
     # as its pop_size, would leave each contender alone with itself.

@@ -287,8 +287,6 @@ def test_a_spreadsheet_of_sampled_settings_shows_all_its_fields():
         for problem, (F, CR), seed in itertools.product("ab", settings, range(6))
     ]
     table = pd.DataFrame([*rows, {"problem": " "}]).assign(**{"Unnamed: 5": np.nan})
-    ranks = jaxde.stats.friedman(table, by=["F", "CR"]).ranks
-    assert ranks[["F", "CR", "mean_rank"]].to_numpy().tolist() == [
-        [*setting, rank] for rank, setting in enumerate(settings, start=1)
-    ]
+    compared = jaxde.stats.compare(table, 0.5, by="F")
+    assert compared["mark"].tolist() == ["-"] * 4
     assert {"F", "CR"} <= set(jaxde.stats.best(table))
