@@ -15,7 +15,7 @@ from jaxde._precision import under_transformation, wants_x64
 from jaxde._types import Devices, Given, PathLike
 from jaxde._warnings import AccuracyWarning, warn
 from jaxde.algorithms import DE
-from jaxde.files.checkpoint import algorithm_for
+from jaxde.files.checkpoint import saved_algorithms
 from jaxde.machine.hardware import Hardware
 from jaxde.machine.jax_config import JaxConfig
 from jaxde.objective.checking import CheckedFunction
@@ -117,7 +117,7 @@ def _with_options(design: Design, request: Request) -> Design:
             problem = dataclasses.replace(problem, **request.problem_options)
         problems[label] = with_workers_known(problem)
     design = dataclasses.replace(design, problems=problems)
-    return design.with_each_algorithm(functools.partial(algorithm_for, request.checkpoint))
+    return design.resumed_from(saved_algorithms(request.checkpoint))
 
 
 @interruptible
