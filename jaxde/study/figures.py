@@ -58,7 +58,8 @@ def _write_labels(legend: Legend, handles: Sequence[Artist]) -> None:
 def add_title(ax: Axes, text: str) -> None:
     """Add lines to a panel's title, broken to fit its width."""
     room = int(_LETTERS_PER_INCH * _inches(ax, ax.figure.figure)[0])
-    lines = [textwrap.fill(line, max(room, 36)) for line in text.splitlines()]
+    unbroken = text.replace(" = ", "\0=\0").splitlines()  # a name stays beside its value
+    lines = [textwrap.fill(line, max(room, 36)).replace("\0", " ") for line in unbroken]
     if lines:
         ax.set_title("\n".join([ax.get_title(), *lines]).strip(), fontsize="medium")
 

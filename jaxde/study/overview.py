@@ -121,6 +121,8 @@ class Overview:
         columns = math.ceil(len(names) / math.ceil(len(names) / 4))
         frame = Frame.of(figure, (len(names),), columns, 3.2, 3)
         for place, (ax, name) in enumerate(zip(frame.axes, names, strict=True)):
+            if place:
+                ax.sharey(frame.axes[0])
             values = self.model.columns(name)[name].iloc[points["place"]].to_numpy(object)
             own = points.assign(x=values)[values != NOT_APPLICABLE].sort_values("place")
             scale = scales.Scale.of(own["x"])
@@ -134,8 +136,6 @@ class Overview:
             best = own[own.index == points.index[0]]
             ax.plot(best["x"], best["value"], "*", color="C3", markersize=12, zorder=4)
             scale.write_ticks(ax, "x")
-            if place:
-                ax.sharey(frame.axes[0])
             ax.set(xlabel=scales.title_of(name), ylabel=title if place % columns == 0 else "")
             ax.grid(alpha=0.25)
         if column in (*scales.ERRORS, "ert"):

@@ -221,4 +221,5 @@ class Panels(Frame):
             group.append(ax)
             if len(group) > 1 and not ax.get_shared_y_axes().get_siblings(ax)[1:]:
                 ax.sharey(group[0])
+                ax.autoscale(axis="y")  # or the first panel's limits would hold
         return list(groups.values())

@@ -47,7 +47,7 @@ def _finish(
         for ax in group:
             if y in scales.ERRORS:
                 scales.fit_errors(ax, values, study)
-            elif y in _SIZES or x not in ("nfev", "nit"):
+            elif y in _SIZES or (x in ("CR", "p_m") and y != "aocc_mean"):
                 scales.fit_scale(ax, values)
             ax.set(xlabel=scales.title_of(x), ylabel=scales.title_of(y, study))
             ax.grid(alpha=0.25)

@@ -47,6 +47,8 @@ def _draw(ax: Axes, part: Comparison, alpha: float) -> None:
     for place, (first, last) in enumerate(groups):
         ax.plot([count + step * (4.5 + place)] * 2, [first - 0.15, last + 0.15], "k", linewidth=3)
     ax.set_yticks(range(count), labels)
+    if len(part.by) == 1 and part.by != ["algorithm"]:
+        ax.set_ylabel(as_text(part.by[0]))
     ticks = np.array(MaxNLocator(integer=True).tick_values(1, count))
     ax.set(
         xticks=ticks[(ticks >= 1) & (ticks <= count)],

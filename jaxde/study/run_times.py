@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import ArrayLike
 
 from jaxde._checks import check_number
@@ -55,7 +55,8 @@ def draw_shares(
     (line,) = ax.step(steps, shares, where="post", **end | look)
     ax.set(xscale="log", xlabel="evaluations")
     if span[1] < 30 * span[0]:  # powers of ten alone would be too few
-        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        is_narrow = span[1] < 6 * span[0]
+        ax.xaxis.set_major_locator(MaxNLocator(4) if is_narrow else LogLocator(subs=(1, 3)))
         ax.xaxis.set_major_formatter("{x:,.0f}")
         ax.xaxis.set_minor_formatter(NullFormatter())
     ax.grid(True, alpha=0.25)

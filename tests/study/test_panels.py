@@ -129,6 +129,13 @@ def test_a_curve_keeps_its_colour_in_every_panel(grid):
     assert colours == [{"F = 0.6": "C0", "F = 0.9": "C1"}, {"F = 0.9": "C1"}]
 
 
+def test_panels_of_one_problem_share_a_scale_that_holds_them_all(grid):
+    part = grid.select(problem="s1", CR=0.9)
+    axes = plots.boxes(edited(part, error=part.runs["F"]), Figure(), col="F")
+    assert axes[0].get_ylim() == axes[1].get_ylim()
+    assert axes[0].get_ylim()[0] < 0.6 < 0.9 < axes[0].get_ylim()[1]
+
+
 def test_several_names_in_by(grid):
     grid = edited(grid, error=1 + np.random.default_rng(0).random(len(grid.runs)))
     axes = plots.boxes(grid.select(problem="s1"), Figure(), by=["F", "CR"])
