@@ -70,7 +70,7 @@ def _draw(ax: Axes, model: Model, labels: pd.Series, measure: Measure) -> dict[s
             sample = _without_ties(sample, measure.threshold)
         samples[look["label"]] = sample
         names.append(look["label"])
-        face = {"facecolor": to_rgba(look["color"], 0.35)}
+        face: dict[str, Any] = {"facecolor": to_rgba(look["color"], 0.35)}
         if len(sample) < len(rows):
             names[-1] += f"\n{len(sample)}/{len(rows)} {good}"
             face = {"facecolor": "white", "edgecolor": "0.6", "hatch": "///"}

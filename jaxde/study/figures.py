@@ -30,9 +30,9 @@ def as_text(label: object) -> str:
     return format_cell(label).replace("$", r"\$")
 
 
-def key(label: str, **look: Any) -> Line2D:
+def key(label: str, color: str = "0.3", **look: Any) -> Line2D:
     """Return a legend's entry that explains a mark or, without a look, is a note."""
-    return Line2D([], [], **{"linestyle": "", "color": "0.3", "label": label} | look)
+    return Line2D([], [], linestyle="", color=color, label=label, **look)
 
 
 def _figure_of(canvas: Figure | None, width: float, height: float) -> Figure:
@@ -46,7 +46,7 @@ def _figure_of(canvas: Figure | None, width: float, height: float) -> Figure:
 
 
 def _inches(artist: Artist, figure: Figure) -> np.ndarray:
-    return artist.get_window_extent().size / figure.dpi
+    return np.array(artist.get_window_extent().size) / figure.dpi
 
 
 def _write_labels(legend: Legend, handles: Sequence[Artist]) -> None:
@@ -110,8 +110,8 @@ class Frame:
     ) -> None:
         """Add one legend of the curves and then the keys, outside the panels, and make room."""
         # matplotlib gives a line without a label a name of its own.
-        named = {one.get_label(): one for one in lines if "_child" not in str(one.get_label())}
-        handles = list(named.values())
+        named = {str(one.get_label()): one for one in lines}
+        handles = [one for label, one in named.items() if not label.startswith("_child")]
         if len(handles) > _MOST_NAMED:
             handles = [key(f"{len(handles)} curves are too many to name:\nuse row, col or select")]
         handles += {one.get_label(): one for one in keys}.values()
@@ -125,8 +125,8 @@ class Frame:
         options: dict[str, Any] = {"fontsize": "small", "title": title, "title_fontsize": "small"}
         options |= {"ncols": math.ceil(len(handles) / rows), "frameon": False}
         if self.may_resize and len(self.axes) > 1:
-            place = "outside lower center" if is_below else "outside right center"
-            legend = figure.legend(handles, ["-"] * len(handles), loc=place, **options)
+            options["loc"] = "outside lower center" if is_below else "outside right center"
+            legend = figure.legend(handles, ["-"] * len(handles), **options)
         else:
             options |= {"loc": "upper left", "bbox_to_anchor": (1, 1)}
             if is_below:  # the padding, in lines of text, clears the axis's labels

@@ -28,7 +28,7 @@ from jaxde.study.ties import THRESHOLD
 _COLOURS = {True: "viridis", False: "viridis_r", None: "Blues"}  # by whether higher is better
 # These count the failed runs themselves, so a cell that has some keeps its colour.
 _COUNT_FAILURES = (*COUNTS, "feasible_share", "ert")
-_CELL_INCHES = (0.45, 0.26)
+_CELL_INCHES = np.array([0.45, 0.26])
 _CALL = "heat_map(study, 'error_mean', x='CR', y='F')"
 
 
@@ -200,7 +200,7 @@ def heat_map(
     across, up = Scale.of(every["x"]), Scale.of(every["y"])
     sizes = np.array([len(across.places), len(up.places)])
     is_sampled = sizes.max() > MOST_TICKS and 3 * len(every.groupby(["x", "y"])) < sizes.prod()
-    inches = np.clip(_CELL_INCHES * sizes + 0.9, (3.2, 2.7), None)
+    inches = np.clip(_CELL_INCHES * sizes + 0.9, (3.2, 3), None)
     panels = grid.on(ax, *((4.2, 3.4) if sizes.max() > MOST_TICKS else inches))
     coloured = every[every["is_coloured"]]
     look: dict[str, Any] = {"cmap": _COLOURS[is_better], "norm": Normalize(0, 1)}

@@ -143,6 +143,8 @@ class Overview:
         keys = [key("a setting", marker="o", color="C0"), key("the best", marker="*", color="C3")]
         if (points["good"] < points["runs"]).any():
             keys.append(key(f"not all runs {cells.good}", marker="o", markerfacecolor="white"))
+        if "unbounded" in self.study.runs and self.study.runs["unbounded"].any():
+            keys.append(key("some settings are unbounded"))
         frame.add_legend([], keys)
 
     def effects(self) -> Picture:

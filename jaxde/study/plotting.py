@@ -87,6 +87,7 @@ def _against(study: Study, rate: str, y: str, ax: Canvas, row: Names, col: Names
     grid = Grid.of(cells.model, row, col)
     rates = [name for name in ("CR", "p_m") if name in cells.model.varied()]
     labels = _labels(cells.model, [*grid.names, *rates])
+    labels = labels.where(table["x"].notna(), _labels(cells.model, grid.names))
 
     panels = grid.on(ax)
     lines: list[Line2D] = []
@@ -98,7 +99,7 @@ def _against(study: Study, rate: str, y: str, ax: Canvas, row: Names, col: Names
                 mark_failures(own, points.dropna(subset="x"), cells.column, look["color"])
                 lines += own.plot(points["x"], points["value"], marker="o", markersize=4, **look)
                 continue
-            # A setting that adapts its CR is a level to compare the others with.
+            # A setting that adapts or draws its CR is a level to compare the others with.
             level = points.iloc[:1].assign(x=table["x"].max())
             mark_failures(own, level, cells.column, look["color"])
             ends = [table["x"].min(), table["x"].max()]
@@ -293,7 +294,9 @@ def trace(
         The axes or, with `row` or `col`, an array of them.
     """
     y = f"{quantity}_mean" if quantity in ("F", "CR") else quantity
-    if not isinstance(study, Study) and hasattr(study, "history"):
+    if not isinstance(study, Study):
+        if not hasattr(study, "history"):
+            raise ValueError(f"this plot takes a Study or a Result, not {type(study).__name__}.")
         if row is not None or col is not None:
             raise ValueError("row and col split a study, and a result has one run: leave them out.")
         return _trace_of_result(study, y, ax, x)

@@ -167,6 +167,10 @@ def _caveats(study: Study) -> list[str]:
             "On a noisy problem the final errors are measured afresh, but the recorded ones and "
             "aocc are lucky draws"
         )
+    if "unbounded" in study.runs and study.runs["unbounded"].any():
+        found.append("Some settings were free to leave the bounds; the summary says which")
+    if "instance" in study.runs:
+        found.append("Some problems are seeded instances, and not the official CEC functions")
     if not model.shared_problems().kept.all():
         found.append("Not every setting ran on every problem")
     return found
@@ -185,8 +189,9 @@ def _importance(overview: Overview) -> str:
 
 def _best(overview: Overview, per: list[str]) -> str:
     """Return the best settings over all problems or, given `per`, on each."""
-    options = {"on": overview.on, "higher_is_better": overview.higher_is_better}
-    table = best(overview.study, per=per, **options)
+    table = best(
+        overview.study, per=per, on=overview.on, higher_is_better=overview.higher_is_better
+    )
     groups = table.groupby(group_numbers(table[per]))
     most = _MOST_LEVEL if len(groups) == 1 else _MOST_LEVEL // 3
     words = f"The best by {_WORDS.get(overview.on, overview.on)} comes first"

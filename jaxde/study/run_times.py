@@ -51,7 +51,7 @@ def draw_shares(
     if digits is not None:
         look = look | {"label": f"{look['label']}: {shares[-1]:.{digits}%}".removeprefix(": ")}
     # A step at the very end has no length, so a dot shows it.
-    end = {"marker": "o", "markersize": 4, "markevery": [-1]}
+    end: dict[str, Any] = {"marker": "o", "markersize": 4, "markevery": [-1]}
     (line,) = ax.step(steps, shares, where="post", **end | look)
     ax.set(xscale="log", xlabel="evaluations")
     if span[1] < 30 * span[0]:  # powers of ten alone would be too few
