@@ -23,7 +23,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxde._checks import check_flag
-from jaxde._precision import current_float
+from jaxde._precision import current_float, under_transformation
 from jaxde._types import Given, Numbers, PyTree
 from jaxde.algorithms import DE
 from jaxde.core import checked_calls, kernel, performance, snapshots
@@ -33,7 +33,7 @@ from jaxde.core.state import Proposal, Run
 from jaxde.core.stopping import Stops
 from jaxde.core.task import Task, bind, make_task, seed_key
 from jaxde.machine.forks import refuse_if_jax_is_lost
-from jaxde.machine.hardware import default_device, is_accelerator
+from jaxde.machine.hardware import Hardware, default_device, is_accelerator
 from jaxde.machine.jax_config import JaxConfig
 from jaxde.objective.checking import CheckedFunction
 from jaxde.parts import Algorithm, choose
@@ -131,6 +131,8 @@ def _start(
     if algorithm._takes_gradients:
         raise ValueError("tell takes values, and no gradients: leave jac out.")
     task = with_code_hash(make_task(problem, algorithm, seed_key(seed), stops, x0))
+    if not under_transformation():  # refuse a population that the device cannot hold
+        placement.bytes_per_run(algorithm, task, Hardware.choose(devices=1).memory)
     warn_if_unresolved(problem)
     return _first_state(task, layout=problem._layout, constrained=constrained)
 

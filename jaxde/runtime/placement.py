@@ -152,7 +152,7 @@ def too_large(algorithm: Algorithm, n: int, size: int, memory: int) -> ValueErro
     )
 
 
-def _bytes_per_run(algorithm: Algorithm, task: Task, memory: int) -> int:
+def bytes_per_run(algorithm: Algorithm, task: Task, memory: int) -> int:
     """Estimate a run's state and trials. The objective's needs show only once it is compiled."""
     dtype = current_float()
     population = jax.ShapeDtypeStruct((algorithm.pop_size, task.dim), dtype)
@@ -233,7 +233,7 @@ def _for_python(
     workload: Workload,
 ) -> Placement:
     """Size the batches of a function that is called from Python. They use one device."""
-    size = _bytes_per_run(algorithm, task, hardware.memory)
+    size = bytes_per_run(algorithm, task, hardware.memory)
     fitting = max(hardware.memory // size, 1)
     threads = 1
     if objective.problem.map is None:  # a map may not be safe in threads
@@ -258,7 +258,7 @@ def place(
         return _for_python(algorithm, task, objective, hardware, workload)
 
     devices = len(hardware.devices)
-    size = _bytes_per_run(algorithm, task, hardware.memory // devices)
+    size = bytes_per_run(algorithm, task, hardware.memory // devices)
     if hardware.wide:
         return _as_wide_batches(algorithm, task, hardware, workload, size)
 
