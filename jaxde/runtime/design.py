@@ -1,7 +1,7 @@
 """Turn a sweep's arguments into its list of grid points."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence, Sized
+from collections.abc import Mapping, Sequence, Sized
 from typing import NamedTuple
 
 import numpy as np
@@ -88,17 +88,6 @@ class Design:
         algorithms = {keys[key]: resumed(key, one) for key, one in self.algorithms.items()}
         points = [
             point._replace(base=keys[point.base], algorithm=resumed(point.base, point.algorithm))
-            for point in self.points
-        ]
-        return dataclasses.replace(self, algorithms=algorithms, points=points)
-
-    def with_each_algorithm(self, change: Callable[[Algorithm, str], Algorithm]) -> "Design":
-        """Apply `change(algorithm, label)` to each algorithm that was given."""
-        algorithms = {label: change(one, str(label)) for label, one in self.algorithms.items()}
-        points = [
-            point._replace(algorithm=change(point.algorithm, str(point.base)))
-            if algorithms[point.base] is not self.algorithms[point.base]
-            else point
             for point in self.points
         ]
         return dataclasses.replace(self, algorithms=algorithms, points=points)

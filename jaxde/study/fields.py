@@ -30,6 +30,7 @@ LEADING_AXES = ("problem", "algorithm")
 
 _LONGEST_LABEL = 60
 _DIGITS = 4
+_ONLY_NOISY = "580f54eb23d6522c"  # an older file's hash of the options, if they were `noisy` alone
 
 
 def all_defaults(*infos: Json) -> Defaults:
@@ -189,10 +190,11 @@ def with_traits_and_fields(info: Json) -> Json:
         return info
     problems = []
     for problem in info["problems"]:
-        is_built_in = built_in_problems.is_built_in(problem.get("identity", {}))
+        identity = problem.get("identity", {})
+        is_built_in = built_in_problems.is_built_in(identity)
         traits = built_in_traits(problem["name"], problem["dim"]) if is_built_in else {}
-        witnesses = problem.get("identity", {}).get("witnesses", [])
-        noisy = any(one.get("key_data") is not None for one in witnesses)
+        has_keys = any(one.get("key_data") is not None for one in identity.get("witnesses", []))
+        noisy = has_keys or identity.get("options") == _ONLY_NOISY
         added = {"traits": traits, "noisy": noisy, "named": "problem" in info["axes"]}
         problems.append(added | problem)
 

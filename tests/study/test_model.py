@@ -5,6 +5,7 @@ import functools
 import itertools
 import pickle
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -175,6 +176,15 @@ def test_an_older_file_keeps_its_labels_and_takes_in_new_seeds(tmp_path):
     for order in itertools.permutations([old, older, swept(algorithm=RACE[1], seeds=[3, 4])]):
         counts = functools.reduce(lambda *pair: Study.concat(pair), order).runs["algorithm"]
         assert counts.value_counts().to_dict() == dict(zip(names.values(), [3, 5, 2], strict=True))
+
+
+@pytest.mark.slow
+def test_an_older_file_tells_which_problem_is_noisy(tmp_path):
+    def noisy(x, key):
+        return (x**2).sum() + jax.random.normal(key)
+
+    study = swept([SPHERE, jaxde.Problem(noisy, SPHERE.bounds, noisy=True)])
+    assert as_older(study, tmp_path / "old.npz")._noisy.tolist() == [False, False, True, True]
 
 
 @pytest.mark.parametrize("version", ["v1", "v2", "v3", "v4"])
