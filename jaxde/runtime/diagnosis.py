@@ -1,4 +1,4 @@
-"""Read from a run that has ended what its status does not tell: noise, and several minima."""
+"""Read from a run that has ended what its status does not tell, such as noise or several minima."""
 
 import dataclasses
 import math
@@ -23,6 +23,7 @@ _NOISY = (
     "The function seems noisy: nearly equal points gave unlike values, so fun may be a lucky draw. "
     "Pass noisy=True and draw from its key, or fix the function's seed."
 )
+_UNCHECKED = "x is a known point, whose value there was no time to check."
 _SEVERAL_MINIMA = "The search saw several equally good minima, and x is only one of them."
 
 
@@ -98,6 +99,9 @@ def diagnosed(
             message = _NOISY if is_claim else f"{_NOISY} {result.message}"
             return dataclasses.replace(result, success=False)._with(result._listing, message)
 
+    is_called = (points == run.outcome.x).all(axis=1).any() if has_known else True
+    if result.status == Status.MAX_TIME and not is_called:
+        return result._with(result._listing, f"{result.message} {_UNCHECKED}")
     if _has_several_minima(task, run, points, np.where(values.feasible, values.fun, np.inf)):
         return result._with(result._listing, f"{result.message} {_SEVERAL_MINIMA}")
     return result

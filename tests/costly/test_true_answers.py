@@ -123,6 +123,12 @@ def test_a_stale_known_value_is_not_the_answer_and_nor_is_the_next(options, tmp_
     assert resumed.fun == bowl(resumed.x)
 
 
+def test_a_known_answer_that_time_leaves_unchecked_is_named():
+    result = run(known=([[0, 0]], [-2]), max_time=1e-9)
+    assert (result.fun, result.success) == (-2, False)
+    assert "no time to check" in result.message
+
+
 @pytest.mark.slow
 def test_after_a_stale_known_value_the_search_goes_on(tmp_path):
     options = {"known": ([[0, 0]], [-2]), "target": 1e-3, "max_evals": 2000, "checkpoint": tmp_path}
