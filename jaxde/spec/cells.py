@@ -6,7 +6,6 @@ A file keeps only an item's text, and a reader may take that for a number, a tru
 import collections
 import io
 import math
-from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 from jaxde.spec import variables
@@ -14,6 +13,8 @@ from jaxde.spec.variables import Choice
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_Readings = dict[tuple[str, str], list[int]]
 
 
 def _as_parsed(text: str) -> str:
@@ -26,7 +27,7 @@ def _as_parsed(text: str) -> str:
         return text
 
 
-def _readings(choice: Choice) -> dict[Hashable, list[int]]:
+def _readings(choice: Choice) -> _Readings:
     """List the items that may stand behind each cell, by its kind and its text."""
     import pandas as pd
 
@@ -42,7 +43,7 @@ def _readings(choice: Choice) -> dict[Hashable, list[int]]:
     return readings
 
 
-def _index(name: str, choice: Choice, cell: object, readings: dict[Hashable, list[int]]) -> int:
+def _index(name: str, choice: Choice, cell: object, readings: _Readings) -> int:
     places = None
     if isinstance(cell, str):
         respelled = _as_parsed(variables.without_addresses(cell))

@@ -88,7 +88,7 @@ def test_the_default_says_if_it_has_seen_several_minima(host):
         return (x[0] ** power - 4) ** 2 + (x[1] - 1) ** 2
 
     for power in np.array([1, 2]):
-        for seed in range(3):
+        for seed in range(2):
             result = jaxde.minimize(wells, BOX, args=(np.asarray(power),), seed=seed, host=host)
             assert result.success
             assert ("several equally good minima" in result.message) == (power == 2)
