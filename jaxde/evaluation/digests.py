@@ -4,6 +4,7 @@ Like `worker.py`, this module is sent whole, and imports neither jaxde nor JAX.
 """
 
 import contextlib
+import ctypes
 import hashlib
 import importlib
 import io
@@ -51,6 +52,8 @@ class _Hasher:
 
 class _HashingPickler(cloudpickle.Pickler):
     def reducer_override(self, obj: Given) -> Given:
+        if isinstance(obj, ctypes.CDLL):  # it would pickle, but with this process's addresses
+            raise TypeError("a shared library cannot be sent")
         if isinstance(obj, np.memmap) and obj.filename:  # it may be far too large to read
             return str, (f"{obj.filename} {obj.offset} {obj.shape} {obj.strides} {obj.dtype}",)
         return super().reducer_override(obj)
@@ -134,5 +137,7 @@ def put(path: tuple[str, ...], value: Given) -> None:
         owner = members_of(owner)[name]
     if isinstance(owner, type | types.FunctionType):
         setattr(owner, path[-1], value)
+    elif isinstance(owner, dict):
+        owner[path[-1]] = value
     else:
-        (owner if isinstance(owner, dict) else vars(owner))[path[-1]] = value
+        owner.__dict__[path[-1]] = value  # it may be frozen

@@ -144,7 +144,8 @@ class Evaluator:
         problem = self.problem
         if self._calls_here:
             return executors.InThisThread(self._functions())
-        modules = {str(getattr(one.fun, "__module__", "")) for one in (problem, *self.constraints)}
+        callables = [problem.fun, *(one.fun for one in self.constraints)]
+        modules = {getattr(fun, "__module__", "") for fun in callables}
         options = Options(self.workers, problem.timeout, self._flags, modules)
         if problem.map is not None:
             raises = problem.on_error == "raise" and not problem.retries

@@ -8,6 +8,7 @@ import math
 import sys
 import threading
 import time
+import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from typing import NamedTuple, Protocol
@@ -16,7 +17,14 @@ import numpy as np
 
 from jaxde._types import Given
 from jaxde._warnings import FallbackWarning, warn
-from jaxde.evaluation.remote_call import Options, RemoteCall, Reply, address_of, imports_script
+from jaxde.evaluation.remote_call import (
+    Options,
+    RemoteCall,
+    Reply,
+    address_of,
+    imports_script,
+    once_on_dask,
+)
 from jaxde.evaluation.worker import Answer, Functions, Job, timed_out
 
 # Receives a job's place among the jobs, and its answer.
@@ -122,6 +130,7 @@ class _Call(NamedTuple):
     place: int
     job: Job
     began: float = math.inf  # when it was first seen to run
+    lost: Answer | None = None  # of an earlier try, whose worker died
 
 
 def _lost_its_worker(error: BaseException | None) -> bool:
@@ -137,8 +146,11 @@ class FutureExecutor:
         at_once: int | None,
         close: Callable[[], None] = lambda: None,
         clock: _Clock | None = None,
+        submit_again: Callable[[Job], Future[Given]] | None = None,
     ) -> None:
+        """Take `submit_again` for a job whose worker died. Its future has None if that recurs."""
         self._submit = submit
+        self._submit_again = submit_again or submit
         self._at_once = at_once
         self._close = close
         self._clock = clock
@@ -200,7 +212,8 @@ class FutureExecutor:
             started = len(under_way)
             try:
                 for call in itertools.islice(calls, 1):
-                    under_way[self._submit(call.job)] = call
+                    submit = self._submit if call.lost is None else self._submit_again
+                    under_way[submit(call.job)] = call
             finally:
                 if len(under_way) == started:
                     self._places.release()
@@ -208,7 +221,7 @@ class FutureExecutor:
                 return False
         return True
 
-    def _run(self, calls: Iterator[_Call], listener: Listener, are_alone: bool) -> list[_Call]:
+    def _run(self, calls: Iterator[_Call], listener: Listener) -> list[_Call]:
         """Make calls. Returns those that have lost a worker which they may have shared."""
         under_way: dict[Future[Given], _Call] = {}
         suspects: list[_Call] = []
@@ -220,8 +233,10 @@ class FutureExecutor:
                 concurrent.futures.wait(under_way, _POLL_SECONDS, "FIRST_COMPLETED")
                 outcomes = itertools.chain(self._ended(under_way), self._overdue(under_way))
                 for call, answer in outcomes:
-                    if _lost_its_worker(answer.error) and not are_alone:
-                        suspects.append(call)
+                    if call.lost is not None:
+                        listener(call.place, answer or call.lost)
+                    elif _lost_its_worker(answer.error) and self._at_once != 1:
+                        suspects.append(call._replace(lost=answer))
                     else:
                         listener(call.place, answer)
             raise concurrent.futures.CancelledError
@@ -236,11 +251,11 @@ class FutureExecutor:
             for _ in range((self._at_once or 1) - 1):
                 self._places.acquire()
                 stack.callback(self._places.release)
-            self._run(iter([call]), listener, are_alone=True)
+            self._run(iter([call]), listener)
 
     def run(self, jobs: Iterator[Job], listener: Listener) -> None:
         calls = itertools.starmap(_Call, enumerate(jobs))
-        while suspects := self._run(calls, listener, are_alone=self._at_once == 1):
+        while suspects := self._run(calls, listener):
             for call in suspects:
                 self._run_alone(call, listener)
 
@@ -251,6 +266,17 @@ class FutureExecutor:
 
 def _is_dask_client(executor: Given) -> bool:
     return hasattr(executor, "get_executor") and hasattr(executor, "nthreads")
+
+
+def _keep_restarting_workers(executor: Given, stack: contextlib.ExitStack) -> None:
+    """Stop Dask's `LocalCluster` from dropping a worker that is restarting after a crash.
+
+    It drops one that is absent 15 s after any earlier crash, and the search would wait for ever.
+    """
+    cluster = getattr(getattr(executor, "_client", None), "cluster", None)
+    if type(cluster).__name__ == "LocalCluster":
+        patience = {"distributed.deploy.lost-worker-timeout": "1d"}
+        stack.enter_context(sys.modules["dask"].config.set(patience))
 
 
 def size_of(executor: Given) -> int | None:
@@ -328,7 +354,12 @@ def on_executor(functions: Functions, executor: Given, options: Options) -> Exec
             )
         return future
 
-    return FutureExecutor(submit, options.at_once, clock=clock)
+    def submit_again(job: Job) -> Future[Given]:
+        return executor.submit(once_on_dask, remote_call, tuple(job), uuid.uuid4().hex)
+
+    stack = contextlib.ExitStack()
+    _keep_restarting_workers(executor, stack)
+    return FutureExecutor(submit, options.at_once, stack.close, clock, submit_again)
 
 
 def in_own_processes(

@@ -65,9 +65,8 @@ def _read(text: str) -> _Source:
             own = {name for one in inner if isinstance(one, ast.Global) for name in one.names}
             tests = [one.test for one in inner if isinstance(one, ast.If)]
             source.lazy.update(own & _names_in(tests, ast.Load))
-            local = _names_in([function], ast.Store) | {
-                a.arg for a in inner if isinstance(a, ast.arg)
-            }
+            parameters = {one.arg for one in inner if isinstance(one, ast.arg)}
+            local = parameters | _names_in([function], ast.Store)
             source.inputs.update(_names_in([function], ast.Load) - local)
             assigned |= own
     source.inputs.difference_update(assigned)
@@ -224,9 +223,8 @@ def assignments(
                     found.append(Assignment(module, name, pickled(value, (), named).content, ()))
                 elif name in source.literals and not _is_same(value, source.literals[name]):
                     content = pickled(value, (), named).content
-                    if len(content) < _MOST_BYTES and not _is_left_to_each_process(
-                        module, name, value
-                    ):
+                    is_left = _is_left_to_each_process(module, name, value)
+                    if len(content) < _MOST_BYTES and not is_left:
                         found.append(Assignment(module, name, content, (source.literals[name],)))
     return found
 
@@ -242,12 +240,10 @@ def _namespace(module: str) -> dict[str, Given]:
     members = vars(importlib.import_module(module))
     if module == "__main__":
         for value in list(members.values()):
-            for one in vars(value).values() if isinstance(value, type) else [value]:
-                if (
-                    inspect.isfunction(one)
-                    and one.__globals__.get("__name__") == members["__name__"]
-                ):
-                    return one.__globals__
+            inner = vars(value).values() if isinstance(value, type) else [value]
+            for function in filter(inspect.isfunction, inner):
+                if function.__globals__.get("__name__") == members["__name__"]:
+                    return function.__globals__
     return members
 
 

@@ -117,7 +117,9 @@ class _Worker:
                     raise RuntimeError(f"a worker ended{_death(error)} as it started.") from error
             except Exception as error:
                 self._stop()
-                error.add_note("jaxde: this was raised as a worker loaded the function.")
+                error.add_note(
+                    "jaxde: this was raised as a worker loaded the function or its globals."
+                )
                 raise
         return executor
 

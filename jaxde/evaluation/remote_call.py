@@ -236,3 +236,20 @@ class RemoteCall:
                 setattr(answer.error, POINT_OF_AN_ERROR, job.x)
             raise answer.error
         return Reply.of(answer, address_of(job))
+
+
+def once_on_dask(call: RemoteCall, job: Given, name: str) -> Reply | None:
+    """Evaluate a job, or return None if it has already ended a worker under this name.
+
+    Dask itself would let it end several more.
+    """
+    import distributed
+
+    has_begun = distributed.Event(name)
+    try:
+        if has_begun.is_set():
+            return None
+        has_begun.set()
+        return call(job)
+    finally:
+        has_begun.clear()

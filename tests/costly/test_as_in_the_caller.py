@@ -46,7 +46,7 @@ def command_for(script, folder, *before):
 
 FILES = {
     "users_model.py": """
-        import dataclasses, os, tempfile, threading
+        import ctypes, os, tempfile, threading
         import numpy as np
         from users_package import constants
 
@@ -56,6 +56,7 @@ FILES = {
         FOLDER = tempfile.mkdtemp(dir=os.path.dirname(__file__))
         PATHS = {"input": os.path.join(FOLDER, "input"), "shift": 0}
         LOG = f"{os.getpid()}.log"
+        LIBRARY = ctypes.CDLL(None)
         _connection = None
         _is_ready = False
 
@@ -236,6 +237,9 @@ def test_on_dask_a_call_knows_its_worker_and_survives_its_neighbours_crash(tmp_p
     local = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path / "dask"}
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        dask.config.set(
+            {"distributed.deploy.lost-worker-timeout": "1ms"}
+        ),  # it would drop the worker
         distributed.LocalCluster(n_workers=1, threads_per_worker=2, **local) as cluster,
         distributed.Client(cluster) as client,
         pytest.warns(jaxde.EvaluationWarning, match="1 call .*KilledWorker"),
