@@ -96,8 +96,9 @@ def _jumps_anywhere(axes: np.ndarray, values: np.ndarray, drawn: int, slight: fl
         is_beside = abs(axes - axes[:, row, None]).max(axis=0) <= _SAME_SPOT
         is_beside[row] = False
         changes = abs(values[is_beside] - values[row])
-        jumps += (changes > max(1e-3 * spread, slight)).any()
-        alike += (changes <= 1e-6 * spread).any()
+        scale = max(spread, values[row] - values.min())  # values may span many decades
+        jumps += (changes > max(1e-3 * scale, slight)).any()
+        alike += (changes <= 1e-6 * scale).any()
     return jumps >= _FEWEST_JUMPS and alike > 0
 
 

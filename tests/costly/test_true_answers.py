@@ -42,6 +42,7 @@ NOISY = {
 }
 DETERMINISTIC = {
     "steep": lambda x: 1e12 * bowl(x),
+    "exponential": lambda x: math.exp(10 * (x @ x)),
     "logarithm": lambda x: math.log(bowl(x) + 1e-300),
     "cusp": lambda x: (abs(x - 1.3) ** 0.1).sum(),
     "penalty": lambda x: x.sum() + 1000 * (x @ x > 4),
