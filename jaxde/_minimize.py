@@ -204,6 +204,7 @@ def minimize(
         retries: How often a failed call is tried again before `on_error` applies. A point costs
             one evaluation of the budget, however many tries it takes.
         known: Earlier points to start from: `result.evaluations`, (points, values), or points.
+            One that is about to be the answer is evaluated once, which counts.
         record: True, or the names of quantities to keep in `result.history`.
         record_points: How many points of the run are kept.
         dtype: "float64" or "float32". By default float64, except on a TPU, if `fun` allows it.

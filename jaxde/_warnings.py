@@ -20,7 +20,7 @@ class CheckpointWarning(UserWarning):
 
 
 class EvaluationWarning(UserWarning):
-    """Warns that calls of the function failed and counted as NaN, or are no longer listed."""
+    """Warns of calls that counted as NaN or are no longer listed, and of a stale known value."""
 
 
 class CriticalFWarning(UserWarning):
