@@ -16,6 +16,7 @@ _CUT = " ... "
 _WORDS_BESIDE_A_CUT = 8
 # Words with a digit, other numbers, and the names that `tempfile` makes up.
 _VARYING = re.compile(r"\b(\w*\d\w*|nan|inf|tmp\w{8})\b", re.IGNORECASE)
+_COMMAND = re.compile(r"Command '.*' (?=returned|died|timed out)")  # its arguments hold the point
 
 
 def text_of(error: BaseException) -> str:
@@ -35,6 +36,7 @@ def text_of(error: BaseException) -> str:
 def _kind_of(text: str) -> tuple[str, ...]:
     """Reduce an error's text to its type and its words, so that numbers set no two apart."""
     error_type, _, message = text.partition(":")
+    message = _COMMAND.sub("", message)
     words = re.findall(r"\w+", _VARYING.sub("", message))
     if _CUT in message:  # where it was cut depends on the lengths of its numbers
         words = words[:_WORDS_BESIDE_A_CUT] + words[-_WORDS_BESIDE_A_CUT:]

@@ -3,6 +3,7 @@
 import collections
 import concurrent.futures
 import multiprocessing
+import subprocess
 import time
 
 import jax
@@ -112,12 +113,15 @@ def test_failures_are_grouped_by_their_words_and_not_by_their_numbers():
             raise RuntimeError("no licence")
         if call < 24:
             raise RuntimeError(f"the solver took {'7' * call} steps {'and more ' * 50}to no avail")
+        if call < 28:
+            raise subprocess.CalledProcessError(1, ["beam", ("tin", "steel")[call % 2]], "", "thin")
         return 0.0 + call
 
     with pytest.warns(jaxde.EvaluationWarning) as caught:
         run(simulate, on_error="nan")
     said = str(caught[0].message)
-    assert said.count(" like ") == 3
+    assert said.count(" like ") == 4
+    assert '4 like "CalledProcessError' in said
     for group in ("12 like 'RuntimeError: div", "7 like 'RuntimeError: no lic", "5 like 'Runt"):
         assert group in said
 
