@@ -178,6 +178,7 @@ def sweep(
     ] = None,
     max_memory: MaxMemory = None,
     devices: Devices = None,
+    batching: Annotated[str, Option(help="wide: an accelerator's plan. tiles: a CPU's.")] = "auto",
     out: Annotated[Path | None, Option(help="A folder for the study, tables and plot.")] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the files in --out.")] = False,
 ) -> None:
@@ -186,7 +187,7 @@ def sweep(
     Values can be lists and inclusive ranges: --CR 0,0.05,0.1:0.9:0.2
     """
     dtype = dtype and dtype.lower()
-    hardware = Hardware.choose(devices, max_memory)
+    hardware = Hardware.choose(devices, max_memory, batching)
     is_info = context.command.name == "info"
     if is_info:
         _print_machine(hardware, dtype)
@@ -228,6 +229,7 @@ def sweep(
         checkpoint=checkpoint,
         max_memory=max_memory,
         devices=devices,
+        batching=batching,
     )
     if jax.process_index() == 0:
         try:

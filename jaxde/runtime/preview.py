@@ -27,24 +27,22 @@ def _count_programs(placed_groups: Sequence[PlacedGroup], hardware: Hardware) ->
     return len(programs)
 
 
-def _line(plan: Plan, group: Group, placed: Placement) -> str:
+def _batching(plan: Plan, group: Group, placed: Placement) -> str:
     algorithms = [plan.algorithms[point] for point in group.points]
     members = f"{group.example.pop_size} members"
     if isinstance(group.example, MixedDE) and group.example.members is not None:
         members = f"{min(one.pop_size for one in algorithms)} to {members}"
-    problem = f"{group.problem.name}, n = {group.problem.dim}"
-    if len(group.run_ids) > len(group.points) * len(group.seeds):
-        problem += ", and others"
+    stages = f"in {len(placed.capacities)} stages, " if len(placed.capacities) > 1 else ""
     return (
-        f"  {problem}, {type(algorithms[0]).__name__} with {members}: {len(group.run_ids):,} runs "
-        f"of up to {int(group.stacked.limits.max_evals):,} evaluations, {placed.width} to a batch, "
-        f"on {placed.threads} threads, in {len(placed.capacities)} stages, "
+        f"n = {group.problem.dim}, {type(algorithms[0]).__name__} with {members}: "
+        f"{len(group.run_ids):,} runs of up to {int(group.stacked.limits.max_evals):,} "
+        f"evaluations, {placed.width} to a batch, on {placed.threads} threads, {stages}"
         f"{format_bytes(placed.bytes_per_run * placed.width * placed.threads)} at a time"
     )
 
 
 def lines(plan: Plan, hardware: Hardware) -> Iterator[str]:
-    """Describe a plan that has its objectives: its size, its programs and each group."""
+    """Describe a plan that has its objectives: its size, its programs and its groups."""
     hardware = plan.beside_the_results(accelerator.for_sweep(hardware, plan.groups))
     placed_groups = list(zip(plan.groups, plan.placements(hardware), strict=True))
     placed_groups = accelerator.mixed(placed_groups, hardware)
@@ -54,5 +52,12 @@ def lines(plan: Plan, hardware: Hardware) -> Iterator[str]:
     if any(placed.narrower or group.stacked.reserve for group, placed in placed_groups):
         programs += ", and more as runs end"
     yield programs
+    alike: dict[str, list[str]] = {}
     for group, placed in placed_groups:
-        yield _line(plan, group, placed)
+        name = group.problem.name
+        if len(group.run_ids) > len(group.points) * len(group.seeds):
+            name += " with others"
+        alike.setdefault(_batching(plan, group, placed), []).append(name)
+    for batching, (first, *others) in alike.items():
+        more = f" and each of {len(others)} more" if others else ""
+        yield f"  {first}{more}, {batching}"

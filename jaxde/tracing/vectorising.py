@@ -56,23 +56,36 @@ def _in_one_row(on_cpu: Elementwise, elsewhere: Elementwise) -> Elementwise:
     return jax.jit(lambda *operands: function(*jnp.broadcast_arrays(*operands)))
 
 
-def _for_any_angle(library: Elementwise, cosine: bool, x: Array) -> Array:
-    """Compute a row of sines or cosines, and call the library only if an angle is large."""
+def _in_place_of(
+    library: Elementwise, formula: Elementwise, needs_library: Elementwise
+) -> Elementwise:
+    """Make a function that computes the formula, and calls the library only if an element must."""
 
-    def with_large_angles(x: Array, values: Array) -> Array:
-        return jnp.where(abs(x) > elementary.LARGEST_ANGLE, library(x), values)
+    def corrected(values: Array, *operands: Array) -> Array:
+        return jnp.where(needs_library(*operands), library(*operands), values)
 
-    def unchanged(x: Array, values: Array) -> Array:
+    def unchanged(values: Array, *operands: Array) -> Array:
         return values
 
-    any_large = jnp.any(abs(x) > elementary.LARGEST_ANGLE)
-    values = elementary.sine_or_cosine(x, cosine)
-    return lax.cond(any_large, with_large_angles, unchanged, x, values)
+    def on_cpu(*operands: Array) -> Array:
+        is_needed = jnp.any(needs_library(*operands))
+        return lax.cond(is_needed, corrected, unchanged, formula(*operands), *operands)
+
+    return _in_one_row(on_cpu, library)
 
 
-sin = _in_one_row(functools.partial(_for_any_angle, jnp.sin, False), jnp.sin)
-cos = _in_one_row(functools.partial(_for_any_angle, jnp.cos, True), jnp.cos)
-power = _in_one_row(elementary.power, lax.pow)
+def _is_large_angle(x: Array) -> Array:
+    return abs(x) > elementary.LARGEST_ANGLE
+
+
+def _may_meet_a_literal(x: Array, y: Array) -> Array:
+    """Return True for such powers as 10^-5, which a function may compare with 1e-5."""
+    return (jnp.round(x) == x) & (jnp.round(y) == y) & (abs(x) > 1)
+
+
+sin = _in_place_of(jnp.sin, lambda x: elementary.sine_or_cosine(x, False), _is_large_angle)
+cos = _in_place_of(jnp.cos, lambda x: elementary.sine_or_cosine(x, True), _is_large_angle)
+power = _in_place_of(lax.pow, elementary.power, _may_meet_a_literal)
 _PRIMITIVES = {"sin": sin, "cos": cos, "pow": power}
 
 

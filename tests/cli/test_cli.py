@@ -54,6 +54,9 @@ def test_info_shows_the_plan_and_runs_nothing(run, compilations):
     assert "JAXDE_CACHE=off turns it off" in run("info")[1]
     out = run("info --problem cec2008-f1 --dim 1000 --pop-size 1000 --seeds 25 --max-memory 2GB")[1]
     assert "25 runs of up to 10,000,000 evaluations, 1 to a batch" in out
+    suite = "info --problem bbob-f1,bbob-f2 --dim 2 --seeds 3 --max-evals 100"
+    assert "bbob-f1-i1 and each of 1 more, n = 2" in run(suite)[1]
+    assert "bbob-f1-i1 with others, n = 2" in run(f"{suite} --batching wide")[1]
     assert compilations() == 0
 
 

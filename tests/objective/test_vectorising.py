@@ -116,6 +116,15 @@ def test_special_and_exact_powers_are_as_in_c(x64):
     np.testing.assert_array_equal(values[is_whole], exact[is_whole])
 
 
+def test_a_power_of_whole_numbers_meets_its_threshold():
+    def fun(x, base):
+        return jnp.where(base**x >= 1e-5, x, 100).sum()
+
+    start = np.tile([[-4.0], [-5.0]], (2, 8))
+    options = {"args": (np.full(8, 10.0),), "integrality": True, "max_evals": 4}
+    assert jaxde.minimize(fun, [(-9, 0)] * 8, jaxde.DE(start=start), **options).fun == -40
+
+
 def test_a_subnormal_base_counts_as_zero(x64):
     values = tuned(vectorising.power, np.full(3, 1e-310), np.array([-1.5, 0, 1.5]))
     assert values.tolist() == [np.inf, 1, 0]
