@@ -13,7 +13,7 @@ from collections.abc import Collection, Hashable, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxde._types import Json
+from jaxde._types import Given, Json
 from jaxde.algorithms import ALGORITHMS
 from jaxde.files import built_in_problems
 from jaxde.files.description import (
@@ -29,8 +29,34 @@ from jaxde.problems.problem import built_in_traits
 LEADING_AXES = ("problem", "algorithm")
 
 _LONGEST_LABEL = 60
-_DIGITS = 4
+_DIGITS = 4  # in a label
+_EQUAL_DIGITS = 12  # numbers that agree in so many are one value
 _ONLY_NOISY = "580f54eb23d6522c"  # an older file's hash of the options, if they were `noisy` alone
+
+
+def rounded(value: Given) -> Given:
+    """Round the floats in a value, so that 0.6 and `linspace`'s 0.6000000000000001 are equal."""
+    if isinstance(value, float):
+        return float(f"{value:.{_EQUAL_DIGITS}g}")
+    if isinstance(value, dict):
+        return {name: rounded(one) for name, one in value.items()}
+    if isinstance(value, list):
+        return [rounded(one) for one in value]
+    if isinstance(value, str) and value.startswith("("):  # the label of a range
+        return re.sub(r"\d+\.\d+", lambda number: str(rounded(float(number[0]))), value)
+    return value
+
+
+def unified(values: Sequence[Hashable]) -> list[Hashable]:
+    """Replace the values that differ only by rounding with the shortest of them."""
+    shortest: dict[Hashable, Hashable] = {}
+    for value in sorted({one for one in values if isinstance(one, float | str)}, key=_by_length):
+        shortest.setdefault(rounded(value), value)
+    return [shortest[rounded(one)] if isinstance(one, float | str) else one for one in values]
+
+
+def _by_length(value: Hashable) -> tuple[int, str]:
+    return len(str(value)), str(value)
 
 
 def all_defaults(*infos: Json) -> Defaults:
@@ -60,7 +86,6 @@ def flat_fields(description: Json, defaults: Defaults, changed_only: bool = Fals
     own = own_defaults | description
     fields: Json = {}
     for name, value in own.items():
-        is_default = name in own_defaults and value == own_defaults[name]
         if name in ("class", "source", "captured") or name.startswith("_"):
             continue
         if isinstance(value, dict) and "class" in value:
@@ -71,7 +96,7 @@ def flat_fields(description: Json, defaults: Defaults, changed_only: bool = Fals
                 fields[inner if is_plain else f"{name}.{inner}"] = one
         elif isinstance(value, dict):  # a function, whose source is compared elsewhere
             fields[name] = {part: value[part] for part in ("function", "samples") if part in value}
-        elif not (changed_only and is_default):
+        elif not changed_only or rounded(value) != rounded(own_defaults.get(name, ...)):
             fields[name] = value
     return fields
 
@@ -83,7 +108,7 @@ def given_fields(entry: Json, defaults: Defaults, changed_only: bool = False) ->
 
 def key_of(name: str, fields: Json) -> str:
     """Return text that is equal for equal settings, from the fields that are not the default."""
-    return json.dumps([name, fields], sort_keys=True)
+    return json.dumps([name, rounded(fields)], sort_keys=True)
 
 
 def key_of_runs(entry: Json, defaults: Defaults) -> str:
@@ -92,7 +117,7 @@ def key_of_runs(entry: Json, defaults: Defaults) -> str:
     `"5n"` stays apart from the size that it gives there, and p_m from its CR.
     """
     rules = {name: one for name, one in entry["given"].items() if isinstance(one, str | float)}
-    return settings_key(entry["algorithm"] | rules, defaults)
+    return settings_key(rounded(entry["algorithm"] | rules), defaults)
 
 
 def cell(value: object) -> Hashable:
@@ -154,7 +179,8 @@ def used_cells(entries: Sequence[Json], defaults: Defaults) -> list[dict[str, Ha
         own |= {name: cell(used.get(name) if one is None else one) for name, one in given.items()}
         keys.append(key_of(own["class"], given))
         known = cells.setdefault(keys[-1], own)
-        known.update({name: DEFAULT for name in own if known[name] != own[name]})
+        if known is not own:
+            known |= {name: DEFAULT for name in own if rounded(known[name]) != rounded(own[name])}
     return [cells[key] for key in keys]
 
 

@@ -58,8 +58,8 @@ class _Settings:
     def _check_algorithm(self, known: Json, setting: Json) -> None:
         if known is setting:
             return
-        first = settings_of(known["algorithm"], self._defaults)
-        second = settings_of(setting["algorithm"], self._defaults)
+        first = fields.rounded(settings_of(known["algorithm"], self._defaults))
+        second = fields.rounded(settings_of(setting["algorithm"], self._defaults))
         differing = [name for name, value in first.items() if second.get(name) != value]
         match = compare_algorithms(known, setting)
         if match is Match.DIFFERENT:

@@ -28,7 +28,7 @@ def is_shared_label(problem: Json) -> bool:
 
 def _full_label(problem: Json) -> str:
     traits = {"n": problem["dim"], **own_traits(problem["traits"])}
-    shown = (f"{name}={value}" for name, value in traits.items())
+    shown = (f"{name}={fields.rounded(value)}" for name, value in traits.items())
     return f"{problem['name']}({', '.join(shown)})"
 
 
@@ -177,6 +177,10 @@ def labelled_settings(
         defaults: The defaults of the algorithms' classes.
     """
     grids = _grid_labels(entries, axes, defaults)
+    is_joined = len(set(studies)) > 1
+    for axis in axes if is_joined else ():
+        for grid, label in zip(grids, fields.unified([one[axis] for one in grids]), strict=True):
+            grid[axis] = label
     variants = []
     for entry, study, grid in zip(entries, studies, grids, strict=True):
         has_gradients = "jac=True" in str(entry["labels"].get("algorithm"))
@@ -186,7 +190,7 @@ def labelled_settings(
         variants.append(_Variant(entry, study, stem, changed, tuple(grid.values())))
 
     shared = [one for one in variants if one.is_shared]
-    if len(set(studies)) > 1:
+    if is_joined:
         _merge_equals(shared, defaults)
         _adopt_names(shared)
     for stem in dict.fromkeys(one.stem for one in shared):

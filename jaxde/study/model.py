@@ -64,7 +64,7 @@ def _table_of(rows: Sequence[Mapping[str, Hashable]]) -> pd.DataFrame:
     """Return a table with a last row for what `info` lacks, in which whole numbers stay whole."""
     names = dict.fromkeys(name for row in rows for name in row)
     columns = {name: [row.get(name, NOT_APPLICABLE) for row in [*rows, {}]] for name in names}
-    return pd.DataFrame(columns, dtype=object)
+    return pd.DataFrame({name: fields.unified(one) for name, one in columns.items()}, dtype=object)
 
 
 class Shared(NamedTuple):
@@ -246,13 +246,21 @@ class Model:
         """Return which runs have one of these values of an axis, a trait or a field.
 
         An algorithm is also known by its class and any fields that only it has, as `DE(F=0.5)`,
-        and a suite's function by its number.
+        a suite's function by its number, and a number to within rounding.
         """
         (name,) = self.resolve(name)
         column = self._column(name)
         wanted = [str(one) if one is None or isinstance(one, tuple) else one for one in values]
         found = column.isin(wanted).to_numpy()
-        for value in set(wanted).difference(column.unique()):
+        present = column.unique().tolist()
+        missing = set(wanted).difference(present)
+        if missing:
+            near = {fields.rounded(one) for one in missing}
+            found = (
+                found
+                | column.isin([one for one in present if fields.rounded(one) in near]).to_numpy()
+            )
+        for value in missing:
             if name == "function":
                 found = found | column.astype(str).str.endswith(f"-f{value}").to_numpy(bool)
             if name == "algorithm" and self._info is not None:

@@ -14,7 +14,7 @@ from jaxde.files.sample_points import Match
 from jaxde.machine.jax_config import JaxConfig
 from jaxde.problems.problem import Problem
 from jaxde.spec.problem import ProblemSpec
-from jaxde.study import labels
+from jaxde.study import fields, labels
 
 
 class StudiedProblem(NamedTuple):
@@ -103,8 +103,8 @@ def _compare_problems(one: StudiedProblem, other: StudiedProblem) -> Verdict:
 
 
 def _unlike_traits(one: Json, other: Json) -> list[str]:
-    traits = one["traits"].items()
-    return [name for name, value in traits if other["traits"].get(name, value) != value]
+    first, second = (fields.rounded(problem["traits"]) for problem in (one, other))
+    return [name for name, value in first.items() if second.get(name, value) != value]
 
 
 class Problems:

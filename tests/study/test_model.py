@@ -146,6 +146,23 @@ def test_a_list_joins_the_grid_of_the_same_settings():
     assert summary[["F", "runs"]].to_numpy().tolist() == [[0.5, 4], [0.7, 4]]
 
 
+def test_numbers_that_differ_by_rounding_are_one_value():
+    near = 0.2 + 0.4
+    assert near != 0.6
+    grid = swept(grid={"F": [near, 0.7]})
+    assert len(grid.select(F=0.6).runs) == 2
+    assert len(jaxde.stats.compare(grid, 0.6)) == 1
+    listed = swept(algorithm=[DE(8, F=near), RACE[1]])
+    for first, more in [(grid, {"grid": {"F": [0.6]}}), (listed, {"algorithm": DE(8, F=0.6)})]:
+        for pair in itertools.permutations([first, swept(seeds=[2, 3], **more)]):
+            joined = Study.concat(pair)
+            assert joined.summary()["runs"].tolist() == [4, 2]
+            assert joined.settings["F"].tolist() == pytest.approx([0.6, 0.7])
+            assert len(joined.select(F=near).runs) == len(joined.select(F=0.6).runs) == 4
+        with pytest.raises(ValueError, match="count twice"):
+            Study.concat([first, swept(**more)])
+
+
 def test_a_default_that_is_spelled_out_is_the_same_setting(race):
     more = swept(algorithm=DE(8, CR=0.9), seeds=[2, 3])
     for pair in itertools.permutations([race, more]):
