@@ -256,10 +256,8 @@ class Model:
         missing = set(wanted).difference(present)
         if missing:
             near = {fields.rounded(one) for one in missing}
-            found = (
-                found
-                | column.isin([one for one in present if fields.rounded(one) in near]).to_numpy()
-            )
+            equals = [one for one in present if fields.rounded(one) in near]
+            found = found | column.isin(equals).to_numpy()
         for value in missing:
             if name == "function":
                 found = found | column.astype(str).str.endswith(f"-f{value}").to_numpy(bool)

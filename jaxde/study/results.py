@@ -390,7 +390,11 @@ class Study:
             hidden += ["premature", "slow"]
         if self.info["target"] is None:
             hidden += ["successes", "ert"]
-        return self.summary().drop(columns=hidden).dropna(axis="columns", how="all")
+        table = self.summary().drop(columns=hidden).dropna(axis="columns", how="all")
+        for axis in self.axes:
+            if table[axis].map(tables.format_cell).nunique() < table[axis].nunique():
+                table[axis] = table[axis].map(str)  # with all its digits
+        return table
 
     def _as_text(self, max_rows: int | None = None) -> str:
         return f"Study of {self._title()}\n{tables.to_text(self._overview(), max_rows)}"

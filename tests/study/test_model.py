@@ -151,7 +151,9 @@ def test_numbers_that_differ_by_rounding_are_one_value():
     assert near != 0.6
     grid = swept(grid={"F": [near, 0.7]})
     assert len(grid.select(F=0.6).runs) == 2
-    assert len(jaxde.stats.compare(grid, 0.6)) == 1
+    with pytest.warns(UserWarning, match="too few runs"):
+        assert len(jaxde.stats.compare(grid, 0.6)) == 1
+    assert "0.70001" in repr(swept(grid={"F": [0.7, 0.70001]}))
     listed = swept(algorithm=[DE(8, F=near), RACE[1]])
     for first, more in [(grid, {"grid": {"F": [0.6]}}), (listed, {"algorithm": DE(8, F=0.6)})]:
         for pair in itertools.permutations([first, swept(seeds=[2, 3], **more)]):
