@@ -1,6 +1,7 @@
 """Write a contest's result files, tables and figures, and its page."""
 
 import io
+import re
 from pathlib import Path
 
 import matplotlib
@@ -166,6 +167,7 @@ def _draw_ecdf(ax: Axes, checkpoints: list[int], runs: pd.DataFrame) -> None:
             times.append(run_times.hitting_times(checkpoints, least, TARGETS))
         look = style(place) | {"label": as_text(grouped.shown(name))}
         lines.append(run_times.draw_shares(ax, times, span, look, digits=1))
+    run_times.scale_evaluations(ax, span)
     ax.set_ylabel(run_times.title_of_targets(TARGETS))
     ax.set_ylim(bottom=0)
     lines.sort(key=lambda line: -np.asarray(line.get_ydata())[-1])
@@ -207,6 +209,17 @@ def _write_figure(figure: Figure, path: Path) -> None:
         storage.atomic(path.with_suffix(".pdf"), overwrite=True) as file,
     ):
         figure.savefig(file, format="pdf", metadata={"CreationDate": None})
+
+
+def _remove_stale(out: Path, written: list[str]) -> None:
+    """Remove the tables and figures of an earlier report that this one does not replace."""
+    if not (out / "report.html").exists():
+        return
+    for path in out.iterdir():
+        is_table = path.stem in _TITLES and path.suffix in (".csv", ".tex")
+        is_figure = re.fullmatch(r"(critical-difference|boxes-D\d+)\.(png|pdf)", path.name)
+        if (is_table or is_figure) and path.stem not in written:
+            path.unlink()
 
 
 def _write_page(
@@ -273,6 +286,7 @@ def write(
     figures = _figures(contest, runs)
     for name, figure in figures.items():
         _write_figure(figure, out / name)
+    _remove_stale(out, [*found, *figures])
     settings = _settings_section(contest, entries, study)
     _write_page(contest, found, list(figures), [*notices, *notes], settings, out)
     return found, notes

@@ -302,7 +302,6 @@ def variance_shares(fields: pd.DataFrame, response: Response) -> Shares:
     factors, doubts = _factors(fields)
     is_grid = math.prod(factor.levels for factor in factors) <= 4 * len(fields)
     is_grid &= all(factor.levels <= _DEGREES[-1] + 1 for factor in factors)
-    is_grid &= not fields.duplicated().any()  # or a field that is left out acts as noise
     groups = list(_groups(factors))
     # Single fields, pairs and triples each get a part of alpha. No term is easier than a simpler.
     orders = [len(group.factors) for group in groups]

@@ -8,7 +8,6 @@ from scipy import special
 
 from jaxde._checks import check_number
 from jaxde.study.contenders import Comparison, listed
-from jaxde.study.fields import all_defaults
 from jaxde.study.measures import Measure, Runs, concatenate, standings
 from jaxde.study.model import Model, Names
 from jaxde.study.rank_tests import least_p_of_rank_sum
@@ -88,7 +87,7 @@ def _level_with_the_best(part: Comparison, is_best: np.ndarray, alpha: float) ->
     sizes = np.array([len(entry.rows) for entry in entries])
     tested = [concatenate([entry.intervals for entry in entries])]
     if part.measure.on != "nfev" and any(entry.failed for entry in entries):
-        has_failed = np.concatenate([entry.values == np.inf for entry in entries]).astype(int)
+        has_failed = (tested[0].low == np.inf).astype(int)
         tested.insert(0, Intervals(has_failed, has_failed))
     for values in tested:
         kept = _survivors([values], sizes, is_best, kept, alpha / len(tested))
@@ -107,14 +106,14 @@ def _rows(part: Comparison, alpha: float) -> tuple[list[dict[str, object]], floa
     for place in np.flatnonzero(is_level)[np.argsort(ranks[is_level], kind="stable")]:
         name = part.names[place]
         entries = [block.entries[name] for block in part.blocks]
-        own = np.concatenate([entry.rows for entry in entries])
-        has_result = any(entry.mean.low[0] < np.inf for entry in entries)
+        own = part.rows_of(name)
+        has_result = any(entry.has_result for entry in entries)
         figures: dict[str, object] = {"best": bool(is_best[place] and has_result)}
         if len(entries) > 1:
             figures |= {"problems": len(entries), "mean_rank": ranks[place]}
         else:
             figures |= {"runs": len(own), "mean": measure.in_own_terms(measure.mean(own))}
-            figures["median"] = measure.in_own_terms(np.median(entries[0].values))
+            figures["median"] = measure.median(entries[0])
             figures |= part.caveats_of(part.blocks[0], *entries)
         if measure.has_no_result.any():
             figures["failed"] = int(measure.has_no_result[own].sum())
@@ -126,17 +125,6 @@ def _rows(part: Comparison, alpha: float) -> tuple[list[dict[str, object]], floa
     if len(part.blocks) > 1:
         return rows, 2.0 ** (1 - len(part.blocks))
     return rows, least_p_of_rank_sum(sizes[0], min(sizes[1:]))
-
-
-def fields_named(study: Runs, over: Names) -> list[str]:
-    """Return `over` or else, in a table whose settings have no labels, the known fields.
-
-    Of sampled fields, one would be enough to tell the settings apart, and would hide the others.
-    """
-    if over is not None or not isinstance(study, pd.DataFrame) or "algorithm" in study:
-        return listed(over)
-    known = {name for own in all_defaults().values() for name in own}
-    return [name for name in study if name in known]
 
 
 def traits_named(model: Model, per: Names) -> list[str]:
@@ -194,7 +182,7 @@ def best(
         1  0.5  False     5   6.0     6.0
     """
     alpha = check_number("alpha", alpha, _LEAST_ALPHA, 1)
-    measure = Measure.of(study, fields_named(study, over), on, threshold, target, higher_is_better)
+    measure = Measure.of(study, listed(over), on, threshold, target, higher_is_better)
     model = measure.model
     per = traits_named(model, per)
     over = model.resolve(over) or [name for name in model.varied() if name not in per]

@@ -16,7 +16,6 @@ from jaxde.study.measures import Measure, Runs, concatenate, precision_of
 from jaxde.study.model import Model, Names
 from jaxde.study.panels import (
     Grid,
-    count,
     curve_labels,
     curves,
     problems_apart,
@@ -24,6 +23,7 @@ from jaxde.study.panels import (
     word_for_good,
 )
 from jaxde.study.results import Study
+from jaxde.study.roles import count
 from jaxde.study.ties import THRESHOLD, TieRule, is_negligible
 
 _LETTERS_PER_INCH = 14
@@ -59,7 +59,8 @@ def _name_boxes(ax: Axes, names: list[str]) -> None:
 
 def _draw(ax: Axes, model: Model, labels: pd.Series, measure: Measure) -> dict[str, np.ndarray]:
     """Draw one panel, and return the values that each box shows."""
-    values = pd.Series(measure.sign * measure.values, labels.index)
+    values = pd.Series(measure.sign * measure.averaged, labels.index)
+    is_good = pd.Series(np.isfinite(measure.values), labels.index)
     good = "solved" if measure.on == "nfev" else word_for_good(model.runs)
     names = []
     samples = {}
@@ -71,8 +72,9 @@ def _draw(ax: Axes, model: Model, labels: pd.Series, measure: Measure) -> dict[s
         samples[look["label"]] = sample
         names.append(look["label"])
         face: dict[str, Any] = {"facecolor": to_rgba(look["color"], 0.35)}
+        if not is_good[rows].all():
+            names[-1] += f"\n{is_good[rows].sum()}/{len(rows)} {good}"
         if len(sample) < len(rows):
-            names[-1] += f"\n{len(sample)}/{len(rows)} {good}"
             face = {"facecolor": "white", "edgecolor": "0.6", "hatch": "///"}
         ax.boxplot(
             [sample],
@@ -161,15 +163,17 @@ def boxes(
         label: TieRule(measure.threshold, precision_of(study, runs, measure.threshold))
         for label, runs in model.runs.groupby(labels)
     }
-    titles = {"error": f"final {scales.title_of('error', study)}"}
-    titles["nfev"] = "evaluations to the target"
-    samples = {own: _draw(own, part, labels, measure) for own, part in panels}
+    samples = {}
+    for own, part in panels:
+        samples[own] = _draw(own, part, labels, measure)
+        title = scales.title_of(measure.on, study, part.runs.index)
+        titles = {"error": f"final {title}", "nfev": f"{title} to the target"}
+        own.set_ylabel(titles.get(measure.on, title))
     for group in panels.alike():
         named = [pair for own in group for pair in samples[own].items()]
         shown = np.concatenate([sample for _, sample in named])
         intervals = concatenate([rules[label].intervals(sample) for label, sample in named])
         for own in group:
-            own.set_ylabel(titles.get(measure.on) or scales.title_of(measure.on, study))
             if measure.on == "error":
                 scales.fit_errors(own, shown, study, measure.threshold, intervals)
             elif measure.on != "aocc":

@@ -86,12 +86,20 @@ def pooled(study: Study, cells: Cells, rows: pd.Index, groups: np.ndarray) -> pd
         return found.assign(value=_means(values, groups))
 
     least = max(study.info["target"] or 0, THRESHOLD)
+    values = values + _shifts(study, cells)[rows]
     if values.min() < -least:
         raise ValueError(
             "errors below 0 cannot be pooled over problems: give each problem its f_opt, or a "
             "panel with col='problem'."
         )
     return found.assign(value=np.exp(_means(np.log(values.clip(lower=least)), groups)))
+
+
+def _shifts(study: Study, cells: Cells) -> pd.Series:
+    """Return what lifts each cell's noisy problem, until its lowest error is as far above 0."""
+    lowest = cells.table["error_best"].groupby(cells.model.problem_ids).transform("min")
+    is_noisy = pd.Series(study._noisy, study.runs.index)[lowest.index]
+    return (-2 * lowest).where(is_noisy & (lowest < 0) & (cells.column in scales.ERRORS), 0.0)
 
 
 def _is_geometric(column: str) -> bool:
@@ -111,7 +119,10 @@ def pooled_title(study: Study, cells: Cells, problems: pd.Series, is_cut: bool) 
     how = "geometric mean" if _is_geometric(cells.column) else "mean"
     if cells.column in COUNTS:
         how = "in all"
-    return f"{title}\n({how} over {problems_phrase(problems.min(), problems.max(), is_cut)})"
+    how += f" over {problems_phrase(problems.min(), problems.max(), is_cut)}"
+    if problems.max() > 1 and _shifts(study, cells).any():
+        how += ",\nnoisy ones shifted above 0"
+    return f"{title}\n({how})"
 
 
 def problems_phrase(least: int, most: int, is_cut: bool) -> str:

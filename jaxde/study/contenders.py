@@ -12,7 +12,7 @@ import pandas as pd
 from jaxde._warnings import AccuracyWarning, warn
 from jaxde.study import roles
 from jaxde.study.fields import NOT_APPLICABLE
-from jaxde.study.measures import Entry, Measure, Runs, model_of
+from jaxde.study.measures import Entry, Measure, Runs
 from jaxde.study.model import Model, Names, group_numbers
 from jaxde.study.roles import Baseline, as_words, filled
 
@@ -24,12 +24,6 @@ _MOST_NAMED = 5  # in one sentence
 def axes_of(model: Model) -> list[str]:
     """Return the columns that name a run's problem and its setting, in the table's order."""
     return [name for name in model.runs if name in (*model.problem_axes, *model.setting_axes)]
-
-
-def labelled_runs(study: Runs, by: Names = None) -> tuple[pd.DataFrame, list[str]]:
-    """Return the runs and their label columns. A NaN or infeasible run gets an infinite error."""
-    model = model_of(study, by)
-    return model.runs, axes_of(model)
 
 
 def caveats(part: pd.DataFrame, axes: Iterable[str]) -> Labels:
@@ -286,21 +280,21 @@ class Comparison:
         met = [block.entries for block in self.blocks if len(block.entries) > 1]
         if not any(self.baseline in (None, *entries) for entries in met):
             others = list(self.blocks[0].labels)
+            advice = f" Compare whole settings, with by={self.by + self.apart}." * bool(self.apart)
             raise ValueError(
-                f"the values of {by} never meet: their runs always differ in {others} too."
-                + (
-                    f" Compare whole settings, with by={self.by + self.apart}."
-                    if self.apart
-                    else ""
-                )
+                f"the values of {by} never meet: their runs always differ in {others} too.{advice}"
             )
+
+    def rows_of(self, name: Hashable) -> np.ndarray:
+        """Return the places of a contender's runs in all blocks."""
+        own = [block.entries[name].rows for block in self.blocks if name in block.entries]
+        return np.concatenate(own)
 
     def is_unbounded(self, name: Hashable) -> bool:
         """Return True if any of a contender's runs was free to leave the bounds."""
         if "unbounded" not in self.runs:
             return False
-        entries = [block.entries[name] for block in self.blocks if name in block.entries]
-        return any(entry.runs["unbounded"].any() for entry in entries)
+        return bool(self.runs["unbounded"].iloc[self.rows_of(name)].any())
 
     def row_of(self, name: Hashable, figures: Mapping[str, object]) -> dict[str, object]:
         """Return a contender's row for a table that pools this part's problems."""
@@ -309,7 +303,14 @@ class Comparison:
             row["unbounded"] = self.is_unbounded(name)
         return row
 
+    @functools.cached_property
+    def _print_alike(self) -> bool:
+        return len({as_words(self.labels_of(name)) for name in self.names}) < len(self.names)
+
     def shown(self, name: Hashable) -> Hashable:
         """Return a contender's name for a legend or a header, marked if it is unbounded."""
-        text = as_words(self.labels_of(name)) if len(self.by) > 1 else name
+        labels = self.labels_of(name)
+        if self._print_alike:
+            labels = {axis: str(value) for axis, value in labels.items()}
+        text = as_words(labels) if len(self.by) > 1 else labels[self.by[0]]
         return f"{text} (unbounded)" if self.is_unbounded(name) else text

@@ -5,8 +5,8 @@ import pandas as pd
 from scipy import stats
 
 from jaxde._checks import check_number
-from jaxde.study.contenders import caveats, labelled_runs
-from jaxde.study.measures import Runs, successes
+from jaxde.study.contenders import axes_of, caveats
+from jaxde.study.measures import Runs, model_of, successes
 from jaxde.study.results import Study, group_rows
 from jaxde.study.ties import THRESHOLD, is_negligible
 
@@ -18,9 +18,10 @@ def success_rates(study: Runs, confidence: float = 0.95) -> pd.DataFrame:
         A row for each setting, with its axes, `runs`, `successes`, `rate`, and the interval's ends
             `low` and `high`.
     """
-    runs, axes = labelled_runs(study)
+    model = model_of(study)
+    axes = axes_of(model)
     rows = []
-    for labels, part in group_rows(runs, axes):
+    for labels, part in group_rows(model.runs, axes):
         test = stats.binomtest(int(successes(part).sum()), len(part))
         low, high = test.proportion_ci(check_number("confidence", confidence, 0, 1))
         rates = {"runs": test.n, "successes": test.k, "rate": test.statistic}
@@ -39,7 +40,9 @@ def rpd(
     Returns:
         A row for each setting, with its axes, and `rpd_mean` and `rpd_std` over its runs.
     """
-    runs, axes = labelled_runs(study)
+    model = model_of(study)
+    runs = model.runs
+    axes = axes_of(model)
     best = study._per_run("f_opt") if reference is None else np.full(len(runs), reference)
     if not np.all(abs(best) > 0):
         raise ValueError("RPD divides by the optimum, which is 0 or unknown: give reference=.")

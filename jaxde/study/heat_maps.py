@@ -15,19 +15,15 @@ from jaxde.study.cells import COUNTS, Cells, cells_of, checked, pooled, pooled_t
 from jaxde.study.fields import NOT_APPLICABLE
 from jaxde.study.figures import Canvas, Drawn, add_title, as_text, key
 from jaxde.study.model import Model, Names, group_numbers
-from jaxde.study.panels import (
-    Grid,
-    count,
-    on_shared_problems,
-    settings_apart,
-)
+from jaxde.study.panels import Grid, on_shared_problems, settings_apart
 from jaxde.study.results import Study
+from jaxde.study.roles import count
 from jaxde.study.scales import MOST_TICKS, Scale
 from jaxde.study.ties import THRESHOLD
 
 _COLOURS = {True: "viridis", False: "viridis_r", None: "Blues"}  # by whether higher is better
 # These count the failed runs themselves, so a cell that has some keeps its colour.
-_COUNT_FAILURES = (*COUNTS, "feasible_share", "ert")
+_COUNT_FAILURES = (*COUNTS, "feasible_share", "ert", "aocc_mean")
 _CELL_INCHES = np.array([0.45, 0.26])
 _CALL = "heat_map(study, 'error_mean', x='CR', y='F')"
 
@@ -57,6 +53,8 @@ def _norm(study: Study, column: str, points: pd.DataFrame) -> Normalize:
     if column in COUNTS or column == "feasible_share":
         return Normalize(0, max(values.max(), 1) if column != "successes" else points["all"].max())
     low, high = values.min(), values.max()
+    if column == "aocc_mean":
+        return Normalize(low, high) if low < high else Normalize(0, 1)
     least = values[values > 0].min(initial=np.inf)
     if column in scales.ERRORS:
         target = study.info["target"]
@@ -65,11 +63,7 @@ def _norm(study: Study, column: str, points: pd.DataFrame) -> Normalize:
         if limits := scales.range_if_tied(values, study, THRESHOLD):
             return Normalize(*limits)
         least = max(least, target or THRESHOLD)
-    if (
-        low >= -THRESHOLD
-        and high > (5 if column == "ert" else 30) * least
-        and not column.startswith("aocc")
-    ):
+    if low >= -THRESHOLD and high > (5 if column == "ert" else 30) * least:
         return LogNorm(least, high, clip=True)
     return Normalize(low, high)
 

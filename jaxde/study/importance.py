@@ -5,11 +5,12 @@ import pandas as pd
 
 from jaxde._warnings import AccuracyWarning, warn
 from jaxde.study.anova import Response, Shares, variance_shares
-from jaxde.study.best_settings import fields_named, traits_named
+from jaxde.study.best_settings import traits_named
 from jaxde.study.contenders import listed, places_of, split_rows
 from jaxde.study.fields import NOT_APPLICABLE
 from jaxde.study.measures import Measure, Runs
 from jaxde.study.model import Model, Names, group_numbers
+from jaxde.study.roles import count
 from jaxde.study.ties import THRESHOLD
 
 _RANKED = ("error", "fun", "nfev")  # these span many decades, so a few runs would be all variance
@@ -39,9 +40,30 @@ def _varying_fields(measure: Measure, model: Model) -> list[str]:
     return list(table)
 
 
+def _fitted_fields(measure: Measure, model: Model, over: list[str]) -> list[str]:
+    """List all that varies, since a field that was left out would hide the others as noise.
+
+    A name in `over` that is not among those replaces its like, as a field does `algorithm`.
+    """
+
+    def are_nested(*names: str) -> bool:
+        return count(model, names) == max(count(model, name) for name in names)
+
+    varying = _varying_fields(measure, model)
+    added = [name for name in over if name not in varying]
+    for new in (name for name in added if count(model, name) > 1):
+        varying = [name for name in varying if name in over or not are_nested(name, new)]
+    return varying + added
+
+
+def _is_among(term: str, names: list[str]) -> bool:
+    """Return True if a term such as "F or CR x pop_size" is one of these fields, or joins some."""
+    return all({factor, *factor.split(" or ")} & {*names} for factor in term.split(" x "))
+
+
 def _scores(measure: Measure, rows: np.ndarray) -> np.ndarray:
     """Return what is analysed of one problem's runs: their ranks, or their values."""
-    values = measure.values[rows]
+    values = measure.averaged[rows]
     if measure.on in _RANKED:
         rule = measure.rule(measure.precision(rows), measure.problem_info(rows))
         return rule.intervals(values).ranks()
@@ -86,7 +108,7 @@ def _shares(measure: Measure, places: np.ndarray, over: list[str]) -> Shares:
     """Return the share of each term in the runs at these places."""
     is_own = np.isin(np.arange(len(measure.values)), places)
     model = measure.model.of_rows(is_own)
-    names = over or _varying_fields(measure, model)
+    names = _fitted_fields(measure, model, over)
     if not names:
         raise ValueError("these runs have one setting, so no field can matter.")
     shared = model.shared_problems()
@@ -138,8 +160,9 @@ def importance(
 
     These are Sobol's (2001) indices, with each field varying as in the study but independently of
     the others. The settings may be a full grid, an uneven one or a random sample. y is the column
-    `on`, with the worst value for an infeasible or NaN run. Errors and evaluations enter by their
-    ranks. A share is the mean over the problems that all settings have, and on which runs differ.
+    `on`, in which an infeasible or NaN run has the worst value, or its own `aocc`. Errors and
+    evaluations enter by their ranks. A share is the mean over the problems that all settings have,
+    and on which runs differ.
 
     A share is 0 if its effect is not significant, at 5% for all terms together. What the shares
     leave of 1 is chance, and effects too fine to be fitted. A warning names the fields that the
@@ -147,7 +170,7 @@ def importance(
 
     Args:
         study: A study, or a table with a row for each run.
-        over: The fields among which the variance is split. Default: all that vary.
+        over: The fields that get rows. Default: all that vary. Those are fitted in any case.
         per: The traits or fields that get a table each, such as "dim". Default: none.
 
     The other arguments are as in `compare`.
@@ -168,22 +191,24 @@ def importance(
         1      CR    0.2
         2  F x CR    0.0
     """
-    labels = fields_named(study, over) + listed(per)
+    labels = listed(over) + listed(per)
     measure = Measure.of(_with_a_problem(study), labels, on, threshold, target, higher_is_better)
     over = measure.model.resolve(over)
     if traits := [name for name in over if name in measure.model.problem_names]:
         raise ValueError(f"{traits} describe the problems: pass them as per=, for a table each.")
+    per = traits_named(measure.model, per)
     rows = []
     doubts: list[str] = []
-    for own, places in split_rows(measure.model.columns(traits_named(measure.model, per))):
+    for own, places in split_rows(measure.model.columns(per)):
         shares, more_doubts = _shares(measure, places, over)
         doubts += more_doubts
         for field in sorted(shares, key=lambda field: -round(shares[field], 12)):
-            rows.append(own | {"field": field, "share": shares[field]})
+            if not over or _is_among(field, over):
+                rows.append(own | {"field": field, "share": shares[field]})
     if doubts:
         warn(
             f"the design cannot tell {', or '.join(dict.fromkeys(doubts))}. Add settings in which "
             "they vary independently.",
             AccuracyWarning,
         )
-    return pd.DataFrame(rows)
+    return pd.DataFrame(rows, columns=[*per, "field", "share"])

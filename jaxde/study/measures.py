@@ -57,14 +57,25 @@ def precision_of(study: Runs, own: pd.DataFrame, threshold: float) -> Precision:
     return Precision.shown_by(np.concatenate([own["error"].to_numpy(), *curves]), threshold)
 
 
-def model_of(study: Runs, by: Names = None) -> Model:
-    """Return the model of a study or a table. A NaN or infeasible run gets an infinite error."""
+def model_of(study: Runs, by: Names = None, on: str = "error") -> Model:
+    """Return the model of a study or a table. A NaN or infeasible run gets an infinite error.
+
+    A table's column `on` is never taken for a label, and can stand in place of its errors.
+    """
     if isinstance(study, Study):
         found = study._model
+        runs = found.runs
+    elif on in ("error", "nfev") or not isinstance(study, pd.DataFrame):
+        runs = columns.clean_table(study)
+        found = columns.model_of(runs, by)
     else:
-        found = columns.model_of(columns.clean_table(study), by)
-    errors = np.where(model.has_no_result(found.runs), np.inf, found.runs["error"])
-    return dataclasses.replace(found, runs=found.runs.assign(error=errors))
+        has_errors = any(str(name).strip().lower() == "error" for name in study)
+        runs = columns.clean_table(study if has_errors else study.assign(error=0.0))
+        if on not in runs:
+            raise ValueError(f"the column {on} has no value for any run.")
+        found = columns.model_of(runs.drop(columns=on), by)
+    errors = np.where(model.has_no_result(runs), np.inf, runs["error"])
+    return dataclasses.replace(found, runs=runs.assign(error=errors))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,11 +84,12 @@ class Entry:
 
     Attributes:
         rows: Its places in `table`.
-        values: What is compared, with negligible ones as 0, and lower as better. The value of a
-            run that failed is infinite.
+        values: What is averaged, with negligible ones as 0, and lower as better. The value of a
+            run that failed is infinite, unless it is an `aocc`.
+        intervals: What is ranked. A run that failed is always last.
         reached: Which runs reached the target or, if there is none, a known optimum.
-        failed: The share of runs that `mean` leaves out. It is ranked before the mean.
-        mean: The mean of the other runs or, for evaluations, the expected running time.
+        failed: The share of runs that failed. It is ranked before the mean.
+        mean: The mean of the finite values or, for evaluations, the expected running time.
     """
 
     table: pd.DataFrame
@@ -93,6 +105,11 @@ class Entry:
     def runs(self) -> pd.DataFrame:
         """Return the entry's rows of the table."""
         return self.table.iloc[self.rows]
+
+    @property
+    def has_result(self) -> bool:
+        """Return True unless all runs failed."""
+        return bool((self.intervals.low < np.inf).any())
 
     def widest_intervals(self) -> Intervals:
         """Return the intervals, assuming that the errors were rounded to the digits shown."""
@@ -145,20 +162,6 @@ def _column_name(study: Runs, on: str) -> str:
     standard = str(on).strip().lower()
     is_standard = standard in ("error", "fun", "nfev", "nit", "aocc", *_TELLS_OF_FAILURE)
     return standard if is_standard and standard not in own else on
-
-
-def _model_with(study: Runs, by: Names, on: str) -> Model:
-    """Return the model, in which the compared column of a table is never taken for a label."""
-    if not isinstance(study, pd.DataFrame) or on in ("error", "nfev"):
-        return model_of(study, by)
-    if not any(str(name).strip().lower() == "error" for name in study):
-        study = study.assign(error=0.0)
-    table = columns.clean_table(study)
-    if on not in table:
-        raise ValueError(f"the column {on} has no value for any run.")
-    found = columns.model_of(table.drop(columns=on), by)
-    errors = np.where(model.has_no_result(table), np.inf, table["error"])
-    return dataclasses.replace(found, runs=table.assign(error=errors))
 
 
 def _evaluations(study: Runs, runs: pd.DataFrame) -> np.ndarray:
@@ -223,7 +226,7 @@ class Measure:
         if target is not None and on != "error":
             raise ValueError(f"target= is an error, so it does not apply to on={on!r}.")
 
-        found = _model_with(study, labels, on)
+        found = model_of(study, labels, on)
         if on == "error":
             values = found.runs["error"].to_numpy()
         elif on == "nfev":
@@ -280,16 +283,28 @@ class Measure:
         return self.model.runs["error"].to_numpy() == np.inf
 
     @functools.cached_property
+    def averaged(self) -> np.ndarray:
+        """Return the values that means are taken of. A run that failed has an `aocc` too."""
+        if self.on != "aocc":
+            return self.values
+        return self.sign * self.model.runs["aocc"].fillna(0).to_numpy(float)
+
+    @functools.cached_property
     def _spent(self) -> np.ndarray:
         return self.model.runs["nfev"].to_numpy(float)
 
     def mean(self, rows: np.ndarray) -> float:
-        """Return the mean of the runs that did not fail, or the expected running time."""
-        values = self.values[rows]
+        """Return the mean of the finite values, or the expected running time."""
+        values = self.averaged[rows]
         counted = values[values < np.inf]
         if self.on == "nfev" and len(counted):
             return float(self._spent[rows].sum() / len(counted))
         return mean_of(np.where(is_negligible(counted, self.threshold), 0.0, counted))
+
+    def median(self, entry: Entry) -> float:
+        """Return an entry's median in the column's own sign, with the runs that failed as worst."""
+        has_failed = self.values[entry.rows] == np.inf
+        return self.in_own_terms(np.median(np.where(has_failed, entry.values.max(), entry.values)))
 
     def entry(self, rows: np.ndarray, precision: Precision, info: ProblemInfo) -> Entry:
         """Return the entry of the runs at these places, which share a problem and a setting."""
@@ -302,6 +317,8 @@ class Measure:
             failed = 0.0 if counts.any() else self.has_no_result[rows].mean()
             mean = rule.intervals(np.array([self.mean(rows)]))
             return Entry(self.model.runs, rows, rule, values, intervals, counts, failed, mean)
+        values = self.averaged[rows]
+        finite = rule.intervals(values[values < np.inf])
         negligible = is_negligible(values, rule.threshold)
         return Entry(
             table=self.model.runs,
@@ -311,7 +328,7 @@ class Measure:
             intervals=intervals,
             reached=(values <= rule.target) | (negligible & info.knows_optimum),
             failed=np.count_nonzero(~counts) / len(rows),
-            mean=Intervals(*(np.array([mean_of(end[counts])]) for end in intervals)),
+            mean=Intervals(*(np.array([mean_of(end)]) for end in finite)),
         )
 
     def in_own_terms(self, value: float) -> float:

@@ -18,8 +18,8 @@ from jaxde.study.fields import NOT_APPLICABLE
 from jaxde.study.figures import Frame, add_title, as_text, key
 from jaxde.study.heat_maps import heat_map
 from jaxde.study.model import Model
-from jaxde.study.panels import count
 from jaxde.study.results import Study
+from jaxde.study.roles import count
 from jaxde.study.run_times import ecdf
 from jaxde.study.ties import THRESHOLD
 
@@ -87,6 +87,10 @@ class Overview:
         """Return the summary's column for `on`."""
         return _SUMMARY_COLUMNS.get(self.on, self.on)
 
+    @property
+    def _boxed(self) -> str:
+        return "error" if self.on == "nfev" else self.on
+
     @functools.cached_property
     def _ranking(self) -> pd.DataFrame:
         """Return each setting's mean rank and its runs on the shared problems, best first."""
@@ -94,7 +98,7 @@ class Overview:
         (part,) = Comparison.of(self.study, self.model.setting_axes, *options).parts()
         found = []
         for name, rank in zip(part.names, statistics.mean_ranks(part), strict=True):
-            rows = np.concatenate([block.entries[name].rows for block in part.blocks])
+            rows = part.rows_of(name)
             good = np.count_nonzero(part.measure.values[rows] < np.inf)
             found.append((rows[0], rank, good, len(rows), len(part.blocks)))
         table = pd.DataFrame(found, columns=["place", "value", "good", "runs", "problems"])
@@ -236,9 +240,8 @@ class Overview:
 
     def boxes(self) -> Picture:
         """Return the box plots of the final errors or, of aocc and a user's column, of that."""
-        on = "error" if self.on == "nfev" else self.on
-        title = "Final errors" if on == "error" else f"Each run's {on}"
-        return self._on_excerpt(title, _MOST_BOXES, functools.partial(boxes, on=on))
+        title = "Final errors" if self._boxed == "error" else f"Each run's {self._boxed}"
+        return self._on_excerpt(title, _MOST_BOXES, functools.partial(boxes, on=self._boxed))
 
     def courses(self) -> Iterator[Picture]:
         """Yield each picture over time that the study has the data for."""
@@ -268,8 +271,7 @@ class Overview:
 
     def _rows(self, figure: Figure) -> None:
         """Plot a row for each problem: final errors and, where known, convergence and run times."""
-        on = "error" if self.on == "nfev" else self.on
-        draws: list[Callable[..., object]] = [functools.partial(boxes, on=on)]
+        draws: list[Callable[..., object]] = [functools.partial(boxes, on=self._boxed)]
         if "best" in self.study._record:
             draws.append(plotting.convergence)
         if self.study.runs["success"].any():

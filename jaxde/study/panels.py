@@ -13,6 +13,7 @@ from jaxde._warnings import AccuracyWarning, warn
 from jaxde.study.fields import NOT_APPLICABLE
 from jaxde.study.figures import Canvas, Frame, add_title, as_text
 from jaxde.study.model import Model, Names, group_numbers, has_no_result
+from jaxde.study.roles import count
 
 _DASHES = ("-", "--", ":", "-.", (0, (7, 2)), (0, (3, 1, 1, 1, 1, 1)))
 _FAINT: dict[str, Any] = {"alpha": 0.5, "linewidth": 1, "marker": "x"}
@@ -23,11 +24,6 @@ _MOST_PANELS = 400
 def style(place: int) -> dict[str, Any]:
     """Return the colour and dashes of the curve with this index."""
     return {"color": f"C{place % 10}", "linestyle": _DASHES[place // 10 % len(_DASHES)]}
-
-
-def count(model: Model, names: Names) -> int:
-    """Count the combinations of these axes, traits or fields that the runs have."""
-    return int(group_numbers(model.columns(names)).max()) + 1
 
 
 def settings_apart(model: Model, shown: Sequence[str]) -> list[str]:

@@ -49,8 +49,9 @@ def _finish(
                 scales.fit_errors(ax, values, study)
             elif y in _SIZES or (x in ("CR", "p_m") and y != "aocc_mean"):
                 scales.fit_scale(ax, values)
-            ax.set(xlabel=scales.title_of(x), ylabel=scales.title_of(y, study))
-            ax.grid(alpha=0.25)
+    for ax, model in panels:
+        ax.set(xlabel=scales.title_of(x), ylabel=scales.title_of(y, study, model.runs.index))
+        ax.grid(alpha=0.25)
 
 
 def mark_failures(ax: Axes, points: pd.DataFrame, column: str, color: str, size: int = 45) -> None:
@@ -180,7 +181,7 @@ class _Courses:
         self, panels: Panels, y: str, band: tuple[float, float]
     ) -> tuple[list[Line2D], list[Line2D]]:
         """Draw the medians and bands, and return the legend's curves and keys."""
-        is_noisy = pd.Series(np.asarray(self.study._noisy), self.labels.index)
+        is_noisy = pd.Series(self.study._noisy, self.labels.index)
         lines: list[Line2D] = []
         keys = []
         drawn: dict[Axes, list[float]] = {}

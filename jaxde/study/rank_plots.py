@@ -7,12 +7,13 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxde.study import statistics
-from jaxde.study.contenders import Comparison, as_words, listed
+from jaxde.study.contenders import Comparison, listed
 from jaxde.study.figures import Canvas, Drawn, Frame, add_title, as_text
 from jaxde.study.measures import Measure, Runs
 from jaxde.study.model import Names
 from jaxde.study.panels import Grid, word_for_good
 from jaxde.study.results import Study
+from jaxde.study.roles import as_words
 from jaxde.study.ties import THRESHOLD
 
 
@@ -28,7 +29,7 @@ def _draw(ax: Axes, part: Comparison, alpha: float) -> None:
     labels = []
     faces = []
     for name in (part.names[place] for place in order):
-        rows = np.concatenate([block.entries[name].rows for block in part.blocks])
+        rows = part.rows_of(name)
         good = np.count_nonzero(~part.measure.has_no_result[rows])
         labels.append(as_text(part.shown(name)))
         faces.append("C0" if good == len(rows) else "white")

@@ -8,10 +8,15 @@ import pandas as pd
 
 from jaxde._warnings import warn
 from jaxde.study.fields import NOT_APPLICABLE
-from jaxde.study.model import Model, group_numbers
+from jaxde.study.model import Model, Names, group_numbers
 from jaxde.study.tables import format_cell
 
 Baseline: TypeAlias = Hashable | Sequence[Hashable] | Mapping[str, Hashable]
+
+
+def count(model: Model, names: Names) -> int:
+    """Count the combinations of these axes, traits or fields that the runs have."""
+    return int(group_numbers(model.columns(names)).max()) + 1
 
 
 def filled(table: pd.DataFrame) -> pd.DataFrame:
@@ -46,17 +51,14 @@ def block_names(model: Model, by: list[str]) -> list[str]:
     axes = [axis for axis in model.problem_axes if axis not in by]
     if all(name in model.problem_axes or name not in model.problem_names for name in by):
         return axes
-    problems = model.columns(model.problem_names).drop_duplicates()
-
-    def count(names: list[str]) -> int:
-        return int(group_numbers(problems[names]).max()) + 1
-
     names: list[str] = []
-    for trait in problems.columns.difference([*model.problem_axes, *by], sort=False):
-        if count([*names, trait]) > count(names):
+    for trait in model.problem_names:
+        is_free = trait not in (*model.problem_axes, *by)
+        if is_free and count(model, [*names, trait]) > count(model, names):
             names.append(trait)
-    compared = [name for name in by if name in problems]
-    return names if count(names + compared) == len(problems) else names + axes
+    compared = [name for name in by if name in model.problem_names]
+    is_enough = count(model, names + compared) == count(model, model.problem_names)
+    return names if is_enough else names + axes
 
 
 def setting_names(model: Model, by: list[str]) -> tuple[list[str], list[str]]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import ArrayLike
 
 from jaxde._checks import check_number
@@ -53,14 +53,20 @@ def draw_shares(
     # A step at the very end has no length, so a dot shows it.
     end: dict[str, Any] = {"marker": "o", "markersize": 4, "markevery": [-1]}
     (line,) = ax.step(steps, shares, where="post", **end | look)
-    ax.set(xscale="log", xlabel="evaluations")
+    return line
+
+
+def scale_evaluations(ax: Axes, span: tuple[float, float]) -> None:
+    """Give a panel a logarithmic axis of evaluations, with labels that keep clear of each other."""
+    margin = 1.01 * (span[1] / span[0]) ** 0.04
+    ax.set(xscale="log", xlabel="evaluations", xlim=(span[0] / margin, span[1] * margin))
     if span[1] < 30 * span[0]:  # powers of ten alone would be too few
-        is_narrow = span[1] < 6 * span[0]
-        ax.xaxis.set_major_locator(MaxNLocator(4) if is_narrow else LogLocator(subs=(1, 3)))
-        ax.xaxis.set_major_formatter("{x:,.0f}")
+        # With fewer than two ticks in view, a LogLocator would crowd in even ones.
+        is_narrow = span[1] < 5 * span[0]
+        ax.xaxis.set_major_locator(MaxNLocator(3) if is_narrow else LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_major_formatter(EngFormatter(sep=""))
         ax.xaxis.set_minor_formatter(NullFormatter())
     ax.grid(True, alpha=0.25)
-    return line
 
 
 def title_of_targets(targets: np.ndarray) -> str:
@@ -97,8 +103,8 @@ def ecdf(
     """Plot the share of runs and targets that have been reached, against evaluations.
 
     This is the empirical distribution of run times (Hansen et al. 2021). It pools the problems that
-    all settings share, each with the same weight, and the title counts them. With one panel, the
-    legend gives each setting's final share.
+    all settings share, each with the same weight, and the title counts them. A curve ends with
+    its longest run. With one panel, the legend gives each setting's final share.
 
     Args:
         study: The study.
@@ -123,8 +129,6 @@ def ecdf(
         title = "share of runs at the target"
     else:
         raise ValueError("a run-time distribution needs a sweep with a target, or else targets=.")
-    if np.any(study._noisy):
-        title += f"\n({scales.LUCKY})"
 
     shown = Grid.of(study._model, row, col).names
     model, is_cut = on_shared_problems(study._model, shown)
@@ -132,13 +136,16 @@ def ecdf(
     span = 0.8 * min(times.min(axis=None), runs["nfev"].min()), runs["nfev"].max()
     panels = Grid.of(model, row, col).on(ax)
     digits = 0 if len(panels) == 1 else None
+    is_noisy = pd.Series(study._noisy, runs.index)
     lines = []
     for own, part in panels:
         problems = pd.Series(part.problem_ids, part.runs.index)
         for rows, look in curves(labels, part, marks_failures=True):
             each = [one.to_numpy() for _, one in times.loc[rows].groupby(problems[rows])]
-            lines.append(draw_shares(own, each, span, look, digits))
-        own.set(ylim=(-0.03, 1.03), ylabel=title)
+            lines.append(draw_shares(own, each, (span[0], runs["nfev"][rows].max()), look, digits))
+        scale_evaluations(own, span)
+        luck = f"\n({scales.LUCKY})" if is_noisy[part.runs.index].any() else ""
+        own.set(ylim=(-0.03, 1.03), ylabel=title + luck)
         if (number := problems.nunique()) > 1 or is_cut:
             add_title(own, problems_phrase(number, number, is_cut))
     panels.add_legend(lines, title="at the end" if len(panels) == 1 else None)

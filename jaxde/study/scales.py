@@ -41,16 +41,20 @@ MOST_TICKS = 24
 LUCKY = "lucky draws of a noisy problem"
 
 
-def title_of(name: str, study: Runs | None = None) -> str:
-    """Return the words for a column on an axis. An error is a value if no optimum is known."""
+def title_of(name: str, study: Runs | None = None, rows: pd.Index | None = None) -> str:
+    """Return the words for a column on the axis of a study's runs, or of those in `rows`.
+
+    An error is a value if no optimum is known.
+    """
     title = _TITLES.get(name, as_text(name))
     if not isinstance(study, Study):
         return title
-    if name in ("error", *ERRORS) and np.isnan(study._per_run("f_opt")).all():
+    is_shown = study.runs.index.isin(study.runs.index if rows is None else rows)
+    if name in ("error", *ERRORS) and np.isnan(study._per_run("f_opt")[is_shown]).all():
         title = title.replace("error", "value")
     if name == "best_error" and "feasible" in study.runs:
         title = title.replace("best", "best feasible")
-    if name in ("best", "best_error", "aocc", "aocc_mean") and np.any(study._noisy):
+    if name in ("best", "best_error", "aocc", "aocc_mean") and study._noisy[is_shown].any():
         title += f"\n({LUCKY})"
     return title
 
@@ -63,6 +67,8 @@ def _finite(values: ArrayLike) -> np.ndarray:
 def fit_scale(ax: Axes, values: ArrayLike) -> None:
     """Use a log scale if the values span orders of magnitude, made linear near exact zeros."""
     finite = _finite(values)
+    if not finite.size:  # matplotlib would make up numbers around 0
+        ax.set(ylim=(0, 1), yticks=[])
     positive = finite[finite > 0]
     if not positive.size or finite.min() < -1e-6 * finite.max():
         return
@@ -154,6 +160,8 @@ class Scale(NamedTuple):
             return
         shown = list(self.places)[:: math.ceil(len(self.places) / MOST_TICKS)]
         labels = [as_text(value) for value in shown]
+        if len(set(labels)) < len(labels):  # rounding has made two alike
+            labels = [as_text(str(value)) for value in shown]
         look: dict[str, Any] = {}
         if side == "x" and max(map(len, labels)) * len(labels) > max(36, 5 * len(labels)):
             look = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}

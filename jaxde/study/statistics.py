@@ -133,8 +133,8 @@ def tests_against(grouped: Comparison, alpha: float, holm: bool) -> pd.DataFrame
             row: dict[str, object] = {**grouped.labels_for(block, entry, reference)}
             row |= grouped.labels_of(name)
             row |= grouped.caveats_of(block, entry, reference)
-            row["median"] = measure.in_own_terms(np.median(entry.values))
-            row["baseline_median"] = measure.in_own_terms(np.median(reference.values))
+            row["median"] = measure.median(entry)
+            row["baseline_median"] = measure.median(reference)
             least_p = least_p_of_rank_sum(len(entry.rows), len(reference.rows))
             data = _data_of(grouped, [block], name)
             tests.append(_Test(row | result._asdict(), result.effect > 0.5, least_p, data))
@@ -281,7 +281,7 @@ def signed_rank(
 
     and R_minus likewise where d < 0. Problems whose means tie are left out. Up to 200 problems, p
     is exact. A difference in the share of infeasible and NaN runs outranks any in the mean, which
-    is that of the other runs. With `on="nfev"` the means are expected running times.
+    is as in `friedman`.
 
     Only the problems that all contenders share are used. The rest is as in `compare`.
 
@@ -316,18 +316,18 @@ def ranks_by_mean(part: Comparison) -> np.ndarray:
 
 def mean_ranks(part: Comparison) -> np.ndarray:
     """Return the mean rank of each contender of one of `Comparison.parts`."""
-    return ranks_by_mean(part).sum(axis=0) / len(part.blocks)
+    return ranks_by_mean(part).mean(axis=0)
 
 
 def _friedman_of(part: Comparison) -> Friedman:
     ranks = ranks_by_mean(part)
-    problems, k = ranks.shape
+    k = len(part.names)
     centred = ranks - (k + 1) / 2
     scatter = np.sum(centred**2)
     statistic = 0.0
     if scatter:
         statistic = (k - 1) * np.sum(centred.sum(axis=0) ** 2) / scatter
-    pairs = zip(part.names, ranks.sum(axis=0) / problems, strict=True)
+    pairs = zip(part.names, ranks.mean(axis=0), strict=True)
     table = pd.DataFrame([part.row_of(name, {"mean_rank": rank}) for name, rank in pairs])
     table = table.sort_values("mean_rank", kind="stable", ignore_index=True)
     return Friedman(table, float(statistic), float(stats.chi2.sf(statistic, k - 1)))
@@ -356,7 +356,7 @@ def friedman(
 
     for k contenders on N problems. This form allows for ties, and for k = 2, as SciPy's does not.
     Fewer infeasible and NaN runs rank first, and then the mean of the other runs decides. With
-    `on="nfev"` the means are expected running times.
+    `on="nfev"` the means are expected running times, and with `on="aocc"` they are of all runs.
 
     Only the problems that all contenders share are used. The rest is as in `compare`.
 

@@ -32,7 +32,7 @@ def _cell(entry: Entry, measure: Measure, digits: int) -> str:
     runs = len(entry.values)
     figures = _mean_and_deviation(counted, digits) if len(counted) else ""
     if measure.on != "nfev":
-        failed = f" [{runs - len(counted)}/{runs} failed]" if entry.failed else ""
+        failed = f" [{round(entry.failed * runs)}/{runs} failed]" if entry.failed else ""
         return f"{figures}{failed}".lstrip()
     if 0 < len(counted) < runs:
         figures = f"{measure.mean(entry.rows):.{digits - 1}e}"
@@ -60,7 +60,7 @@ def _cells(block: Block, measure: Measure, marks: _Marks, digits: int) -> dict[H
     cells: dict[Hashable, str] = {}
     for (name, entry), loses in zip(block.entries.items(), is_beaten, strict=True):
         text = f"{_cell(entry, measure, digits)} {marks.get(id(block), {}).get(name, '')}".rstrip()
-        is_best = len(entries) > 1 and not loses and entry.mean.low[0] < np.inf
+        is_best = len(entries) > 1 and not loses and entry.has_result
         cells[name] = BoldCell(text) if is_best else NumericCell(text)
     return cells
 
@@ -100,6 +100,7 @@ def table(
     and HTML, each mean that no other beats is bold. Numbers have so many significant `digits`, and
     more in a row whose means would otherwise look alike. Deviations are the sample's. A cell
     counts its infeasible and NaN runs, if there are any, and its figures are those of the others.
+    With `on="aocc"`, which those runs have too, the figures are of all runs.
 
     With `on="nfev"` a cell says how many runs succeeded. If some failed, it gives the expected
     running time in place of mean and deviation. The other arguments are as in `compare`.

@@ -41,9 +41,13 @@ def test_files_tables_and_marks_on_stand_in_data(run, tmp_path, compilations):
     assert "DE(pop_size=100, " in (out / "report.html").read_text("utf-8")
 
     assert run(line)[0] == 2
+    for name in ("boxes-D20.png", "notes.png"):
+        (out / name).touch()
     before = compilations()
     assert run(line.replace(",mine.py:TowardsBest", "") + " --overwrite")[0] == 0
     assert compilations() == before
+    left = {path.stem for path in out.glob("*.*")}
+    assert left == {"study", "report", "errors", "means", "ecdf", "boxes-D10", "notes"}
 
 
 def test_bbob_writes_logs(run, tmp_path):

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
+from matplotlib.figure import Figure
 from run_tables import table
 
 import jaxde
@@ -134,6 +135,28 @@ def test_the_feasible_share_ranks_first_and_shows():
     assert (row["mostly"], row["never"]) == ("1.00e+00 (0.00e+00) [1/8 failed] +", "[8/8 failed] -")
     found = stats.best(runs.query("problem == 0"))
     assert found["algorithm"].tolist() == ["always", "mostly", "mostly too"]
+
+
+@pytest.mark.filterwarnings("ignore:there are too few")
+def test_values_that_round_alike_get_their_own_headers():
+    runs = grid(np.random.default_rng(0), 2, F=[0.7, 0.70001])
+    assert stats.table(runs).columns[-2:].tolist() == ["F = 0.7", "F = 0.70001"]
+
+
+@pytest.mark.filterwarnings("ignore:there are too few")
+def test_the_aocc_of_an_infeasible_run_counts_in_every_figure():
+    runs = table({("f", "A"): [0.5] * 4, ("f", "B"): [0.8, 0, 0, 0]})
+    runs = runs.assign(aocc=runs["error"], feasible=runs["error"] > 0)
+    assert stats.table(runs, on="aocc")["B"][0] == "2.00e-01 (4.00e-01) [3/4 failed] ="
+    marks = stats.compare(runs, "A", on="aocc")
+    assert marks[["median", "failed"]].values.tolist() == [[0, 3]]
+    found = stats.best(runs, on="aocc", alpha=0.001)
+    assert found[["best", "mean", "median"]].values.tolist() == [[True, 0.5, 0.5], [False, 0.2, 0]]
+    assert not stats.best(runs.assign(aocc=0, feasible=False), on="aocc")["best"].any()
+    ax = jaxde.plots.boxes(runs, Figure(), on="aocc")
+    assert [line.get_ydata()[0] for line in ax.lines if line.get_linewidth() > 1.5] == [0.5, 0]
+    assert "1/4 feasible" in ax.get_xticklabels()[1].get_text()
+    assert stats.importance(runs.query("aocc < 0.8"), on="aocc")["share"][0] == pytest.approx(1)
 
 
 def test_a_gap_in_failures_outranks_any_gap_in_the_mean():
@@ -266,6 +289,17 @@ def test_importance_recovers_known_shares(design):
     assert found.index[:3].tolist() == expected.index.tolist()
     np.testing.assert_allclose(found[:3], expected, atol=0.05)
     assert found[3:].sum() < 0.02
+
+
+def test_a_share_does_not_depend_on_which_fields_are_asked_for():
+    rng = np.random.default_rng(0)
+    runs = grid(rng, F=[0, 0.5, 1], CR=[0, 0.5, 1]).eval("y = 2 * F + CR")
+    assert shares(runs, over="CR").to_dict() == pytest.approx({"CR": 0.2})
+    named = runs.assign(algorithm=runs["F"].astype(str) + runs["CR"].astype(str))
+    assert shares(named, over="algorithm").to_dict() == pytest.approx({"algorithm": 1})
+    runs = with_response(rng, sampled(rng, 100), 3)
+    expected = shares(runs)[["F", "crossover", "F x crossover"]].to_dict()
+    assert shares(runs, over=["crossover", "F"]).to_dict() == pytest.approx(expected)
 
 
 @pytest.mark.slow

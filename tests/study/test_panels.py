@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import html
+import itertools
 import re
 
 import numpy as np
@@ -165,6 +166,65 @@ def test_noisy_curves_say_that_they_are_lucky(grid):
     part = dataclasses.replace(part, info=part.info | {"problems": noisy})
     assert "lucky" in plots.convergence(part, Figure()).get_ylabel()
     assert "lucky" in plots.ecdf(part, Figure()).get_ylabel()
+
+
+def with_noise_on_s2(study):
+    first, second = study.info["problems"]
+    return dataclasses.replace(
+        study, info=study.info | {"problems": [first, second | {"noisy": True}]}
+    )
+
+
+def test_only_the_noisy_panel_is_called_lucky(grid):
+    part = with_noise_on_s2(edited(grid, aocc=0.5).select(algorithm="a", F=0.6))
+    by_aocc = functools.partial(plots.boxes, on="aocc")
+    for plot in (plots.convergence, plots.ecdf, by_aocc):
+        axes = plot(part, Figure(), col="problem")
+        assert ["lucky" in ax.get_ylabel() for ax in axes] == [False, True]
+
+
+def test_a_cell_pools_noisy_errors_below_0(grid):
+    part = grid.select(algorithm="a")
+    noisy_errors = np.where(part.runs["F"] == 0.6, -1.0, 2.0)
+    part = edited(part, error=np.where(part.runs["problem"] == "s1", 4.0, noisy_errors))
+    ax = plots.heat_map(with_noise_on_s2(part), ax=Figure())
+    np.testing.assert_allclose(cells(ax).ravel(), [2, 2, 4, 4])
+    assert "shifted" in ax.figure.axes[-1].get_ylabel()
+    with pytest.raises(ValueError, match="f_opt"):
+        plots.heat_map(part, ax=Figure())
+
+
+def test_a_cell_of_aocc_counts_its_infeasible_runs_and_keeps_its_colour(grid):
+    part = grid.select(problem="s1", algorithm="a")
+    is_feasible = part.runs.index > 0
+    ax = plots.heat_map(
+        edited(part, feasible=is_feasible, aocc=0.8 * is_feasible), "aocc", Figure()
+    )
+    assert cells(ax).ravel().tolist() == pytest.approx([0.6, 0.8, 0.8, 0.8])
+    assert [text.get_text() for text in ax.texts] == ["3/4"]
+
+
+@pytest.mark.parametrize("budgets", [(1500, 8000), (70_000, 2_000_000), (300_000, 1_000_000)])
+def test_each_ecdf_ends_at_its_own_budget_above_legible_ticks(grid, budgets):
+    part = grid.select(algorithm="a", F=0.6, CR=0.9)
+    part = edited(part, success=False, nfev=np.where(part.runs["problem"] == "s1", *budgets))
+    axes = plots.ecdf(part, Figure(), col="problem")
+    assert tuple(ax.lines[0].get_xdata()[-1] for ax in axes) == budgets
+    low, high = axes[0].get_xlim()
+    labels = [one for one in axes[0].get_xticklabels() if low <= one.get_position()[0] <= high]
+    extents = [label.get_window_extent() for label in labels]
+    assert len(extents) > 1
+    assert all(left.x1 < right.x0 for left, right in itertools.pairwise(extents))
+
+
+def test_a_panel_without_a_value_makes_up_no_numbers(grid):
+    part = grid.select(algorithm="a", F=0.6)
+    part = edited(part, success=part.runs["problem"] == "s1")
+    for axes in (
+        plots.against_p_m(part, "ert", Figure(), col="problem"),
+        plots.boxes(part, Figure(), on="nfev", col="problem"),
+    ):
+        assert [len(ax.get_yticks()) > 0 for ax in axes] == [True, False]
 
 
 def test_convergence_draws_a_result():
