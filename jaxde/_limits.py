@@ -3,10 +3,11 @@
 docs/limits.md lists them.
 """
 
+import dataclasses
 import itertools
 import sys
 from collections.abc import Iterable, Mapping, Sized
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 from jaxde._checks import check_count
 from jaxde._types import Given
@@ -14,7 +15,8 @@ from jaxde._types import Given
 Item = TypeVar("Item")
 
 
-class Limit(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Limit:
     """Holds the most that there may be of something."""
 
     most: int
@@ -29,7 +31,7 @@ class Limit(NamedTuple):
 
     def count(self, name: str, value: Given, low: int = 1) -> int:
         """Return `value` as a whole number from `low` to the limit."""
-        count = check_count(name, value, low)
+        count = check_count(name, value, low, high=sys.maxsize)
         self.check(f"{name} = {count:,}", count)
         return count
 
@@ -52,6 +54,7 @@ PROBLEMS = Limit(100_000, "problems in a suite")
 SETTINGS = Limit(1_000_000, "settings in a sweep")
 RUNS = Limit(10_000_000, "runs in a sweep")
 POINTS = Limit(1_000_000, "recorded points of a run")
+RETRIES = Limit(1000, "retries of a call")
 PROCESSES = Limit(4096, "workers on one machine")
 WORKERS = Limit(100_000, "workers on an executor")
 

@@ -29,7 +29,7 @@ from jaxde.runtime.design import Design, Label, make_design
 from jaxde.runtime.plan import Plan, milestones_for
 from jaxde.runtime.sweeping import run_plan
 from jaxde.runtime.table import Columns
-from jaxde.spec.problem import warn_if_below_optimum, warn_if_unresolved
+from jaxde.spec.problem import ProblemSpec, warn_if_below_optimum, warn_if_unresolved
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -44,7 +44,7 @@ def _import_assemble() -> "Callable[..., Study]":
     return assemble
 
 
-def _warn_if_aocc_misleads(problem: Problem, best: float, low: float) -> None:
+def _warn_if_aocc_misleads(problem: ProblemSpec, best: float, low: float) -> None:
     if problem.noisy:
         warn(
             f"{problem.name!r} is noisy, so its aocc counts lucky draws: compare its errors.",

@@ -39,6 +39,8 @@ CALLS = [
     "sweep(SPHERE, DE(), {'pop_size': range(4, 10**4), 'F': np.linspace(0.1, 1, 10**4)}, 1)",
     "sweep(SPHERE, max_evals=2 * 10**9, record_at=range(1, 10**9))",
     "sweep(SPHERE, max_evals=2 * 10**9, record_at=lambda n: itertools.count(1))",
+    "minimize(sum, BOX, retries=10**9)",
+    "minimize(sum, BOX, DE('100000000n'))",
     "sweep(SPHERE, workers=10**9)",
 ]
 SCRIPT = """

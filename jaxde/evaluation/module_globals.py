@@ -78,9 +78,11 @@ def _assigned_by(code: types.CodeType) -> set[str]:
 
 
 def _source_of(module: str) -> _Source:
+    if not getattr(sys.modules[module], "__file__", None):  # as in a notebook
+        return _read("")
     try:
         return _read(inspect.getsource(sys.modules[module]))
-    except (OSError, TypeError, SyntaxError):  # it has no file, or that has been edited since
+    except (OSError, TypeError, SyntaxError):  # its file has gone, or has been edited since
         return _read("")
 
 

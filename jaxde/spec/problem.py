@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxde import _limits
-from jaxde._checks import check_count, check_flag, check_number, match_name
+from jaxde._checks import check_flag, check_number, match_name
 from jaxde._precision import current_float, in_float64, is_traced
 from jaxde._types import Given, Numbers, PyTree
 from jaxde._warnings import AccuracyWarning, warn
@@ -22,7 +22,7 @@ from jaxde.spec.layout import Layout, start_box
 Check = Callable[["ProblemSpec", str, Given], object]
 
 _PER_POINT_OPTIONS = ("workers", "executor", "timeout", "on_error", "retries")
-_MOST_RETRIES = 1000
+_LONGEST_WAIT = 1e8  # seconds, or three years; the system's timers overflow on far more
 
 
 class BuiltInFunction:
@@ -109,7 +109,7 @@ def _timeout(problem: "ProblemSpec", name: str, value: Given) -> float:
     seconds = check_number(name, value, 0)
     if seconds == 0:
         raise ValueError("timeout must be above 0 seconds, or None for no limit.")
-    return seconds
+    return min(seconds, _LONGEST_WAIT)
 
 
 def _on_error(problem: "ProblemSpec", name: str, value: object) -> str:
@@ -119,7 +119,7 @@ def _on_error(problem: "ProblemSpec", name: str, value: object) -> str:
 
 
 def _retries(problem: "ProblemSpec", name: str, value: Given) -> int:
-    return check_count(name, value, 0, _MOST_RETRIES)
+    return _limits.RETRIES.count(name, value, 0)
 
 
 def _as_arguments(fun: Callable[..., Given], args: object, leading: int) -> tuple[object, ...]:

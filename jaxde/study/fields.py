@@ -94,8 +94,8 @@ def flat_fields(description: Json, defaults: Defaults, changed_only: bool = Fals
             for inner, one in flat_fields(value, defaults, changed_only).items():
                 is_plain = name == "algorithm" and inner not in own
                 fields[inner if is_plain else f"{name}.{inner}"] = one
-        elif isinstance(value, dict):  # a function, whose source is compared elsewhere
-            fields[name] = {part: value[part] for part in ("function", "samples") if part in value}
+        elif isinstance(value, dict):  # a function, whose code is compared elsewhere
+            fields[name] = {"function": value["function"]}
         elif not changed_only or rounded(value) != rounded(own_defaults.get(name, ...)):
             fields[name] = value
     return fields

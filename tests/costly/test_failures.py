@@ -92,7 +92,7 @@ def test_no_retry_starts_after_max_time(monkeypatch):
     [
         ({"retries": -1}, "retries must be"),
         ({"retries": True}, "retries must be"),
-        ({"retries": 10**9}, "retries must be at most"),
+        ({"retries": 10**9}, "at most 1,000 retries"),
         ({"retries": 1, "vectorized": True}, "retries is about calls at single points"),
         ({"retries": 1, "host": False}, "retries needs"),
     ],

@@ -47,7 +47,7 @@ def test_ctrl_c_while_a_sweep_is_traced_does_not_wait_for_its_queue(monkeypatch)
     monkeypatch.setattr(jax.stages.Lowered, "compile", waiting)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
     monkeypatch.setattr(os, "cpu_count", lambda: 2)
-    algorithms = {f"DE {size}": jaxde.DE(size) for size in (41, 42, 43)}
+    algorithms = {f"JDE {size}": jaxde.JDE(size) for size in (41, 42, 43)}  # a program each
     before = set(threading.enumerate())
     with pytest.raises(KeyboardInterrupt):
         jaxde.sweep(problems.sphere(2), algorithms, seeds=1, max_evals=99)

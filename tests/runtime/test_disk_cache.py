@@ -145,7 +145,7 @@ def test_a_patched_part_of_jaxde_is_not_served_the_old_program(anew, monkeypatch
 def test_a_patch_in_any_module_poisons_neither_the_memory_nor_the_disk(anew, folder, monkeypatch):
     def search():
         circle = {"type": "eq", "fun": lambda x: (x**2).sum() - 1}
-        return jaxde.minimize(SPHERE, None, jaxde.DE(6), max_evals=60, constraints=circle).fun
+        return jaxde.minimize(SPHERE, None, jaxde.DE(6), max_evals=54, constraints=circle).fun
 
     modules = [module for name, module in sys.modules.items() if name.startswith("jaxde.")]
     home = next(module for module in modules if hasattr(module, "NEWTON_STEPS"))
