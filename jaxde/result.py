@@ -74,6 +74,7 @@ class Result(Mapping[str, Any]):
     # These are no fields, so that they stay out of the pytree and the dict.
     _listing = None
     _message = None  # if there is more to say than the status tells
+    _is_noisy = False  # as declared, or as its calls have shown
 
     @functools.cached_property
     def evaluations(self) -> "pd.DataFrame | None":
@@ -86,9 +87,12 @@ class Result(Mapping[str, Any]):
         """
         return None if self._listing is None else self._listing.table()
 
-    def _with(self, listing: Listing | None, message: str | None = None) -> "Result":
+    def _with(
+        self, listing: Listing | None, message: str | None = None, is_noisy: bool = False
+    ) -> "Result":
         object.__setattr__(self, "_listing", listing)
         object.__setattr__(self, "_message", message)
+        object.__setattr__(self, "_is_noisy", is_noisy)
         return self
 
     @property

@@ -16,6 +16,9 @@ _BYTES_OF_AN_ENTRY = 400  # apart from its numbers, and from its error's text
 # A cache hit costs no budget, so a search that asks for little else needs other limits.
 _MOST_IDLE_GENERATIONS = 200
 _MOST_HITS_BEYOND_THE_BUDGET = 10_000
+# Most moves of a large Choice's scores change nothing, so its search gets several times as many.
+_MANY_SCORES = 100
+_PATIENCE_WITH_MANY_SCORES = 10
 
 
 class Evaluation(NamedTuple):
@@ -123,6 +126,8 @@ class EvaluationCache:
         self._known: dict[bytes, Entry] = {}  # from before the run, and so never counted
         self._aliases: dict[bytes, Entry] = {}
         self._finite_values = None if problem.noisy else _finite_values(problem)
+        has_many_scores = problem._search_dim - problem.dim > _MANY_SCORES
+        self._patience = _PATIENCE_WITH_MANY_SCORES if has_many_scores else 1
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"on_entry": None}
@@ -286,11 +291,15 @@ class EvaluationCache:
         """Return True if the space is finite, and all of it has been evaluated."""
         return self._untried <= 0
 
+    def has_stalled(self, max_evals: int, patience: int = 1) -> bool:
+        """Return True if the search has long asked for little but points that it has had."""
+        if self.hits.idle >= patience * _MOST_IDLE_GENERATIONS:
+            return True
+        return self.hits.trials >= patience * (max_evals + _MOST_HITS_BEYOND_THE_BUDGET)
+
     def is_dead_end(self, max_evals: int) -> bool:
         """Return True if the search can find no new point, or has long asked for none."""
-        if self.has_every_point or self.hits.idle >= _MOST_IDLE_GENERATIONS:
-            return True
-        return self.hits.trials >= max_evals + _MOST_HITS_BEYOND_THE_BUDGET
+        return self.has_every_point or self.has_stalled(max_evals, self._patience)
 
     def rest_worth_trying(self, dtype: np.dtype) -> np.ndarray | None:
         """Return the untried points of a finite space, if a proof at most doubles the cost."""

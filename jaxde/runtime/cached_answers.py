@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxde._types import Numbers
 from jaxde.core import stopping
+from jaxde.core.recording import Record
 from jaxde.core.state import Outcome, Run
 from jaxde.core.stopping import Status
 from jaxde.core.task import Task
@@ -59,12 +60,27 @@ def with_best(task: Task, objective: PythonObjective, run: Run | None) -> Run:
     return run._replace(outcome=outcome)
 
 
+def _without_known_values(task: Task, objective: PythonObjective, record: Record) -> Record:
+    """Take the recorded best values from the run's own calls, and blank the members' mean."""
+    assert task.recorder is not None
+    entries = objective.run_cache.listed()
+    values = objective.values_of([entry.call for entry in entries], record.totals.dtype)
+    errors = np.where(values.feasible, values.fun - task.floor, np.inf)
+    made = np.searchsorted([entry.number for entry in entries], record.clock[:, 0])
+    best = np.fmin.accumulate(np.insert(errors, 0, np.inf))[made]
+    names = np.array(task.recorder.quantities)
+    totals: Numbers = np.where(names == "best", best[:, None], record.totals)
+    weights: Numbers = np.where(names == "mean", 0, record.weights)
+    return Record(record.clock, totals, weights)
+
+
 def from_cache_alone(task: Task, objective: PythonObjective, run: Run) -> Run:
-    """Replace a run's answer and population by the best that the cache holds."""
+    """Replace a run's answer, population and record by what the cache holds."""
     anew = with_best(task, objective, None)
     outcome = anew.outcome._replace(nit=run.outcome.nit, njev=run.outcome.njev)
     search = run.search._replace(population=anew.search.population)
-    return run._replace(search=search, outcome=outcome)
+    record = run.record and _without_known_values(task, objective, run.record)
+    return run._replace(search=search, outcome=outcome, record=record)
 
 
 def after_early_stop(task: Task, objective: PythonObjective, run: Run) -> Run:

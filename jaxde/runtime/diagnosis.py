@@ -12,16 +12,20 @@ from jaxde.algorithms.auto.pooled import Pooled
 from jaxde.core.state import Run
 from jaxde.core.stopping import Status
 from jaxde.core.task import Task
-from jaxde.evaluation.cache import points_of
+from jaxde.evaluation.cache import Entry, points_of
 from jaxde.evaluation.objective import PythonObjective
 from jaxde.result import Result
-from jaxde.runtime.noisiness import seems_noisy
+from jaxde.runtime.noisiness import Calls
 from jaxde.spec.space import Space
 from jaxde.spec.values import Values
 
 _NOISY = (
     "The function seems noisy: nearly equal points gave unlike values, so fun may be a lucky draw. "
     "Pass noisy=True and draw from its key, or fix the function's seed."
+)
+_NOISY_CONSTRAINT = (
+    "A constraint seems noisy: nearly equal points gave unlike values, so x may be feasible only "
+    "by luck. Fix the constraint's seed, and leave a margin."
 )
 _UNCHECKED = "x is a known point, whose value there was no time to check."
 _SEVERAL_MINIMA = "The search saw several equally good minima, and x is only one of them."
@@ -37,6 +41,26 @@ def _in_widths(space: Space, points: np.ndarray) -> np.ndarray:
         is_real = space.log if space.integer is None else space.log & ~space.integer
         points = np.log(points, out=points.copy(), where=is_real)
     return points / widths
+
+
+def _noise(task: Task, python: PythonObjective, entries: list[Entry], drawn: int) -> str | None:
+    """Return the message for a function or a constraint that seems noisy, if one does."""
+    table = np.array([entry.call.value for entry in entries])[:, None]
+    slack = np.empty(0)
+    if python.band is not None and python._constraint_calls:
+        table = np.hstack([table, python._constraint_table([entry.call for entry in entries])])
+        slack = np.ravel(python.band.slack)
+    is_finite = np.isfinite(table).all(axis=1)
+    points = _in_widths(task.space, points_of(entries, python.problem.dim))
+    calls = Calls(points[is_finite], int(is_finite[:drawn].sum()))
+    values, *constraints = table[is_finite].T
+    if calls.seem_noisy(values):
+        return _NOISY
+    # Projection leaves only rounding in the values of an equality, and of any that follow from it.
+    tolerance = float(max(slack.max(initial=0), np.finfo(task.space.lower.dtype).eps ** 0.75))
+    if any(calls.seem_noisy(column, tolerance) for column in constraints):
+        return _NOISY_CONSTRAINT
+    return None
 
 
 def _minima(task: Task, run: Run) -> tuple[np.ndarray, np.ndarray, float]:
@@ -74,7 +98,9 @@ def _has_several_minima(task: Task, run: Run, called: np.ndarray, values: np.nda
     as_good = np.concatenate([space.decode(x[abs(fitness - least) <= margin], np), called[is_tied]])
     best = space.encode(outcome.x, np)
     scale = np.minimum(space.widths, np.maximum(abs(best), 1))
-    return bool((abs(space.encode(as_good, np) - best) > NEAR * scale).any())
+    # The floor of a single flat bowl is that wide, if its values have few digits to differ in.
+    near = np.maximum(NEAR * scale, (margin / fall) ** 0.25 * space.widths)
+    return bool((abs(space.encode(as_good, np) - best) > near).any())
 
 
 def diagnosed(
@@ -82,7 +108,7 @@ def diagnosed(
 ) -> Result:
     """Add to a result's message what the run has seen. A noisy function gets no success."""
     if python.noisy:
-        return result
+        return result._with(result._listing, is_noisy=True)
     entries = [] if python.cache is None else python.cache.listed()
     points = points_of(entries, python.problem.dim)
     values = Values(np.empty(0))
@@ -92,12 +118,13 @@ def diagnosed(
     if python.cache is not None:
         is_given = has_known or not isinstance(task.algorithm.start, str)
         is_random = not (is_given or python.has_equalities or python.cache.forgotten)
-        drawn = task.algorithm.pop_size if is_random else 0
-        if seems_noisy(_in_widths(task.space, points), values.fun, drawn):
+        noise = _noise(task, python, entries, task.algorithm.pop_size if is_random else 0)
+        if noise is not None:
             # What the search says of its own end, such as that it converged, no longer holds.
             is_claim = result.feasible and result.status in (Status.TARGET, Status.CONVERGED)
-            message = _NOISY if is_claim else f"{_NOISY} {result.message}"
-            return dataclasses.replace(result, success=False)._with(result._listing, message)
+            message = noise if is_claim else f"{noise} {result.message}"
+            failed = dataclasses.replace(result, success=False)
+            return failed._with(result._listing, message, is_noisy=True)
 
     is_called = (points == run.outcome.x).all(axis=1).any() if has_known else True
     if result.status == Status.MAX_TIME and not is_called:

@@ -1,9 +1,10 @@
-"""Judge from a run's calls whether its function is noisy. No call is made for that.
+"""Judge from a run's calls whether a function is noisy. No call is made for that.
 
 Unlike values at nearly equal points are not enough, since a search gathers at the jumps and cusps
 of a deterministic function. So each test also asks for something that such a function cannot show.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +21,12 @@ _MOST_AXES = 8
 _MOST_TESTED = 600  # points
 _MOST_WORK = 20_000_000  # differences of coordinates
 
-_SAME_SPOT = 1e-6  # of the widths: no jump lies so close to a random point
-_FEWEST_JUMPS = 2
+_SAME_SPOT = 1e-6  # of the widths: no jump lies so close to a point by chance
+_APART = 1e-3  # of the widths: from earlier calls, so that they have not led to a jump
+_MOST_SPOTS = 40
+_LEAST_JUMP = 1e-3  # of the values' scale
+_STEEPEST = 1e5  # slope of any ripples, in that scale for each width
+_FEWEST_JUMPS = 2  # beside random points; beside others, one more and half of all
 
 
 def _in_few_axes(x: np.ndarray) -> np.ndarray:
@@ -43,84 +48,109 @@ def _neighbours(axes: np.ndarray, row: int, count: int) -> tuple[np.ndarray, np.
 class _Pairs(NamedTuple):
     """Holds pairs of nearly equal points, the closest first."""
 
+    ratios: np.ndarray  # of their distance, to that of the other points around them
+    rows: np.ndarray  # of a point, its neighbour, and those others
+
+
+class _Spot(NamedTuple):
+    """Holds a point far from all earlier ones, and the first later points right beside it."""
+
+    row: int
+    beside: np.ndarray
     distances: np.ndarray
-    ratios: np.ndarray  # to the distance of the other points around them
-    changes: np.ndarray  # of the value, between the two
-    changes_around: np.ndarray  # and towards those other points
 
 
-def _close_pairs(axes: np.ndarray, values: np.ndarray, around: int) -> _Pairs:
-    pairs = []
-    count = min(len(values), _MOST_TESTED, _MOST_WORK // axes.size + 1)
-    for row in np.linspace(0, len(values) - 1, count).astype(int):
-        rows, distances = _neighbours(axes, row, around)
-        ratio = distances[0] / distances[-_FARTHEST]
-        if distances[0] < _NEAR and ratio < _CLOSER:
-            changes = abs(values[rows] - values[row])
-            farther = np.median(changes[-_FARTHEST:])
-            pairs.append((distances[0], ratio, changes[0], farther))
-    return _Pairs(*np.reshape(sorted(pairs), (-1, len(_Pairs._fields))).T)
+class Calls:
+    """Holds the points of a run's calls, and tests any quantity that was measured there."""
 
+    def __init__(self, x: np.ndarray, drawn: int) -> None:
+        """Take the points in order and in widths, and how many of the first were random."""
+        self._axes = _in_few_axes(x)
+        self._around = min(x.shape[1] + _AROUND, len(x) - 1)
+        self._drawn = drawn
 
-def _is_lucky_draw(axes: np.ndarray, values: np.ndarray, around: int, slight: float) -> bool:
-    """Return True if most close pairs are unlike, and the least value stands out by as much."""
-    rows, _ = _neighbours(axes, int(values.argmin()), min(around, _AROUND))
-    lead = np.quantile(values[rows], 0.25) - values.min()
-    if lead <= slight:
-        return False
-    pairs = _close_pairs(axes, values, around)
-    changes = pairs.changes
-    if len(changes) < _FEWEST_PAIRS or lead < np.quantile(changes, 0.25):
-        return False
+    @functools.cached_property
+    def _pairs(self) -> _Pairs:
+        axes = self._axes
+        found = []
+        count = min(axes.shape[1], _MOST_TESTED, _MOST_WORK // axes.size + 1)
+        for row in np.linspace(0, axes.shape[1] - 1, count).astype(int):
+            rows, distances = _neighbours(axes, row, self._around)
+            ratio = distances[0] / distances[-_FARTHEST]
+            if distances[0] < _NEAR and ratio < _CLOSER:
+                found.append((distances[0], ratio, row, rows[0], *rows[-_FARTHEST:]))
+        table = np.reshape(sorted(found), (-1, 4 + _FARTHEST))
+        return _Pairs(table[:, 1], table[:, 2:].astype(int))
 
-    # However steep a slope is, the change falls with the distance, and so below a root of it.
-    explained = pairs.ratios**0.6 * pairs.changes_around
-    is_unlike = changes > np.maximum(explained / 2, slight)
-    closest = slice(max(len(changes) // 4, _FEWEST_PAIRS))
-    are_unlike = min(is_unlike.mean(), is_unlike[closest].mean()) >= _UNLIKE_SHARE
+    @functools.cached_property
+    def _spots(self) -> list[_Spot]:
+        axes = self._axes
+        # Points at one spot follow each other along nearly any direction.
+        order = (np.sqrt(2 + np.arange(len(axes))) @ axes).argsort()
+        is_close = abs(np.diff(axes[:, order])).max(axis=0) <= _SAME_SPOT
+        rows = np.union1d(order[1:][is_close], order[:-1][is_close])
+        spots = []
+        for _ in range(_MOST_SPOTS):
+            if not len(rows):
+                break
+            row = rows[0]
+            distances = abs(axes - axes[:, row, None]).max(axis=0)
+            rows = rows[distances[rows] > _APART]
+            if (distances[:row] > _APART).all():
+                beside = np.flatnonzero(distances <= _SAME_SPOT)[1 : 1 + len(axes)]
+                spots.append(_Spot(row, beside, distances[beside]))
+        return spots
 
-    may_be_ripples = np.median(changes[closest]) < np.median(changes) / 4
-    may_be_a_cusp = np.median(changes / np.maximum(explained, slight)) < 2
-    return bool(are_unlike and not (may_be_ripples or may_be_a_cusp))
-
-
-def _jumps_anywhere(axes: np.ndarray, values: np.ndarray, drawn: int, slight: float) -> bool:
-    """Return True if the value jumps beside several of the first points, which were random.
-
-    That shows noise of a few levels. Elsewhere it must then be alike, as fine ripples are not.
-    """
-    jumps = 0
-    alike = 0
-    spread = np.median(abs(values[:drawn] - np.median(values[:drawn])))
-    for row in values[:drawn].argsort()[:_AROUND]:  # descents start from the best
-        is_beside = abs(axes - axes[:, row, None]).max(axis=0) <= _SAME_SPOT
-        is_beside[row] = False
-        changes = abs(values[is_beside] - values[row])
-        scale = max(spread, values[row] - values.min())  # values may span many decades
-        jumps += (changes > max(1e-3 * scale, slight)).any()
-        alike += (changes <= 1e-6 * scale).any()
-    return jumps >= _FEWEST_JUMPS and alike > 0
-
-
-def seems_noisy(x: np.ndarray, values: np.ndarray, drawn: int) -> bool:
-    """Return True if nearly equal points have given unlike values, as only noise explains.
-
-    Args:
-        x: The points in the order of their calls, in units of each variable's width.
-        values: Their values.
-        drawn: How many of the first were drawn at random.
-    """
-    is_finite = np.isfinite(values)
-    drawn = int(is_finite[:drawn].sum())
-    values = values[is_finite]
-    if len(values) <= 2 * _FARTHEST:
-        return False
-    axes = _in_few_axes(x[is_finite])
-    least = values.min()
-    with np.errstate(all="ignore"):
-        is_single = np.array_equal(values.astype(np.float32), values)
-        rounding = 64 * np.finfo(np.float32 if is_single else float).eps * abs(least)
-        slight = float(_SLIGHT * (np.quantile(values[:_AROUND], 0.1) - least) + rounding)
-        if _is_lucky_draw(axes, values, min(x.shape[1] + _AROUND, len(values) - 1), slight):
+    def _jumps_anywhere(self, values: np.ndarray, usual: float, slight: float) -> bool:
+        """Return True if the value jumps at several spots to which no search has crept up."""
+        least = values.min()
+        jumps = []
+        for row, beside, distances in self._spots:
+            scale = max(usual, values[row], *values[beside]) - least  # values may span decades
+            allowed = scale * np.maximum(_LEAST_JUMP, _STEEPEST * distances)
+            if (abs(values[beside] - values[row]) > np.maximum(allowed, slight)).any():
+                jumps.append(row)
+        if sum(row < self._drawn for row in jumps) >= _FEWEST_JUMPS:
             return True
-        return drawn > 0 and _jumps_anywhere(axes, values, drawn, slight)
+        return len(jumps) > _FEWEST_JUMPS and 2 * len(jumps) >= len(self._spots)
+
+    def _is_lucky_draw(self, values: np.ndarray, slight: float) -> bool:
+        """Return True if most close pairs are unlike, and the least value stands out by as much."""
+        rows, _ = _neighbours(self._axes, int(values.argmin()), min(self._around, _AROUND))
+        lead = np.quantile(values[rows], 0.25) - values.min()
+        if lead <= slight:
+            return False
+        ratios, rows = self._pairs
+        towards_each = abs(values[rows[:, 1:]] - values[rows[:, :1]])
+        changes = towards_each[:, 0]
+        if len(changes) < _FEWEST_PAIRS or lead < np.quantile(changes, 0.25):
+            return False
+
+        # However steep a slope is, the change falls with the distance, and so below a root of it.
+        explained = ratios**0.6 * np.median(towards_each[:, 1:], axis=1)
+        is_unlike = changes > np.maximum(explained / 2, slight)
+        closest = slice(max(len(changes) // 4, _FEWEST_PAIRS))
+        are_unlike = min(is_unlike.mean(), is_unlike[closest].mean()) >= _UNLIKE_SHARE
+
+        may_be_ripples = np.median(changes[closest]) < np.median(changes) / 4
+        may_be_a_cusp = np.median(changes / np.maximum(explained, slight)) < 2
+        return bool(are_unlike and not (may_be_ripples or may_be_a_cusp))
+
+    def seem_noisy(self, values: np.ndarray, tolerance: float | None = None) -> bool:
+        """Return True if nearly equal points have given unlike values, as only noise explains.
+
+        Args:
+            values: A finite number for each point.
+            tolerance: Given for a constraint, whose least value is nothing special.
+        """
+        if len(values) <= 2 * _FARTHEST:
+            return False
+        least = values.min()
+        with np.errstate(all="ignore"):
+            usual = float(np.quantile(values[:_AROUND], 0.1 if tolerance is None else 0.75))
+            is_single = np.array_equal(values.astype(np.float32), values)
+            rounding = 64 * np.finfo(np.float32 if is_single else float).eps * abs(least)
+            slight = float(_SLIGHT * (usual - least) + rounding + (tolerance or 0))
+            return self._jumps_anywhere(values, usual, slight) or self._is_lucky_draw(
+                values, slight
+            )

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxde import _loops
 from jaxde._types import Numbers, PyTree
+from jaxde.algorithms import Auto
 from jaxde.compilation.background import Pending
 from jaxde.core import evaluation, gradients, inputs, kernel, noise, performance
 from jaxde.core.state import Proposal, Run
@@ -165,6 +166,7 @@ class PythonStepper:
         self._objective = objective
         self._tile = (launcher.placed.tile,)  # the static argument of its programs
         self._space = task.space  # in NumPy
+        self._max_evals = int(np.max(task.limits.with_spare))
         self._moves_points = objective.has_equalities or task.algorithm.immediate
         self._asked: _Asked | None = None  # of the run that `advance` last returned
 
@@ -329,6 +331,9 @@ class PythonStepper:
         else:
             self._evaluate(generation, range(self.runs), wanted)
         if cache is not None:
+            algorithm = self.task.algorithm
+            if isinstance(algorithm, Auto) and cache.has_stalled(self._max_evals):
+                run = run._replace(search=algorithm._giving_up_descent(run.search))
             cache.note_generation(counts.item(), made=cache.count - before)
 
         told = generation.told(self._moves_points, self._nfev())

@@ -9,7 +9,7 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.optimize import LinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import jaxde
 from jaxde import Choice, Status
@@ -73,6 +73,27 @@ def test_the_default_notices_noise_of_two_levels():
     assert "seems noisy" in result.message
 
 
+@pytest.mark.slow
+def test_the_default_notices_noise_within_a_hundred_calls():
+    rng = np.random.default_rng(0)
+    for function in (
+        lambda x: bowl(x) * math.exp(0.3 * rng.normal()),
+        lambda x: ((rng.poisson(20 * np.exp(x / 3)) / 28 - 1) ** 2).sum(),
+    ):
+        result = run(function, algorithm=None, max_evals=2000, callback=lambda r: r.nfev >= 100)
+        assert "function seems noisy" in result.message
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", [0, 0.2])
+def test_a_noisy_constraint_is_named_and_is_no_success(noise):
+    rng = np.random.default_rng(0)
+    limit = NonlinearConstraint(lambda x: [x[0] - 9, x.sum() + noise * rng.normal()], -np.inf, 0)
+    result = run(constraints=limit, max_evals=4000)
+    assert ("constraint seems noisy" in result.message) == (noise > 0)
+    assert not (noise and result.success)
+
+
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 def test_no_deterministic_function_is_called_noisy(algorithm):
     for name, function in DETERMINISTIC.items():
@@ -93,6 +114,13 @@ def test_the_default_says_if_it_has_seen_several_minima(host):
             result = jaxde.minimize(wells, BOX, args=(np.asarray(power),), seed=seed, host=host)
             assert result.success
             assert ("several equally good minima" in result.message) == (power == 2)
+
+
+@pytest.mark.slow
+def test_a_bowl_whose_values_have_few_digits_has_one_minimum():
+    for offset in (1e9, 1e11, 1e13):
+        result = run(lambda x, c=offset: bowl(x) + c, algorithm=None, max_evals=2000)
+        assert "several" not in result.message
 
 
 # Known points
@@ -122,6 +150,15 @@ def test_a_stale_known_value_is_not_the_answer_and_nor_is_the_next(options, tmp_
     with pytest.warns(jaxde.EvaluationWarning, match="has changed"):
         resumed = run(**options | {"callback": None})
     assert resumed.fun == bowl(resumed.x)
+
+
+@pytest.mark.slow
+def test_a_stale_known_value_leaves_the_history():
+    with pytest.warns(jaxde.EvaluationWarning, match="has changed"):
+        result = run(known=([[0, 0]], [-2]), record=True)
+    so_far = result.evaluations["value"].cummin().to_numpy()
+    assert np.array_equal(result.history["best"], so_far[result.history["nfev"] - 1])
+    assert np.isnan(result.history["mean"]).all()
 
 
 def test_a_known_answer_that_time_leaves_unchecked_is_named():
@@ -224,6 +261,13 @@ def test_each_slice_of_time_gets_further(tmp_path, monkeypatch):
 
 
 # The budget
+
+
+@pytest.mark.slow
+def test_a_large_choice_spends_its_budget():
+    bounds = [Choice(range(2000)), (0, 1)]
+    result = jaxde.minimize(lambda x: (x[0] - 1) ** 2 + x[1], bounds, max_evals=50)
+    assert (result.status, result.nfev) == (Status.MAX_EVALS, 50)
 
 
 @pytest.mark.parametrize("host", [True, pytest.param(False, marks=pytest.mark.slow)])

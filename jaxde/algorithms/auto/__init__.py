@@ -198,6 +198,16 @@ class Auto(parts.Algorithm):
             return self._first_form.converged(state, collapsed, context)
         return self._search.converged(state)
 
+    def _giving_up_descent(self, state: State) -> State:
+        """End any scheduled descent. Its deadline never comes while its points cost no budget."""
+        if self.form == "first":
+            return state
+        de, schedule = split(state)
+        errands = schedule.errands
+        overdue = np.full_like(errands.deadline, -1)
+        errands = errands._replace(deadline=overdue, opening=np.zeros_like(errands.opening))
+        return join(de, schedule._replace(errands=errands))
+
     # Gradients
 
     @property
