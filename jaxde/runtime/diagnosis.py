@@ -43,7 +43,7 @@ def _in_widths(space: Space, points: np.ndarray) -> np.ndarray:
     return points / widths
 
 
-def _noise(task: Task, python: PythonObjective, entries: list[Entry], drawn: int) -> str | None:
+def _noise(task: Task, python: PythonObjective, entries: list[Entry], drawn: slice) -> str | None:
     """Return the message for a function or a constraint that seems noisy, if one does."""
     table = np.array([entry.call.value for entry in entries])[:, None]
     slack = np.empty(0)
@@ -52,7 +52,9 @@ def _noise(task: Task, python: PythonObjective, entries: list[Entry], drawn: int
         slack = np.ravel(python.band.slack)
     is_finite = np.isfinite(table).all(axis=1)
     points = _in_widths(task.space, points_of(entries, python.problem.dim))
-    calls = Calls(points[is_finite], int(is_finite[:drawn].sum()))
+    is_random = np.zeros(len(points), bool)
+    is_random[drawn] = True
+    calls = Calls(points[is_finite], is_random[is_finite])
     values, *constraints = table[is_finite].T
     if calls.seem_noisy(values):
         return _NOISY
@@ -118,7 +120,10 @@ def diagnosed(
     if python.cache is not None:
         is_given = has_known or not isinstance(task.algorithm.start, str)
         is_random = not (is_given or python.has_equalities or python.cache.forgotten)
-        noise = _noise(task, python, entries, task.algorithm.pop_size if is_random else 0)
+        size = task.algorithm.pop_size if is_random else 0
+        # The first trials are as good as random too, unless they have parts of x0.
+        drawn = slice(2 * size) if task.space.x0 is None else slice(1, size)
+        noise = _noise(task, python, entries, drawn)
         if noise is not None:
             # What the search says of its own end, such as that it converged, no longer holds.
             is_claim = result.feasible and result.status in (Status.TARGET, Status.CONVERGED)

@@ -26,7 +26,7 @@ _APART = 1e-3  # of the widths: from earlier calls, so that they have not led to
 _MOST_SPOTS = 40
 _LEAST_JUMP = 1e-3  # of the values' scale
 _STEEPEST = 1e5  # slope of any ripples, in that scale for each width
-_FEWEST_JUMPS = 2  # beside random points; beside others, one more and half of all
+_FIRST_SPOTS = 6
 
 
 def _in_few_axes(x: np.ndarray) -> np.ndarray:
@@ -63,11 +63,11 @@ class _Spot(NamedTuple):
 class Calls:
     """Holds the points of a run's calls, and tests any quantity that was measured there."""
 
-    def __init__(self, x: np.ndarray, drawn: int) -> None:
-        """Take the points in order and in widths, and how many of the first were random."""
+    def __init__(self, x: np.ndarray, is_random: np.ndarray) -> None:
+        """Take the points in order and in widths, and which of them were chosen blindly."""
         self._axes = _in_few_axes(x)
         self._around = min(x.shape[1] + _AROUND, len(x) - 1)
-        self._drawn = drawn
+        self._is_random = is_random
 
     @functools.cached_property
     def _pairs(self) -> _Pairs:
@@ -102,17 +102,18 @@ class Calls:
         return spots
 
     def _jumps_anywhere(self, values: np.ndarray, usual: float, slight: float) -> bool:
-        """Return True if the value jumps at several spots to which no search has crept up."""
+        """Return True if the value jumps at several spots, of which a random point is one.
+
+        Only the first of the other spots count, since a search comes to travel along a jump.
+        """
         least = values.min()
         jumps = []
         for row, beside, distances in self._spots:
             scale = max(usual, values[row], *values[beside]) - least  # values may span decades
             allowed = scale * np.maximum(_LEAST_JUMP, _STEEPEST * distances)
-            if (abs(values[beside] - values[row]) > np.maximum(allowed, slight)).any():
-                jumps.append(row)
-        if sum(row < self._drawn for row in jumps) >= _FEWEST_JUMPS:
-            return True
-        return len(jumps) > _FEWEST_JUMPS and 2 * len(jumps) >= len(self._spots)
+            jumps.append((abs(values[beside] - values[row]) > np.maximum(allowed, slight)).any())
+        at_random = self._is_random[[spot.row for spot in self._spots]][jumps].sum()
+        return bool(at_random > 1 or (at_random and 2 * sum(jumps[:_FIRST_SPOTS]) >= _FIRST_SPOTS))
 
     def _is_lucky_draw(self, values: np.ndarray, slight: float) -> bool:
         """Return True if most close pairs are unlike, and the least value stands out by as much."""

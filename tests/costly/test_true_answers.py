@@ -94,6 +94,15 @@ def test_a_noisy_constraint_is_named_and_is_no_success(noise):
     assert not (noise and result.success)
 
 
+@pytest.mark.slow
+def test_a_search_that_starts_along_a_jump_sees_no_noise():
+    def cliff(x):
+        return -x[0] + 20 * (x[0] > 1)
+
+    edge = [[1 - 1e-12, other] for other in range(-4, 5)]
+    assert "nois" not in run(cliff, algorithm=None, max_evals=2000, known=edge).message
+
+
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 def test_no_deterministic_function_is_called_noisy(algorithm):
     for name, function in DETERMINISTIC.items():
