@@ -225,9 +225,10 @@ def _trace_of_result(result: "Result", y: str, ax: Canvas, x: str) -> Drawn:
         if np.array_equal(best, values):  # no optimum was subtracted
             title = "best value"
         answer = float(result.fun)
-        if np.isfinite(best[-1]):
+        if len(best) and np.isfinite(best[-1]):  # a known point may have left nothing to search
             answer -= best[-1] - values[-1]
-        if result.feasible and answer - values[-1] > 1e-6 * max(abs(float(result.fun)), 1):
+        is_worse = (answer - values[-1:] > 1e-6 * max(abs(float(result.fun)), 1)).any()
+        if result._is_noisy or (result.feasible and is_worse):
             title += f"\n({scales.LUCKY})"
         values = np.append(values, answer)
         label = "the answer" if result.feasible else "the answer, which is infeasible"

@@ -240,6 +240,12 @@ def test_convergence_draws_a_result():
     with pytest.raises(ValueError, match="record=True"):
         plots.convergence(dataclasses.replace(result, history=None))
 
+    assert "noisy" not in ax.get_ylabel()
+    assert "noisy" in plots.convergence(result._with(None, is_noisy=True), Figure()).get_ylabel()
+    nothing = {name: column[:0] for name, column in history.items()}  # a known point was enough
+    ax = plots.convergence(dataclasses.replace(result, history=nothing), Figure())
+    assert ax.collections[0].get_offsets().tolist() == [[25, 5.5]]
+
 
 @pytest.mark.slow
 def test_the_report_opens_with_conclusions_and_says_what_it_leaves_out(grid, tmp_path):
