@@ -41,7 +41,7 @@ def main() -> None:
     )
     parser.add_argument(
         "--jobs",
-        type=str.upper,
+        type=lambda name: name.upper() if len(name) == 1 else name.lower(),
         nargs="+",
         default=(),
         help="only these, in `speed waits`; the table keeps its other rows",
