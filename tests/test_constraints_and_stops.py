@@ -23,7 +23,8 @@ def test_an_equality_is_solved_in_every_seed(host):
         assert result.fun == pytest.approx(-np.sqrt(2), abs=1e-5)
 
 
-@pytest.mark.parametrize("host", [pytest.param(False, marks=pytest.mark.slow), True])
+@pytest.mark.slow
+@pytest.mark.parametrize("host", [False, True])
 def test_an_equality_is_followed_among_thousands_of_inequalities(host):
     angles = np.linspace(0, 2 * np.pi, 4000, endpoint=False)
     disc = LinearConstraint(np.stack([np.cos(angles), np.sin(angles)], axis=1), -np.inf, 1)

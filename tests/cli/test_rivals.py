@@ -98,6 +98,7 @@ def test_the_numbering_of_29_files_is_judged_by_their_numbers_and_said(
     assert errors["median"]["R"] == pytest.approx(last_errors[file_of_f4])
 
 
+@pytest.mark.slow
 def test_a_spreadsheets_empty_rows_and_columns_are_ignored(run):
     lines = [f",{a:g},,{b:g},{c:g},," for a, b, c in FALLING]
     Path("rival").mkdir()
