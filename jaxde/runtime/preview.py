@@ -32,11 +32,11 @@ def _batching(plan: Plan, group: Group, placed: Placement) -> str:
     members = f"{group.example.pop_size} members"
     if isinstance(group.example, MixedDE) and group.example.members is not None:
         members = f"{min(one.pop_size for one in algorithms)} to {members}"
-    stages = f"in {len(placed.capacities)} stages, " if len(placed.capacities) > 1 else ""
     return (
         f"n = {group.problem.dim}, {type(algorithms[0]).__name__} with {members}: "
         f"{len(group.run_ids):,} runs of up to {int(group.stacked.limits.max_evals):,} "
-        f"evaluations, {placed.width} to a batch, on {placed.threads} threads, {stages}"
+        f"evaluations, {placed.width} to a batch, on {placed.threads} threads, "
+        f"in {len(placed.capacities)} stages, "
         f"{format_bytes(placed.bytes_per_run * placed.width * placed.threads)} at a time"
     )
 
