@@ -46,8 +46,9 @@ _FLOAT32_REDUCTION = re.compile(
 )
 _LONG_SUM = 10_000  # terms; added one by one in float32, so many would lose three digits
 
-# To this release of XLA. Any other is found by a compilation that fails.
-_unknown_options = {"xla_cpu_use_fusion_emitters"} if jax.__version_info__ >= (0, 12, 1) else set()
+_DROPPED_OPTIONS = ("xla_cpu_use_fusion_emitters",) if jax.__version_info__ >= (0, 12, 1) else ()
+# Those that this release of XLA has refused. It begins empty, or filling it would count as a patch.
+_unknown_options: set[str] = set()
 
 
 def _has_long_float32_sum(module: str) -> bool:
@@ -88,6 +89,7 @@ def cpu_options(module: str, alone: bool) -> dict[str, str | int | bool]:
 def _compile(lowered: Lowered, cpu: bool, alone: bool, module: str | None = None) -> Compiled:
     """Compile with our options for a CPU, less those that this release of XLA lacks."""
     wanted = cpu_options(module or lowered.as_text(), alone) if cpu else {}
+    wanted = {name: value for name, value in wanted.items() if name not in _DROPPED_OPTIONS}
     while wanted.keys() - _unknown_options:
         options = {name: value for name, value in wanted.items() if name not in _unknown_options}
         try:

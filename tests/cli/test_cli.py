@@ -1,11 +1,13 @@
 import warnings
 
+import jax
 import pandas as pd
 import pytest
 
 import jaxde
 from jaxde.algorithms import ALGORITHMS
 from jaxde.cli import parsing
+from jaxde.compilation import programs
 
 SMALL = "--pop-size 10 --seeds 2 --max-evals 2e2"
 
@@ -47,6 +49,25 @@ def test_everything_listed_can_be_named(run):
         assert name in listed
         assert parsing.algorithm(name.lower()) == family()
     assert parsing.algorithm("L-SHADE") == jaxde.LSHADE()
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_an_option_that_xla_refuses_leaves_the_cache_on(run, monkeypatch):
+    compile_ = jax.stages.Lowered.compile
+    refused = "xla_cpu_parallel_codegen_split_count"
+
+    def refusing(lowering, options=None):
+        if refused in (options or {}):
+            raise jax.errors.JaxRuntimeError(f"No such compile option: {refused}")
+        return compile_(lowering, options)
+
+    monkeypatch.setattr(jax.stages.Lowered, "compile", refusing)
+    try:
+        jaxde.minimize(lambda x: (x**6).sum(), [(-1, 1)] * 2, jaxde.DE(11), max_evals=22)
+        assert "JAXDE_CACHE=off turns it off" in run("info")[1]
+    finally:
+        programs._unknown_options.remove(refused)
 
 
 def test_info_shows_the_plan_and_runs_nothing(run, compilations):
