@@ -175,7 +175,7 @@ def sweep(
             error, or a function that gives them for n variables.
         keep_population: Whether to keep each run's last population, in `study.populations`.
         aocc: True, or the limits of the error in place of (1e-8, 1e2), for the column `aocc`: the
-            area over the convergence curve (van Stein et al. 2025). It is 1 less the mean, over
+            area over the convergence curve (arXiv 2401.17842). It is 1 less the mean, over
             every evaluation of the budget, of the best error so far, clipped to the limits and
             scaled by its logarithm to [0, 1]. Higher is better.
         workers: As in `Problem`, for every problem. Several runs then share the workers.
