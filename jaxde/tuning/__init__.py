@@ -1,0 +1,1 @@
+"""Tune an algorithm's fields by racing."""
