@@ -30,7 +30,12 @@ __all__ = [
     "variance_factor",
 ]
 
-CROSSOVERS = ("bin", "exp", "exp-scaled", "segment", "contiguous")
+CROSSOVERS = ("bin", "exp", "exp-scaled", "segment", "contiguous", "exp-shuffled")
+
+
+def _law_of(crossover: str) -> str:
+    """Return the crossover's standard name, or "exp" for the one that has the same lengths."""
+    return match_name("crossover", crossover, CROSSOVERS).removesuffix("-shuffled")
 
 
 def _probability(name: str, value: ArrayLike) -> np.ndarray:
@@ -60,7 +65,7 @@ def length_distribution(crossover: str, CR: ArrayLike, n: int) -> np.ndarray:
     """Compute the distribution of L, the number of components that come from the mutant.
 
     - bin, contiguous: 1 + Binomial(n - 1, CR) (Zaharie 2009, eq. 5).
-    - exp: (1 - CR) CR^(h-1) for h < n, and CR^(n-1) for h = n (eq. 9).
+    - exp, exp-shuffled: (1 - CR) CR^(h-1) for h < n, and CR^(n-1) for h = n (eq. 9).
     - exp-scaled: min(n, K + floor(K CR (n-1)/(n+1))), P(K = h) proportional to CR^h (eq. 13).
     - segment: always floor(CR (n - 1) + 1) (Algorithm 5).
 
@@ -71,7 +76,7 @@ def length_distribution(crossover: str, CR: ArrayLike, n: int) -> np.ndarray:
         >>> length_distribution("exp", CR=0.5, n=3)
         array([0.5 , 0.25, 0.25])
     """
-    crossover = match_name("crossover", crossover, CROSSOVERS)
+    crossover = _law_of(crossover)
     rate = _probability("CR", CR)
     n = _limits.VARIABLES.count("n", n)
     column = rate[..., None]
@@ -100,7 +105,7 @@ def expected_length(crossover: str, CR: ArrayLike, n: int) -> Numbers:
     Returns:
         E(L), from 1 to n, for each CR.
     """
-    crossover = match_name("crossover", crossover, CROSSOVERS)
+    crossover = _law_of(crossover)
     rate = _probability("CR", CR)
     n = _limits.VARIABLES.count("n", n)
     if crossover == "exp":
@@ -156,7 +161,7 @@ def crossover_rate(crossover: str, p_m: ArrayLike, n: int) -> Numbers:
         >>> round(float(crossover_rate("exp", p_m=0.1, n=100)), 4)
         0.9
     """
-    crossover = match_name("crossover", crossover, CROSSOVERS)
+    crossover = _law_of(crossover)
     wanted = _probability("p_m", p_m)
     n = _limits.VARIABLES.count("n", n)
     least, most = mutation_probability(crossover, [0, 1], n)

@@ -1,4 +1,4 @@
-"""Define classic DE, with fixed or scheduled parameters."""
+"""Define DE, whose operators, parameters and their control are all settings."""
 
 import dataclasses
 import functools
@@ -11,13 +11,20 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxde import parts, theory
+from jaxde.algorithms.components import FIXED, METHODS, Components, Pair
 from jaxde.operators import CROSSOVERS, MUTATIONS, REPAIRS, draws, per_component, take
-from jaxde.parts import Context, State, Trials
+from jaxde.operators.crossover import crossover_rate
+from jaxde.operators.mutation import DEFAULT_P, TAKE_P, TERMS, named_mutant
+from jaxde.operators.varied import by_name
+from jaxde.parts import Context, Population, State, Trials
+from jaxde.parts.settings import added_later, names_in
 
 Schedule = Callable[[Array], ArrayLike]
 
 # Each tosses one coin for the whole mutant, which a draw for each component would undo.
 _WHOLE_MUTANTS = ("trigonometric", "either-or")
+_WITH_STATE = ("archive", "final_size", "adapt_F", "adapt_CR")
+_LARGEST_ARCHIVE = 100  # entries for each member
 
 
 def _plug_in(role: str, function: Callable[..., Array], like: Array) -> Callable[..., Array]:
@@ -47,7 +54,7 @@ class DE(parts.Algorithm):
         mutation: A name, or a function `(key, population, i, F) -> mutant`.
         crossover: A name, or a function `(key, target, mutant, CR) -> trial`.
         repair: What becomes of a component outside its bounds.
-        lam: The papers' lambda, for the three `-to-` mutations when given by name. Default F. A
+        lam: The papers' lambda, for the `-to-` mutations when given by name. Default F. A
             function is called without it, so bind its own with `functools.partial`.
         selection: "strict" needs f(trial) < f(target); "ties" accepts an equal trial.
         updating: "deferred" builds a whole generation from one population. With "immediate", a
@@ -55,6 +62,14 @@ class DE(parts.Algorithm):
         donors: "trial" draws r1, r2, ... once for a mutant. "component" draws them afresh for each
             of its components, as `operators.per_component` does. That is refused for
             "trigonometric" and "either-or", which choose one rule for a whole mutant.
+        p: The share of the population that the p-best mutations draw x_pbest from. Default 0.1.
+        archive: How many defeated parents are kept for each member. The last point that a mutation
+            subtracts is then drawn from the members and the archive (Zhang and Sanderson 2009).
+        final_size: The size to which the population shrinks, linearly in the evaluations, by
+            losing its worst members (Tanabe and Fukunaga 2014).
+        adapt_F: Whose rule adapts F, from the value given: "jde", "jade" or "shade", as in the
+            classes of those names, or "cobide" (Wang, Li, Huang and Li 2014).
+        adapt_CR: The same for CR or, if `p_m` is given, for p_m (Polakova 2016).
     """
 
     F: float | tuple[float, float] | Schedule = parts.number(0.5, or_function=True, or_range=True)
@@ -68,6 +83,11 @@ class DE(parts.Algorithm):
     updating: str = parts.choice("deferred", ("deferred", "immediate"))
     _: dataclasses.KW_ONLY
     donors: str = parts.choice("trial", ("trial", "component"))
+    p: float | None = added_later(parts.number(None, 0, 1))
+    archive: float | None = added_later(parts.number(None, 0, _LARGEST_ARCHIVE, traced=False))
+    final_size: int | None = added_later(parts.count(None))
+    adapt_F: str | None = added_later(parts.choice(None, METHODS))
+    adapt_CR: str | None = added_later(parts.choice(None, METHODS))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -85,37 +105,83 @@ class DE(parts.Algorithm):
                 f"mutation {self.mutation!r} chooses one rule for a whole mutant, so it cannot "
                 "have donors='component': use another mutation, or donors='trial'."
             )
+        if any(map(self._component_setting, _WITH_STATE)):
+            self._check_components()
 
-    def check_size(self) -> None:
+    def _component_setting(self, name: str) -> Any:
+        """Return a component's setting, or None if a subclass uses that name for its own ends."""
+        if "later" in self.__dataclass_fields__[name].metadata:
+            return getattr(self, name)
+        return None
+
+    def _check_components(self) -> None:
+        if self._component_setting("adapt_F") and (callable(self.F) or isinstance(self.F, tuple)):
+            raise ValueError("adapt_F starts from one number: give F no range or schedule.")
+        if self._component_setting("adapt_CR") and callable(self.CR):
+            raise ValueError("adapt_CR starts from one number: give CR no schedule.")
+        if self._component_setting("archive") and (
+            callable(self.mutation) or self.mutation not in TERMS
+        ):
+            raise ValueError(
+                f"mutation {self.mutation!r} takes nothing from an archive: leave archive out, or "
+                f"use one of {', '.join(TERMS)}."
+            )
+        if self._component_setting("archive") and self.donors == "component":
+            raise ValueError("an archive holds whole points: use donors='trial', or no archive.")
+        if self._component_setting("final_size"):
+            self._check_enough_members("final_size", self._component_setting("final_size"))
+        for method in ("init", "ask", "tell"):
+            own = getattr(type(self), method)
+            if own is not getattr(DE, method) and method not in names_in(own):
+                used = " and ".join(filter(self._component_setting, _WITH_STATE))
+                raise ValueError(
+                    f"{type(self).__name__}.{method} replaces the code that honours {used}: "
+                    f"call super().{method} in it, or leave that out."
+                )
+
+    def _check_enough_members(self, name: str, size: int) -> None:
         if not callable(self.mutation):
             smallest = MUTATIONS[self.mutation].smallest_population
-            if self.pop_size < smallest:
+            if size < smallest:
                 raise ValueError(
-                    f"pop_size = {self.pop_size} is too small for mutation {self.mutation!r}: "
+                    f"{name} = {size} is too small for mutation {self.mutation!r}: "
                     f"use at least {smallest}."
                 )
 
+    def check_size(self) -> None:
+        self._check_enough_members("pop_size", self.pop_size)
+        if self._component_setting("final_size"):
+            self.capacities()
+
+    def _unused_settings(self) -> tuple[str, ...]:
+        if self._component_setting("p") is not None and self.mutation not in TAKE_P:
+            return ("p",)
+        return ()
+
     def default_size(self, n: int, max_evals: int) -> int:
-        return min(max(10 * n, 20), 100)
+        return max(min(max(10 * n, 20), 100), self._component_setting("final_size") or 0)
 
     def for_problem(self, n: int, max_evals: int) -> Self:
         if self.p_m is None:
             CR: Any = 0.9 if self.CR is None else self.CR
-        else:
+        else:  # this also refuses a p_m that is out of reach
             CR = float(theory.crossover_rate(str(self.crossover), self.p_m, n))
-        return dataclasses.replace(super().for_problem(n, max_evals), CR=CR, p_m=None)
+        bound = super().for_problem(n, max_evals)
+        if self.p_m is not None and self._component_setting("adapt_CR"):
+            return bound
+        return dataclasses.replace(bound, CR=CR, p_m=None)
 
     def fixed_controls(self, n: int) -> dict[str, float]:
         known = {}
-        if not callable(self.F):
+        if not callable(self.F) and not self._component_setting("adapt_F"):
             # The variance depends on the mean of F squared.
             low, high = self.F if isinstance(self.F, tuple) else (self.F, self.F)
             known["F"] = math.hypot((low + high) / 2, (high - low) / math.sqrt(12))
-        if isinstance(self.CR, float):
+        if isinstance(self.CR, float) and not self._component_setting("adapt_CR"):
             known["CR"] = self.CR
             if not callable(self.crossover):
                 known["p_m"] = float(theory.mutation_probability(self.crossover, self.CR, n))
-                if self.mutation == "rand/1":
+                if self.mutation == "rand/1" and not any(map(self._component_setting, _WITH_STATE)):
                     known["critical_F"] = float(theory.critical_F(known["p_m"], self.pop_size))
         return known
 
@@ -125,10 +191,23 @@ class DE(parts.Algorithm):
         F = self.F(context.generation) if callable(self.F) else self.F
         return jnp.asarray(F, context.lower.dtype)
 
-    def _named_mutation(self) -> Callable[..., Array]:
-        named = MUTATIONS[str(self.mutation)]
-        options = {"lam": self.lam} if named.takes_lam else {}
-        return functools.partial(named.function, **options)
+    @property
+    def _chosen_components(self) -> Components:
+        adapt_rate = self._component_setting("adapt_CR")
+        adapts_p_m = self.p_m is not None and self.CR is None
+        return Components(
+            adapt_F=self._component_setting("adapt_F") or FIXED,
+            adapt_rate=adapt_rate or FIXED,
+            rate_name="p_m" if adapts_p_m else "CR",
+            archive=self._component_setting("archive"),
+            largest_archive=self._component_setting("archive") or 0.0,
+            first_size=self._first_members,
+            final_size=self._component_setting("final_size"),
+        )
+
+    @property
+    def _may_be_padded(self) -> bool:
+        return type(self) is DE
 
     @property
     def ties(self) -> bool:
@@ -137,6 +216,17 @@ class DE(parts.Algorithm):
     @property
     def immediate(self) -> bool:
         return self.updating == "immediate"
+
+    def capacities(self) -> tuple[int, ...]:
+        return parts.stages(self.pop_size, self._component_setting("final_size") or self.pop_size)
+
+    def init(self, keys: Array, population: Population) -> State:
+        # A range or a schedule is never adapted, so no start is read for it.
+        F, rate = (
+            0.0 if callable(given) or isinstance(given, tuple) else given
+            for given in (self.F, self.p_m if self.CR is None else self.CR)
+        )
+        return self._chosen_components.init(super().init(keys, population), Pair(F, rate))
 
     def trial(self, key: Array, i: Array, state: State, context: Context) -> Trials:
         return self._trial(state, context, key, i, take(state.population.x, i))
@@ -149,15 +239,50 @@ class DE(parts.Algorithm):
 
     def _trial(self, state: State, context: Context, key: Array, i: Array, target: Array) -> Trials:
         CR: Any = jnp.clip(self.CR(context.generation), 0, 1) if callable(self.CR) else self.CR
-        F = self._draw_F(key, context)
+        controls = {"F": self._draw_F(key, context), "CR": CR}
+        if self._chosen_components.adapts:
+            controls = self._draw_adapted_controls(key, i, state, Pair(controls["F"], CR))
         crossover = self.crossover
         if callable(crossover):
             crossover = _plug_in("crossover", crossover, target)
+        mutant = self._mutation_function(state, target)(key, state.population, i, controls["F"])
+        return parts.breed(key, target, mutant, crossover, self.repair, context, **controls)
+
+    def _draw_adapted_controls(
+        self, key: Array, i: Array, state: State, fixed: Pair
+    ) -> dict[str, Array]:
+        """Draw a trial's controls: F, CR and, if it is that which is adapted, p_m."""
+        F, rate = self._chosen_components.draw(key, i, state, fixed)
+        if self._chosen_components.rate_name == "CR":
+            return {"F": F, "CR": rate}
+        assert not callable(self.crossover)
+        n = state.population.x.shape[1]
+        CR = by_name(self.crossover, lambda name: crossover_rate(name, rate, n))
+        return {"F": F, "CR": CR, "p_m": rate}
+
+    def _mutation_function(self, state: State, target: Array) -> Callable[..., Array]:
         if callable(self.mutation):
-            mutant = _plug_in("mutation", self.mutation, target)(key, state.population, i, F)
-        else:
-            mutate = self._named_mutation()
-            if self.donors == "component":
-                mutate = functools.partial(per_component, mutation=mutate)
-            mutant = mutate(key, state.population, i, F)
-        return parts.breed(key, target, mutant, crossover, self.repair, context, F=F, CR=CR)
+            return _plug_in("mutation", self.mutation, target)
+        p = self._component_setting("p")
+        mutate = functools.partial(
+            named_mutant,
+            self.mutation,
+            lam=self.lam,
+            p=DEFAULT_P if p is None else p,
+            archive=self._chosen_components.archive_in(state),
+        )
+        if self.donors == "component":
+            return functools.partial(per_component, mutation=mutate)
+        return mutate
+
+    def tell(
+        self, keys: Array, state: State, trials: Trials, fitness: Array, context: Context
+    ) -> tuple[State, Array]:
+        components = self._chosen_components
+        state = components.learn(keys, state, trials, fitness)
+        state, accepted = super().tell(keys, state, trials, fitness, context)
+        state = components.inherit(state, trials, accepted)
+        return components.shrink(state, context), accepted
+
+    def trim(self, state: State, capacity: int) -> State:
+        return self._chosen_components.trim(super().trim(state, capacity))

@@ -81,6 +81,9 @@ class Islands(Algorithm):
         )
         return Algorithm.for_problem(whole, n, max_evals)
 
+    def _unused_settings(self) -> tuple[str, ...]:
+        return self.algorithm._unused_settings()
+
     def implied_settings(self) -> dict[str, float]:
         return self.algorithm.implied_settings()
 

@@ -1,11 +1,10 @@
 """Define JADE and SHADE."""
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxde import parts
 from jaxde.operators import REPAIRS, draws
-from jaxde.parts import Context, History, State, Trials
+from jaxde.parts import Context, History, State, Trials, adaptation
 
 
 @parts.algorithm
@@ -22,7 +21,7 @@ class JADE(parts.PBest):
     """
 
     p: float = parts.number(0.05, 0, 1)
-    c: float = parts.number(0.1, 0, 1)
+    c: float = parts.number(adaptation.JADE_C, 0, 1)
     archive_rate: float = parts.number(1.0, traced=False)
     repair: str = parts.choice("midpoint", REPAIRS)
 
@@ -37,11 +36,8 @@ class JADE(parts.PBest):
         return parts.among_best(key, state.population, self.p, least=1)
 
     def learn(self, control: History, trials: Trials, before: Array, after: Array) -> History:
-        won = (after < before).astype(before.dtype)
-        F, CR = control.oldest
-        new_F = parts.lehmer_mean(trials.controls["F"], won, F)
-        new_CR = parts.ratio(jnp.sum(won * trials.controls["CR"]), won.sum(), CR)
-        return control.write(F + self.c * (new_F - F), CR + self.c * (new_CR - CR), won.sum() > 0)
+        F, CR = trials.controls["F"], trials.controls["CR"]
+        return adaptation.learn_as_jade(control, F, CR, before, after, self.c)
 
 
 @parts.algorithm
@@ -76,6 +72,5 @@ class SHADE(parts.PBest):
         return parts.among_best(key, state.population, p)
 
     def learn(self, control: History, trials: Trials, before: Array, after: Array) -> History:
-        weights = parts.success_weights(before, after, after < before)
-        F = parts.lehmer_mean(trials.controls["F"], weights, 0.5)
-        return control.write(F, jnp.sum(weights * trials.controls["CR"]), weights.sum() > 0)
+        F, CR = trials.controls["F"], trials.controls["CR"]
+        return adaptation.learn_as_shade(control, F, CR, before, after)

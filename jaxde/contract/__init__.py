@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxde._sweep import sweep
 from jaxde._types import Numbers
-from jaxde.contract.idle_code import faults_of_the_class, names_in, names_in_methods
+from jaxde.contract.idle_code import faults_of_the_class, names_in_methods
 from jaxde.core import guard, inputs, kernel
 from jaxde.core.identity import holds_users_code, with_code_hash
 from jaxde.core.state import Run
@@ -22,6 +22,7 @@ from jaxde.core.task import Task, bind, make_task, seed_key
 from jaxde.machine.jax_config import JaxConfig
 from jaxde.optimizer import Optimizer
 from jaxde.parts import Algorithm, Population
+from jaxde.parts.settings import names_in
 from jaxde.problems.problem import Problem
 from jaxde.spec.values import Values
 

@@ -15,8 +15,8 @@ from jaxde._precision import current_float
 from jaxde._types import Given
 from jaxde.compilation.own_code import is_built_in
 from jaxde.core import identity
-from jaxde.files.description import nested_code
 from jaxde.parts import Algorithm, Context
+from jaxde.parts.settings import names_in
 from jaxde.spec.values import Values
 
 # The loop uses these only for some requests, such as one with a `tol`.
@@ -40,16 +40,6 @@ def _inherited(kind: type) -> dict[str, Given]:
     """Return the members that jaxde's own classes define, as the user's class finds them."""
     owners = [owner for owner in reversed(kind.__mro__) if is_built_in(owner)]
     return {name: member for owner in owners for name, member in vars(owner).items()}
-
-
-def names_in(member: Given) -> set[str]:
-    """Return the names that a method's or a property's code mentions."""
-    for wrapper in ("fget", "func", "__func__"):
-        member = getattr(member, wrapper, member)
-    code = getattr(inspect.unwrap(member), "__code__", None)
-    if code is None:
-        return set()
-    return {name for inner in nested_code(code) for name in inner.co_names}
 
 
 def names_in_methods(kind: type) -> set[str]:

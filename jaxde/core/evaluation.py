@@ -76,7 +76,6 @@ def evaluate_in_turn(task: Task, run: Run, words: inputs.KeyWords) -> tuple[Prop
     algorithm = task.algorithm
     keys = draws.as_keys(words)
     context = inputs.context(task, run)
-    is_padded = not isinstance(algorithm._first_members, int)
     unpackers: list[Callable[[Array], tuple[Trials, Values]]] = []
 
     def body(now: _MidGeneration, member: _Member) -> tuple[_MidGeneration, Array]:
@@ -91,8 +90,8 @@ def evaluate_in_turn(task: Task, run: Run, words: inputs.KeyWords) -> tuple[Prop
 
         challenger = fitness(values)[0]
         won = wins(algorithm, challenger, member.fitness)
-        if is_padded:
-            won &= i < algorithm._first_members
+        if population.size is not None:
+            won &= i < population.size
         survivor = jnp.where(won, x, member.x)
         its_fitness = jnp.where(won, challenger, member.fitness)
         updated = Population(

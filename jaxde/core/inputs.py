@@ -7,11 +7,13 @@ from jax import Array
 
 from jaxde._types import Numbers
 from jaxde.core import checked_calls, guard
+from jaxde.core.recording import REPAIRED
 from jaxde.core.state import Run
 from jaxde.core.task import Task, inlined
 from jaxde.operators import draws
 from jaxde.operators.sampling import STARTS
 from jaxde.parts import Context
+from jaxde.parts.state import CountingRepairs
 
 KeyWords = tuple[Array, Array]  # the first and the second word of each key
 
@@ -50,7 +52,9 @@ def context(task: Task, run: Run, nfev: Array | None = None) -> Context:
     max_evals = task.limits.max_evals
     if task.limits.spare is not None:  # then the algorithm stays at the end of its plan
         max_evals = jnp.maximum(max_evals, nfev)
-    return Context(
+    counts_repairs = task.recorder is not None and REPAIRED in task.recorder.quantities
+    kind = CountingRepairs if counts_repairs else Context
+    return kind(
         lower=task.space.lower,
         upper=task.space.upper,
         nfev=nfev,

@@ -110,6 +110,9 @@ _AVERAGES: dict[str, Callable[[Selection, Moment], Array]] = {
     "F_first": lambda made, _: _control(made, "F")[:, 0],
     "CR_first": lambda made, _: _control(made, "CR")[:, 0],
 }
+# A control that `breed` adds on request. `record=True` leaves it out, since a user's algorithm may
+# rely on the names of its controls.
+REPAIRED = "repaired"
 _COLUMNS = {"F": "F_mean", "CR": "CR_mean"}  # F and CR may be grid axes
 _ERRORS = ("best", "mean")  # these are recorded as errors, and shown as values too
 # The other columns of a history, whose names an algorithm's own quantities cannot have.
@@ -209,7 +212,7 @@ class Recorder:
 
     def check_own(self, outlines: Iterable[Outline], axes: Iterable[str] = ()) -> None:
         """Refuse a name that none of these algorithms gives, or that would mean two things."""
-        offered = dict.fromkeys(quantities())
+        offered = dict.fromkeys((*quantities(), REPAIRED))
         for outline in outlines:
             offered |= dict.fromkeys([*outline.measures, *outline.controls])
             for name in outline.measures:

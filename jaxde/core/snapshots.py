@@ -13,10 +13,13 @@ from jaxde.core import bookkeeping, inputs, kernel
 from jaxde.core.state import Run
 from jaxde.core.task import Task
 from jaxde.evaluation.direct_call import as_keys
-from jaxde.parts import Population
 from jaxde.spec.values import Values
 
 _ADDED_LATER = "/runner_up/"  # a point that older files lack, and that is then infinitely bad
+_SEARCH = "state/search/"
+_POPULATION = _SEARCH + "population/"
+_FITNESS = _POPULATION + "fitness"
+_SIZE = _POPULATION + "size"
 
 
 def _is_key(leaf: Numbers) -> bool:
@@ -68,25 +71,34 @@ def with_violations(run: Run) -> Run:
     return run._replace(outcome=run.outcome._replace(values=Values(values.fun, zero, zero)))
 
 
-def _in_rows(rows: int, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Pad the saved populations, or cut their padding, to so many rows."""
-    x, fitness, size = (f"state/search/population/{name}" for name in Population._fields)
-    runs, saved = arrays[fitness].shape
-    more = (0, max(rows - saved, 0))
-    return {
-        size: np.full(runs, saved, np.int32),  # unless it was saved
-        **arrays,
-        x: np.pad(arrays[x][:, :rows], ((0, 0), more, (0, 0)), "edge"),
-        fitness: np.pad(arrays[fitness][:, :rows], ((0, 0), more), constant_values=np.inf),
-    }
+def _in_shapes_of(template: Run, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Pad the saved searches or cut their padding, and fill in the parts that only others use."""
+    runs, rows = arrays[_FITNESS].shape
+    fitted = {_SIZE: np.full(runs, rows, np.int32), **arrays}
+    for path, like in jax.tree.leaves_with_path(template):
+        name = _name(path)
+        if not name.startswith(_SEARCH):
+            continue
+        if name not in fitted and not name.startswith(_POPULATION):
+            fitted[name] = np.zeros(like.shape, like.dtype)
+        elif like.ndim > 1:
+            kept = fitted[name][:, : like.shape[1]]
+            more = [(0, 0)] * kept.ndim
+            more[1] = (0, like.shape[1] - kept.shape[1])
+            if name == _FITNESS:
+                fitted[name] = np.pad(kept, more, constant_values=np.inf)
+            else:
+                fitted[name] = np.pad(kept, more, "edge")
+    return fitted
 
 
 def restore_runs(task: Task, capacity: int, arrays: Mapping[str, np.ndarray]) -> Run:
     """Build a task's runs from their arrays, in which the populations have `capacity` rows."""
-    rows = task.algorithm.pop_size
+    algorithm = task.algorithm
     # A run's padding depends on the rest of its grid, which may have changed.
-    if capacity > rows or not isinstance(task.algorithm._first_members, int):
-        capacity, arrays = rows, _in_rows(rows, arrays)
+    if algorithm._may_be_padded:
+        enough = [rows for rows in algorithm.capacities() if rows >= capacity]
+        capacity = min(enough, default=algorithm.pop_size)
 
     def blank(task: Task) -> Run:
         run = unevaluated(task)
@@ -96,4 +108,7 @@ def restore_runs(task: Task, capacity: int, arrays: Mapping[str, np.ndarray]) ->
             run = with_violations(run)
         return run
 
-    return from_arrays(jax.eval_shape(functools.partial(kernel.vmap_runs, blank), task), arrays)
+    template = jax.eval_shape(functools.partial(kernel.vmap_runs, blank), task)
+    if algorithm._may_be_padded:
+        arrays = _in_shapes_of(template, arrays)
+    return from_arrays(template, arrays)

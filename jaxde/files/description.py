@@ -6,7 +6,7 @@ import hashlib
 import inspect
 import json
 import types
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxde._types import Json
 from jaxde.algorithms import ALGORITHMS
 from jaxde.compilation.own_code import is_built_in
 from jaxde.parts import Algorithm
+from jaxde.parts.settings import nested_code
 
 # For each class by its name, the description of each setting's default.
 Defaults = dict[str, Json]
@@ -65,14 +66,6 @@ def _source_of_function(function: Callable[..., Any]) -> str:
     except (OSError, TypeError):
         text = function_name(function)
     return short_hash(text.encode())
-
-
-def nested_code(code: types.CodeType) -> Iterator[types.CodeType]:
-    """Yield a code object, and those of the functions which it defines."""
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from nested_code(constant)
 
 
 def _source_of_method(method: Any) -> str:

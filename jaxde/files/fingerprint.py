@@ -20,11 +20,12 @@ from jaxde.core.identity import LoweredCode
 from jaxde.core.task import AlgorithmCode
 from jaxde.evaluation.table import Known
 from jaxde.files import built_in_problems, sample_points
-from jaxde.files.description import nested_code, short_hash, sources_in
+from jaxde.files.description import short_hash, sources_in
 from jaxde.files.sample_points import Match
 from jaxde.objective.checking import CheckedFunction
 from jaxde.objective.compiled import CompiledObjective
 from jaxde.objective.protocol import Objective
+from jaxde.parts.settings import nested_code
 from jaxde.spec.constraints import Constraint
 from jaxde.spec.problem import ProblemSpec, given_options
 from jaxde.spec.variables import labels_of

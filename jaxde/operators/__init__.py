@@ -3,12 +3,13 @@
 Each kind has one signature, and names by which `DE` accepts it:
 
 - A mutation is `(key, population, i, F)`: "rand/1" (`rand_1`, and so on), "rand/2", "best/1",
-  "best/2", "current-to-best/1", "current-to-rand/1", "rand-to-best/1", "trigonometric",
-  "either-or", "ring" and "rank-based".
+  "best/2", "current-to-best/1", "current-to-rand/1", "rand-to-best/1", "current-to-pbest/1",
+  "rand-to-pbest/1", "trigonometric", "either-or", "ring" and "rank-based".
 - A crossover is `(key, target, mutant, CR)`: "bin" (`binomial`), "exp" (`exponential`),
-  "exp-scaled" (`scaled_exponential`), "segment" and "contiguous".
-- A repair is `(key, trial, target, lower, upper)`: "resample", "clip", "reflect", "midpoint", and
-  the name "none".
+  "exp-shuffled" (`shuffled_exponential`), "exp-scaled" (`scaled_exponential`), "segment" and
+  "contiguous".
+- A repair is `(key, trial, target, lower, upper)`: "resample", "clip", "reflect", "midpoint",
+  "wrap", and the name "none".
 - A start is `(key, size, lower, upper)`: "uniform", "latin-hypercube" and "sobol", or an array.
 
 Mutations, crossovers and repairs make one member's trial; `vmap` them over a key for each member.
@@ -27,18 +28,21 @@ from jaxde.operators.crossover import (
     mutation_probability,
     scaled_exponential,
     segment,
+    shuffled_exponential,
 )
 from jaxde.operators.mutation import (
     MUTATIONS,
     best_1,
     best_2,
     current_to_best_1,
+    current_to_pbest_1,
     current_to_rand_1,
     either_or,
     per_component,
     rand_1,
     rand_2,
     rand_to_best_1,
+    rand_to_pbest_1,
     rank_based,
     ring,
     trigonometric,
@@ -53,7 +57,7 @@ from jaxde.operators.population import (
     step_over,
     take,
 )
-from jaxde.operators.repair import REPAIRS, clip, midpoint, reflect, resample
+from jaxde.operators.repair import REPAIRS, clip, midpoint, reflect, resample, wrap
 from jaxde.operators.sampling import latin_hypercube, sobol, uniform
 from jaxde.operators.series import running_sum
 
@@ -68,6 +72,7 @@ __all__ = [
     "clip",
     "contiguous",
     "current_to_best_1",
+    "current_to_pbest_1",
     "current_to_rand_1",
     "donors",
     "draws",
@@ -83,6 +88,7 @@ __all__ = [
     "rand_1",
     "rand_2",
     "rand_to_best_1",
+    "rand_to_pbest_1",
     "rank_based",
     "ranking",
     "reflect",
@@ -92,9 +98,11 @@ __all__ = [
     "scaled_exponential",
     "segment",
     "select",
+    "shuffled_exponential",
     "sobol",
     "step_over",
     "take",
     "trigonometric",
     "uniform",
+    "wrap",
 ]

@@ -1,7 +1,7 @@
 """Cross a target with its mutant, by `(key, target, mutant, CR) -> trial`, for n components.
 
-All but the binomial take L consecutive components of the mutant, from a uniform start and
-wrapping round. `jaxde.theory.length_distribution` gives each one's law of L.
+All but the binomial and the shuffled take L consecutive components of the mutant, from a uniform
+start and wrapping round. `jaxde.theory.length_distribution` gives each one's law of L.
 """
 
 import functools
@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxde import theory
+from jaxde import _loops, theory
 from jaxde._precision import current_float
 from jaxde.operators import draws
 from jaxde.operators.population import take
@@ -22,6 +22,8 @@ Crossover = Callable[[Array, Array, Array, ArrayLike], Array]
 
 _LANES = 8  # words in a vector
 _INTERVALS = 2048  # in the table that converts p_m to CR
+_MOST_COMPARED = 128  # components, up to which comparing all pairs is faster than a sort
+GEOMETRIC = ("exp", "exp-shuffled")  # by their law of L
 
 
 def _floor(value: Array) -> Array:
@@ -50,6 +52,7 @@ def _scaled_geometric(key: Array, CR: ArrayLike, n: int) -> Array:
 
 _LENGTHS: dict[str, Callable[[Array, ArrayLike, int], Array]] = {
     "exp": _geometric,
+    "exp-shuffled": _geometric,
     "exp-scaled": _scaled_geometric,
     "segment": lambda key, CR, n: 1 + _floor(jnp.asarray(CR, current_float()) * (n - 1)),
 }
@@ -120,6 +123,25 @@ def exponential(key: Array, target: Array, mutant: Array, CR: ArrayLike) -> Arra
     return _copy_run("exp", key, target, mutant, CR)
 
 
+def shuffled_exponential(key: Array, target: Array, mutant: Array, CR: ArrayLike) -> Array:
+    """Take as many components as `exponential` does, but any L of them with equal chance.
+
+    Price, Storn and Lampinen 2005; Tanabe and Fukunaga 2014. The order of the variables then has
+    no effect.
+
+    Returns:
+        The trial, of the target's shape.
+    """
+    n = len(target)
+    count = components_taken("exp-shuffled", key, CR, n)
+    lots = _loops.stored(draws.bits(key, "shuffle", (n,)))  # no two are equal
+    if n <= _MOST_COMPARED:
+        chosen = jnp.sum(lots[:, None] < lots[None], axis=0, dtype=np.int32) < count
+    else:
+        chosen = lots <= take(jnp.sort(lots), count - 1)
+    return jnp.where(chosen, mutant, target)
+
+
 def scaled_exponential(key: Array, target: Array, mutant: Array, CR: ArrayLike) -> Array:
     """Take a run of L components from the mutant, longer than `exponential` takes.
 
@@ -159,13 +181,14 @@ CROSSOVERS: dict[str, Crossover] = {
     "exp-scaled": scaled_exponential,
     "segment": segment,
     "contiguous": contiguous,
+    "exp-shuffled": shuffled_exponential,
 }
 
 
 def mutation_probability(crossover: str, CR: Array, n: int) -> Array:
     """Convert CR to p_m, the expected share of components from the mutant.
 
-        p_m = (1 - CR^n) / (n (1 - CR))    for "exp"
+        p_m = (1 - CR^n) / (n (1 - CR))    for "exp" and "exp-shuffled"
         p_m = CR (1 - 1 / n) + 1 / n       for the crossovers of binomial length
 
     Zaharie 2009, eqs. 8 and 4. Unlike its namesake in `theory`, it works inside a compiled run.
@@ -173,7 +196,7 @@ def mutation_probability(crossover: str, CR: Array, n: int) -> Array:
     Returns:
         p_m, of the shape of CR.
     """
-    if crossover == "exp":
+    if crossover in GEOMETRIC:
         return jnp.where(CR < 1, -jnp.expm1(n * jnp.log(CR)) / (n * (1 - CR)), 1.0)
     return CR * (1 - 1 / n) + 1 / n
 
@@ -182,6 +205,23 @@ def mutation_probability(crossover: str, CR: Array, n: int) -> Array:
 def _shortfall_table(n: int) -> np.ndarray:
     p_m = np.linspace(1 / n, 1, _INTERVALS + 1)
     return (1 - theory.crossover_rate("exp", p_m, n)) * n * p_m
+
+
+@functools.cache
+def _scaled_table(n: int) -> np.ndarray:
+    CR = np.append(1 - np.geomspace(1, 0.01 / n, _INTERVALS), 1)  # p_m rises most close to 1
+    reached = [theory.mutation_probability("exp-scaled", one, n) for one in CR]
+    return np.interp(np.linspace(1 / n, 1, _INTERVALS + 1), reached, CR)
+
+
+def _interpolate(values: np.ndarray, p_m: Array, n: int) -> Array:
+    """Read a table whose entries are evenly spread over p_m from 1/n to 1."""
+    table = jnp.asarray(values, p_m.dtype)
+    place = (p_m * n - 1) * (_INTERVALS / (n - 1))
+    left = jnp.clip(place.astype(np.int32), 0, _INTERVALS - 1)
+    low = take(table, left)
+    high = take(table, left + 1)
+    return low + (place - left.astype(p_m.dtype)) * (high - low)
 
 
 def exponential_rate(p_m: Array, n: int) -> Array:
@@ -194,10 +234,15 @@ def exponential_rate(p_m: Array, n: int) -> Array:
     """
     if n == 1:
         return jnp.ones_like(p_m)
-    table = jnp.asarray(_shortfall_table(n), p_m.dtype)
-    place = (p_m * n - 1) * (_INTERVALS / (n - 1))
-    left = jnp.clip(place.astype(np.int32), 0, _INTERVALS - 1)
-    low = take(table, left)
-    high = take(table, left + 1)
-    shortfall = low + (place - left.astype(p_m.dtype)) * (high - low)
+    shortfall = _interpolate(_shortfall_table(n), p_m, n)
     return jnp.clip(1 - shortfall / (n * p_m), 0, 1)
+
+
+def crossover_rate(crossover: str, p_m: Array, n: int) -> Array:
+    """Convert a p_m in [1/n, 1] to any named crossover's CR, as nearly as that can be."""
+    if crossover in GEOMETRIC or n == 1:
+        return exponential_rate(p_m, n)
+    if crossover == "exp-scaled":
+        return _interpolate(_scaled_table(n), p_m, n)
+    length = jnp.round(p_m * n) if crossover == "segment" else p_m * n
+    return jnp.clip((length - 1) / (n - 1), 0, 1)

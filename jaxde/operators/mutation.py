@@ -17,17 +17,35 @@ from jax.typing import ArrayLike
 from jaxde import _loops
 from jaxde._types import Numbers
 from jaxde.operators import draws
-from jaxde.operators.population import Population, donors, ranking, step_over, take
+from jaxde.operators.archive import Archive
+from jaxde.operators.population import (
+    Population,
+    among_best,
+    donors,
+    other_than,
+    ranking,
+    step_over,
+    take,
+)
 from jaxde.operators.varied import Varied
+
+DEFAULT_P = 0.1
 
 
 class _Member(enum.IntEnum):
     """Names a member's part in a mutant. The donors come first, in the order of their draws."""
 
-    R1, R2, R3, R4, R5, TARGET, BEST = range(7)
+    R1, R2, R3, R4, R5, TARGET, BEST, PBEST = range(8)
 
 
-R1, R2, R3, R4, R5, TARGET, BEST = _Member
+R1, R2, R3, R4, R5, TARGET, BEST, PBEST = _Member
+
+
+class _Source(NamedTuple):
+    """Says where one point of a mutant comes from."""
+
+    member: _Member
+    or_archived: bool = False
 
 
 class _Terms(NamedTuple):
@@ -37,10 +55,11 @@ class _Terms(NamedTuple):
     towards: _Member
     differences: tuple[_Member, ...]  # plus and minus of each
 
-    def members(self, differences: int) -> list[_Member]:
-        """List the members in order, filled up with differences of 0."""
-        filling = [self.base] * (differences - len(self.differences))
-        return [self.base, self.towards, *self.differences, *filling]
+    def sources(self, differences: int, has_archive: bool) -> list[_Source]:
+        """List the points in order, filled up with differences of 0."""
+        *members, last = self.base, self.towards, *self.differences
+        filling = [_Source(self.base)] * (differences - len(self.differences))
+        return [*map(_Source, members), _Source(last, has_archive), *filling]
 
 
 _RAND_1 = _Terms(R1, R1, (R2, R3))
@@ -50,6 +69,8 @@ _BEST_2 = _Terms(BEST, BEST, (R1, R2, R3, R4))
 _CURRENT_TO_BEST_1 = _Terms(TARGET, BEST, (R1, R2))
 _CURRENT_TO_RAND_1 = _Terms(TARGET, R1, (R2, R3))
 _RAND_TO_BEST_1 = _Terms(R1, BEST, (R2, R3))
+_CURRENT_TO_PBEST_1 = _Terms(TARGET, PBEST, (R1, R2))
+_RAND_TO_PBEST_1 = _Terms(R1, PBEST, (R2, R3))
 
 
 def _combine(
@@ -59,24 +80,35 @@ def _combine(
     F: ArrayLike,
     terms: Sequence[_Terms],
     lam: ArrayLike | None = None,
+    p: ArrayLike = DEFAULT_P,
+    archive: Archive | None = None,
     varied: Varied | None = None,
 ) -> Array:
     """Add up a mutant's terms. Of several, `varied` picks among the indices, which is cheap."""
     longest = max(len(one.differences) for one in terms)
-    # For each place in the formula, the member that each mutation puts there.
-    places = list(zip(*(one.members(longest) for one in terms), strict=True))
-    count = 1 + max(member for place in places for member in place if member < TARGET)
+    # For each place in the formula, the point that each mutation puts there.
+    places = list(zip(*(one.sources(longest, archive is not None) for one in terms), strict=True))
+    count = 1 + max(member for place in places for member, _ in place if member < TARGET)
     drawn = donors(key, population.members, count, i)
 
     @functools.cache
-    def index_of(member: _Member) -> Numbers:
+    def index_of(source: _Source) -> Numbers:
+        member = source.member
         if member == BEST:
             return population._best_index
+        if member == PBEST:
+            return take(ranking(population.fitness), among_best(key, population, p))
+        if archive is not None and source.or_archived:
+            # The donor's own stream, so that an empty archive changes no draw.
+            taken = drawn[:member] if i is None else [i, *drawn[:member]]
+            return other_than(key, f"donor {member:d}", population.members + archive.filled, taken)
         return i if member == TARGET else drawn[member]
 
-    def point(place: tuple[_Member, ...]) -> Array:
-        indices = [index_of(member) for member in place]
+    def point(place: tuple[_Source, ...]) -> Array:
+        indices = [index_of(source) for source in place]
         index = indices[0] if varied is None else _loops.stored(varied.pick(indices))
+        if archive is not None and any(source.or_archived for source in place):
+            return archive._take_beside(population, index)
         return take(population.x, index)
 
     points = {place: point(place) for place in sorted(set(places))}
@@ -179,6 +211,49 @@ def rand_to_best_1(
         The mutant v, of shape (n,).
     """
     return _combine(key, population, i, F, [_RAND_TO_BEST_1], lam)
+
+
+def current_to_pbest_1(
+    key: Array,
+    population: Population,
+    i: ArrayLike,
+    F: ArrayLike,
+    lam: ArrayLike | None = None,
+    p: ArrayLike = DEFAULT_P,
+    archive: Archive | None = None,
+) -> Array:
+    """Move the target towards one of the best, and add a difference (Zhang and Sanderson 2009).
+
+        v = lam x_pbest + (1 - lam) x_i + F (x_r1 - x_r2),   lam = F unless given
+
+    x_pbest is one of the best max(round(p m), 2) of the m members. Given a `parts.Archive`, x_r2 is
+    drawn from the members and its entries together.
+
+    Returns:
+        The mutant v, of shape (n,).
+    """
+    return _combine(key, population, i, F, [_CURRENT_TO_PBEST_1], lam, p, archive)
+
+
+def rand_to_pbest_1(
+    key: Array,
+    population: Population,
+    i: ArrayLike,
+    F: ArrayLike,
+    lam: ArrayLike | None = None,
+    p: ArrayLike = DEFAULT_P,
+    archive: Archive | None = None,
+) -> Array:
+    """Move a random member towards one of the best, and add a difference.
+
+        v = lam x_pbest + (1 - lam) x_r1 + F (x_r2 - x_r3),   lam = F unless given
+
+    Zhang and Sanderson 2009, in their book. x_pbest and x_r3 are as in `current_to_pbest_1`.
+
+    Returns:
+        The mutant v, of shape (n,).
+    """
+    return _combine(key, population, i, F, [_RAND_TO_PBEST_1], lam, p, archive)
 
 
 def trigonometric(
@@ -319,8 +394,12 @@ MUTATIONS = {
     "either-or": Mutation(either_or, 4),
     "ring": Mutation(ring, 5),
     "rank-based": Mutation(rank_based, 4),
+    "current-to-pbest/1": Mutation(current_to_pbest_1, 3, takes_lam=True),
+    "rand-to-pbest/1": Mutation(rand_to_pbest_1, 4, takes_lam=True),
 }
-_TERMS = {
+TAKE_P = ("current-to-pbest/1", "rand-to-pbest/1")
+# The sums of differences, whose last point may come from an archive.
+TERMS = {
     "rand/1": _RAND_1,
     "rand/2": _RAND_2,
     "best/1": _BEST_1,
@@ -328,18 +407,33 @@ _TERMS = {
     "current-to-best/1": _CURRENT_TO_BEST_1,
     "current-to-rand/1": _CURRENT_TO_RAND_1,
     "rand-to-best/1": _RAND_TO_BEST_1,
+    "current-to-pbest/1": _CURRENT_TO_PBEST_1,
+    "rand-to-pbest/1": _RAND_TO_PBEST_1,
 }
 
 
-def varied_mutant(
-    varied: Varied, key: Array, population: Population, i: Array, F: Array, lam: ArrayLike | None
+def named_mutant(
+    name: str | Varied,
+    key: Array,
+    population: Population,
+    i: Array,
+    F: Array,
+    lam: ArrayLike | None,
+    p: ArrayLike,
+    archive: Archive | None,
 ) -> Array:
-    """Make the run's mutant: by one sum for all mutations that have terms, and any other apart."""
+    """Make the run's mutant. If names vary, one sum serves all that have terms."""
+    if isinstance(name, str):
+        if archive is not None or name in TAKE_P:
+            return _combine(key, population, i, F, [TERMS[name]], lam, p, archive)
+        options = {"lam": lam} if MUTATIONS[name].takes_lam else {}
+        return MUTATIONS[name].function(key, population, i, F, **options)
+
     mutants = {}
-    if sums := [name for name in varied.names if name in _TERMS]:
-        terms = [_TERMS.get(name, _TERMS[sums[0]]) for name in varied.names]
-        mutants = dict.fromkeys(sums, _combine(key, population, i, F, terms, lam, varied))
-    for name in varied.names:
-        if name not in mutants:
-            mutants[name] = MUTATIONS[name].function(key, population, i, F)
-    return varied.pick([mutants[name] for name in varied.names])
+    if sums := [one for one in name.names if one in TERMS]:
+        terms = [TERMS.get(one, TERMS[sums[0]]) for one in name.names]
+        mutants = dict.fromkeys(sums, _combine(key, population, i, F, terms, lam, p, archive, name))
+    for one in name.names:
+        if one not in mutants:
+            mutants[one] = MUTATIONS[one].function(key, population, i, F)
+    return name.pick([mutants[one] for one in name.names])

@@ -236,6 +236,21 @@ def donors(
     return chosen
 
 
+def round_half_up(value: ArrayLike) -> Array:
+    """Round as C does for positive numbers; `jnp.round` sends halves to even."""
+    return jnp.floor(value + 0.5).astype(np.int32)
+
+
+def among_best(key: Array, population: Population, p: ArrayLike, least: int = 2) -> Array:
+    """Draw one of the best max(round(p N), least) members of a population sorted best first.
+
+    Returns:
+        The member's index.
+    """
+    members = jnp.asarray(population.members, population.x.dtype)
+    return draws.below(key, "pbest", jnp.maximum(round_half_up(p * members), least))
+
+
 def migrate(key: Array, size: int, probability: ArrayLike, due: ArrayLike = True) -> Array:
     """Shuffle `size` members by random-swap migration (Zaharie 2003, section 4).
 

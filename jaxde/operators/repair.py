@@ -14,8 +14,13 @@ from jaxde.operators import draws
 Repair = Callable[[Array, Array, Array, Array, Array], Array]
 
 
+def is_inside(trial: Array, lower: Array, upper: Array) -> Array:
+    """Flag the components that need no repair."""
+    return (trial >= lower) & (trial <= upper)
+
+
 def _replace_outside(trial: Array, repaired: Array, lower: Array, upper: Array) -> Array:
-    return jnp.where((trial >= lower) & (trial <= upper), trial, repaired)
+    return jnp.where(is_inside(trial, lower, upper), trial, repaired)
 
 
 def clip(key: Array, trial: Array, target: Array, lower: Array, upper: Array) -> Array:
@@ -70,6 +75,26 @@ def reflect(key: Array, trial: Array, target: Array, lower: Array, upper: Array)
     return _replace_outside(trial, mirrored, lower, upper)
 
 
+def wrap(key: Array, trial: Array, target: Array, lower: Array, upper: Array) -> Array:
+    """Let a component re-enter from the other bound: lower + (z - lower) mod (upper - lower).
+
+    This is the toroidal repair. A component with an infinite bound keeps the target's value.
+
+    Returns:
+        The trial, inside the bounds.
+
+    Examples:
+        >>> import jax
+        >>> trial, lower, upper = jnp.array([-1.0, 3.0, 18.0]), jnp.zeros(3), jnp.full(3, 8.0)
+        >>> wrap(jax.random.key(0), trial, lower, lower, upper).tolist()
+        [7.0, 3.0, 2.0]
+    """
+    width = upper - lower
+    wrapped = trial - width * jnp.floor((trial - lower) / width)
+    inside = clip(key, jnp.where(jnp.isfinite(width), wrapped, target), target, lower, upper)
+    return _replace_outside(trial, inside, lower, upper)
+
+
 def _leave(key: Array, trial: Array, target: Array, lower: Array, upper: Array) -> Array:
     return trial
 
@@ -80,4 +105,5 @@ REPAIRS: dict[str, Repair] = {
     "reflect": reflect,
     "midpoint": midpoint,
     "none": _leave,
+    "wrap": wrap,
 }

@@ -27,12 +27,15 @@ class Varied:
         return chosen
 
 
-def of_each_run(given: Sequence[str]) -> str | Varied:
-    """Return the name that all runs have, or else each one's choice."""
-    names, index = np.unique(given, return_inverse=True)
-    if len(names) == 1:
-        return given[0]
-    return Varied(index.astype(np.int32), tuple(names.tolist()))
+def of_each_run(given: Sequence[str], names: tuple[str, ...]) -> str | Varied:
+    """Return each run's choice among `names`, or the name itself if there is only one."""
+    index = np.array([names.index(name) for name in given], np.int32)
+    return names[0] if len(names) == 1 else Varied(index, names)
+
+
+def names_of(name: str | Varied) -> tuple[str, ...]:
+    """Return the names that a batch uses."""
+    return (name,) if isinstance(name, str) else name.names
 
 
 def by_name(name: str | Varied, compute: Callable[[str], Numbers]) -> Numbers:

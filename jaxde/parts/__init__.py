@@ -31,7 +31,8 @@ Examples:
 from typing import TYPE_CHECKING
 
 from jaxde._loops import stored
-from jaxde.operators.population import Population
+from jaxde.operators.archive import Archive
+from jaxde.operators.population import Population, among_best
 from jaxde.parts.base import Algorithm
 from jaxde.parts.control import (
     History,
@@ -44,7 +45,7 @@ from jaxde.parts.control import (
     tally,
 )
 from jaxde.parts.descent import Descent, Fold
-from jaxde.parts.pbest import Archive, PBest, among_best
+from jaxde.parts.pbest import PBest
 from jaxde.parts.populations import best_first, collapsed, linear_size, resize, stages
 from jaxde.parts.settings import algorithm, choice, count, flag, number, setting
 from jaxde.parts.state import (

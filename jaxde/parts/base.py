@@ -148,6 +148,10 @@ class Algorithm:
         """Fill in the settings that were left open, as a file's `saved` settings have them."""
         return self
 
+    def _unused_settings(self) -> tuple[str, ...]:
+        """Name the settings that were given, but have no effect beside the others."""
+        return ()
+
     def implied_settings(self) -> dict[str, float]:
         """Report the values of the settings that stay None in a run.
 
@@ -178,6 +182,11 @@ class Algorithm:
     def _first_members(self) -> Array | int:
         """Return how many of the first population's rows are members: an array if it is padded."""
         return self.pop_size
+
+    @property
+    def _may_be_padded(self) -> bool:
+        """Return True if a saved state may have the rows and parts that other runs needed."""
+        return False
 
     def asks(self, state: State) -> tuple[int, Array | int]:
         """Say how many rows the next `ask` has, and how many of the first are evaluated.

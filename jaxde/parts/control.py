@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxde._precision import current_float
+from jaxde._types import Numbers
 from jaxde.operators import draws
 from jaxde.operators.population import take
 
@@ -79,7 +80,7 @@ class History(NamedTuple):
     pointer: Array
 
     @classmethod
-    def filled(cls, slots: int, F: float, rate: float) -> "History":
+    def filled(cls, slots: int, F: ArrayLike, rate: ArrayLike) -> "History":
         """Make a ring whose slots all hold these values.
 
         Returns:
@@ -87,6 +88,10 @@ class History(NamedTuple):
         """
         ones = jnp.ones(slots, current_float())
         return cls(F * ones, rate * ones, jnp.zeros((), np.int32))
+
+    @property
+    def _slots(self) -> Numbers:
+        return len(self.F)
 
     @property
     def oldest(self) -> tuple[Array, Array]:
@@ -99,7 +104,7 @@ class History(NamedTuple):
         Returns:
             The slot's centres of F and of the rate.
         """
-        slot = draws.below(key, "slot", len(self.F))
+        slot = draws.below(key, "slot", self._slots)
         # With one index for both, XLA would write it out in a kernel of its own.
         return take(self.F, slot), take(self.rate[::-1], len(self.F) - 1 - slot)
 
@@ -131,7 +136,7 @@ class History(NamedTuple):
         # Sums round differently in programs of different shape. Keeping 23 bits of a centre stops
         # that from steering the same seed onto another path.
         F, rate = (lax.reduce_precision(centre, 8, 23) for centre in (F, rate))
-        pointer = (self.pointer + due.astype(np.int32)) % len(self.F)
+        pointer = (self.pointer + due.astype(np.int32)) % self._slots
         return History(jnp.where(here, F, self.F), jnp.where(here, rate, self.rate), pointer)
 
 

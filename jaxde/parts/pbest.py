@@ -1,97 +1,30 @@
 """Define the frame of JADE and its descendants: current-to-pbest/1 with an archive."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxde import _loops
-from jaxde.operators import draws
+from jaxde.operators.archive import Archive
 from jaxde.operators.crossover import Crossover
-from jaxde.operators.population import Population, other_than, select, take
-from jaxde.operators.series import running_sum
+from jaxde.operators.population import (
+    Population,
+    among_best,
+    other_than,
+    round_half_up,
+    select,
+    take,
+)
 from jaxde.parts import populations
 from jaxde.parts.base import Algorithm
 from jaxde.parts.settings import algorithm
 from jaxde.parts.state import Context, State, Trials, breed, for_each_member
 
 Control = TypeVar("Control")
-
-
-class Archive(NamedTuple):
-    """Holds defeated parents, in the first `filled` rows of `x` (Zhang and Sanderson 2009)."""
-
-    x: Array
-    filled: Array
-
-    @classmethod
-    def empty(cls, rows: int, like: Array) -> "Archive":
-        """Make room for `rows` points such as `like`; at least one, so that it can be indexed.
-
-        Returns:
-            An archive with no entries.
-        """
-        return cls(jnp.zeros((max(rows, 1), len(like)), like.dtype), jnp.zeros((), np.int32))
-
-    def add(
-        self, keys: Array, points: Array, chosen: Array, limit: Array | int, *, favour_new: bool
-    ) -> "Archive":
-        """Append the chosen points, in order, while there are fewer than `limit`.
-
-        After that, with `favour_new` each overwrites a random entry, as in Tanabe's program.
-        Otherwise a uniform subset of old and new survives, as in JADE (by reservoir sampling).
-
-        Returns:
-            The new archive.
-        """
-        arrivals = running_sum(chosen.astype(bool))
-        place = self.filled + arrivals - 1
-        span = jnp.maximum(jnp.where(favour_new, limit, place + 1), 1)
-        drawn = jax.vmap(lambda key, span: draws.below(key, "archive", span))(keys, span)
-        slot = jnp.where(place < limit, place, drawn)
-        slot = jnp.where(chosen & (slot < limit), slot, len(self.x))
-        # The last arrival owns a slot. Scattering rows instead would race on an accelerator.
-        members = jnp.arange(len(points), dtype=np.int32)
-        owner = jnp.full(len(self.x), -1, np.int32).at[slot].max(members, mode="drop")
-        x = jnp.where((owner >= 0)[:, None], take(points, jnp.maximum(owner, 0)), self.x)
-        return Archive(x, jnp.minimum(self.filled + arrivals[-1], limit))
-
-    def pick_beside(self, key: Array, population: Population, taken: Sequence[Array]) -> Array:
-        """Draw a uniform point of the population or the archive, but no member in `taken`.
-
-        Returns:
-            One point.
-        """
-        x, members = population.x, population.members
-        index = other_than(key, "r2", members + self.filled, taken)
-        return jnp.where(
-            index < members,
-            take(x, jnp.minimum(index, len(x) - 1)),
-            take(self.x, jnp.maximum(index - members, 0)),
-        )
-
-    def cut(self, limit: Array | int) -> "Archive":
-        """Drop the entries past `limit`.
-
-        Returns:
-            The new archive.
-        """
-        return self._replace(filled=jnp.minimum(self.filled, limit))
-
-
-def among_best(key: Array, population: Population, p: ArrayLike, least: int = 2) -> Array:
-    """Draw one of the best max(round(p N), least) members of a population sorted best first.
-
-    Returns:
-        The member's index.
-    """
-    members = jnp.asarray(population.members, population.x.dtype)
-    return draws.below(key, "pbest", jnp.maximum(populations.round_half_up(p * members), least))
 
 
 class Memory(NamedTuple, Generic[Control]):
@@ -296,7 +229,7 @@ class PBest(Algorithm):
         planned = self.next_size(state, context)
         if type(self).next_size is not PBest.next_size:  # the linear rule needs no limits
             planned = jnp.clip(planned, self.last_size(), self.pop_size)
-        size = jnp.minimum(populations.round_half_up(planned), population.members)
+        size = jnp.minimum(round_half_up(planned), population.members)
         smaller = populations.resize(population, size)
         memory = memory._replace(
             archive=memory.archive.cut(self._archive_limit(smaller)),

@@ -1,5 +1,6 @@
 """Sort and shrink a population, and test whether it has collapsed."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -7,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxde import _loops
 from jaxde.operators.population import Population, ranking, take
-from jaxde.parts.state import Context
+from jaxde.parts.state import Context, State, rarely
 
 # Rows in each stage, as shares of the first size. A run uses as many as its work pays for. All ten
 # hold the padding to about 1.2 times the evaluations counted, where a single stage would cost 5.
@@ -29,12 +30,7 @@ def stages(first: int, last: int) -> tuple[int, ...]:
     return tuple(sorted({max(last, round(share * first)) for share in _STAGES}, reverse=True))
 
 
-def round_half_up(value: ArrayLike) -> Array:
-    """Round as C does for positive numbers; `jnp.round` sends halves to even."""
-    return jnp.floor(value + 0.5).astype(np.int32)
-
-
-def linear_size(first: int, last: int, context: Context) -> Array:
+def linear_size(first: Array | int, last: Array | int, context: Context) -> Array:
     """Shrink a size linearly over the budget (Polakova 2016, eq. 8).
 
     Returns:
@@ -52,6 +48,22 @@ def resize(population: Population, size: Array) -> Population:
     """
     resized = population._replace(size=size)
     return resized._replace(fitness=jnp.where(resized.live, population.fitness, jnp.inf))
+
+
+def without_worst(state: State, size: Array) -> State:
+    """Drop the worst members until `size` are left. The others keep their order and traits."""
+
+    def drop(old: State) -> State:
+        x, fitness, _ = old.population
+        rows = len(x)
+        by_rank = ranking(fitness)
+        is_kept = jnp.arange(rows, dtype=np.int32) < size
+        order = jnp.sort(jnp.where(is_kept, by_rank, by_rank + rows)) % rows
+        x, fitness, traits = jax.tree.map(lambda one: take(one, order), (x, fitness, old.traits))
+        return State(resize(Population(x, fitness), size), traits)
+
+    members = State(state.population, state.traits)
+    return rarely(size < state.population.members, drop, members)._replace(memory=state.memory)
 
 
 def best_first(population: Population) -> Population:

@@ -3,13 +3,15 @@
 So changing a number never compiles again, and runs that differ only in numbers share a batch.
 """
 
+import contextlib
 import dataclasses
 import functools
 import inspect
 import math
 import re
-from collections.abc import Callable, Iterable
-from typing import Any, TypeVar, dataclass_transform
+import types
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
@@ -127,6 +129,52 @@ def choice(default: str | None, names: Iterable[str], *, or_function: bool = Fal
     return setting(default, check)
 
 
+def added_later(field: Any) -> Any:
+    """Mark a setting that a released class lacked, whose name a user's subclass may have taken."""
+    return dataclasses.field(default=field.default, metadata={**field.metadata, "later": True})
+
+
+def nested_code(code: types.CodeType) -> Iterator[types.CodeType]:
+    """Yield a code object, and those of the functions which it defines."""
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from nested_code(constant)
+
+
+def names_in(member: object) -> set[str]:
+    """Return the names that a method's or a property's code mentions."""
+    function: Any = member
+    for wrapper in ("fget", "func", "__func__"):
+        function = getattr(function, wrapper, function)
+    code = getattr(inspect.unwrap(function), "__code__", None)
+    if code is None:
+        return set()
+    return {name for inner in nested_code(code) for name in inner.co_names}
+
+
+def _is_new_default(cls: type, inherited: dataclasses.Field) -> bool:
+    """Return True if the class gives a valid value to a setting, and never reads it itself."""
+    if any(inherited.name in names_in(member) for member in vars(cls).values()):
+        return False
+    with contextlib.suppress(ValueError):
+        inherited.metadata["check"](inherited.name, vars(cls)[inherited.name])
+        return True
+    return False
+
+
+def _inherited_settings(cls: type) -> dict[str, dataclasses.Field]:
+    """Return the bases' fields, less any added later whose name the class has a use for."""
+    inherited = dict(getattr(cls, "__dataclass_fields__", {}))
+    for name in [name for name in vars(cls) if name in inherited]:
+        if "later" in inherited[name].metadata and not _is_new_default(cls, inherited[name]):
+            del inherited[name]
+            annotated = inspect.get_annotations(cls)
+            if name not in annotated:  # a method or a constant, which no field may hide
+                cls.__annotations__ = annotated | {name: ClassVar}
+    return inherited
+
+
 def _as_setting(owner: str, name: str, default: Any) -> Any:
     """Return the setting that a plain default stands for."""
     if isinstance(default, bool):
@@ -144,8 +192,8 @@ def _as_setting(owner: str, name: str, default: Any) -> Any:
 
 
 def _declare_settings(cls: type) -> None:
+    inherited = _inherited_settings(cls)
     annotated = inspect.get_annotations(cls)
-    inherited = getattr(cls, "__dataclass_fields__", {})
     for name in vars(cls):
         if name not in annotated and "check" in getattr(inherited.get(name), "metadata", ()):
             raise TypeError(

@@ -12,9 +12,9 @@ from jax.typing import ArrayLike
 
 from jaxde import _loops
 from jaxde._types import PyTree
-from jaxde.operators.crossover import CROSSOVERS, Crossover, components_taken
+from jaxde.operators.crossover import CROSSOVERS, GEOMETRIC, Crossover, components_taken
 from jaxde.operators.population import HasValues, Population
-from jaxde.operators.repair import REPAIRS
+from jaxde.operators.repair import REPAIRS, is_inside
 from jaxde.operators.varied import Varied, by_name
 
 Memory = TypeVar("Memory")
@@ -47,6 +47,10 @@ class Context(NamedTuple):
     def progress(self) -> Array:
         """Return the share of the budget that is spent."""
         return self.nfev.astype(self.lower.dtype) / self.max_evals.astype(self.lower.dtype)
+
+
+class CountingRepairs(Context):
+    """Asks `breed` for the control "repaired". It is a type, since users unpack a context."""
 
 
 class State(NamedTuple, Generic[Memory]):
@@ -121,7 +125,7 @@ def breed(
     if isinstance(crossover, str | Varied):
         trial = by_name(crossover, lambda name: CROSSOVERS[name](key, target, mutant, CR))
         taken = by_name(crossover, lambda name: components_taken(name, key, CR, len(target)))
-        is_exponential = by_name(crossover, lambda name: name in ("exp", "exp-scaled"))
+        is_exponential = by_name(crossover, lambda name: name in (*GEOMETRIC, "exp-scaled"))
     else:
         is_exponential = False
         trial = crossover(key, target, mutant, CR)
@@ -131,6 +135,8 @@ def breed(
     mutated = taken.astype(target.dtype) / len(target)
     controls.setdefault("exp_share", is_exponential)
     box = (context.lower, context.upper)
+    if isinstance(context, CountingRepairs):
+        controls.setdefault("repaired", jnp.mean(~is_inside(trial, *box), dtype=target.dtype))
     return Trials(
         x=by_name(repair, lambda name: REPAIRS[name](key, trial, target, *box)),
         targets=target,

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxde.algorithms.auto.common import given_tol, is_value
+from jaxde.operators.population import round_half_up
 from jaxde.parts import Context
-from jaxde.parts.populations import round_half_up
 
 _AMPLE = 3000  # evaluations for each variable, from which populations start small
 _SOUND_SIZE = 36  # members, from which a population has full weight in the convergence test
