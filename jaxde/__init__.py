@@ -50,10 +50,12 @@ from jaxde.parts import Algorithm
 from jaxde.problems.problem import Problem
 from jaxde.result import Result
 from jaxde.spec.variables import Choice, Integer
+from jaxde.tuning.entry import tune
 
 if TYPE_CHECKING:
     from jaxde import plots, stats
     from jaxde.study.results import Study, load
+    from jaxde.tuning.result import Tuning
 
 parts.check = _check
 
@@ -91,6 +93,7 @@ __all__ = [
     "SelfAdaptiveDE",
     "Status",
     "Study",
+    "Tuning",
     "TwoRegimeDE",
     "VarianceDE",
     "__version__",
@@ -104,6 +107,7 @@ __all__ = [
     "stats",
     "sweep",
     "theory",
+    "tune",
 ]
 
 
@@ -113,6 +117,8 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"jaxde.{name}")
     if name in ("Study", "load"):
         return getattr(importlib.import_module("jaxde.study.results"), name)
+    if name == "Tuning":
+        return importlib.import_module("jaxde.tuning.result").Tuning
     raise AttributeError(f"module 'jaxde' has no attribute {name!r}")
 
 

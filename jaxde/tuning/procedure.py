@@ -1,0 +1,155 @@
+"""Carry out a tuning: share out the runs, race, validate, and sum up."""
+
+import contextlib
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from jaxde._types import Given
+from jaxde._warnings import AccuracyWarning, warn
+from jaxde.parts import Algorithm
+from jaxde.problems.problem import Problem
+from jaxde.runtime.grid import Label
+from jaxde.runtime.progress import progress_bar
+from jaxde.study.importance import importance
+from jaxde.study.report import warnings_as_notes
+from jaxde.study.results import Study
+from jaxde.study.ties import THRESHOLD
+from jaxde.tuning import race, validation
+from jaxde.tuning.blocks import Seeds, blocks, largest_block
+from jaxde.tuning.criterion import Criterion
+from jaxde.tuning.result import Tuning
+from jaxde.tuning.runner import Runner, Sweep
+from jaxde.tuning.sampling import START, Sampler, examples
+from jaxde.tuning.series import SweepSeries
+from jaxde.tuning.source import source_of
+from jaxde.tuning.space import read_space
+from jaxde.tuning.validation import HELD_OUT, TRAINING
+
+Sets = Mapping[str, Mapping[Label, Problem]]  # the training problems, and any held-out ones
+
+_MOST_NAMED = 3  # problems in a note
+
+
+def _validation_runs(runs: int, sets: Sets) -> int:
+    return sum(validation.size_for(runs, len(one), len(sets)).runs for one in sets.values())
+
+
+def _check_enough(runs: int, sets: Sets) -> None:
+    block = largest_block(len(sets[TRAINING]), race.pairs_per_block(0))
+    least = race.LEAST_BLOCKS * block + _validation_runs(0, sets)
+    if runs < least:
+        raise ValueError(
+            f"runs = {runs} is too few for one race and the validation: give at least {least}."
+        )
+
+
+def _importance(
+    study: Study, first: Sweep, varied: list[str], on: str, problems: int
+) -> tuple[pd.DataFrame, list[str]]:
+    """Analyse the first sweep, where no setting has yet been dropped. Return the notes too."""
+    runs = study.runs.iloc[: first.runs]
+    sample = dataclasses.replace(study, runs=runs[runs["algorithm"] != START])
+    try:
+        with warnings_as_notes() as doubts:
+            table = importance(sample, varied, on=on)
+    except ValueError as reason:
+        empty = pd.DataFrame({"field": pd.Series(dtype=str), "share": pd.Series(dtype=float)})
+        return empty, [f"The importance is left out: {reason}"]
+    notes = [f"In the importance, {doubt}" for doubt in doubts]
+    if len(first.block.problems) < problems:
+        notes.append(
+            f"The importance rests on {len(first.block.problems)} of the {problems} training "
+            "problems, which all of the first sample met."
+        )
+    return table, notes
+
+
+def _blind_spots(study: Study, on: str) -> list[str]:
+    """Warn of the problems on which the column is the same in all runs, though their errors differ."""
+    runs = study.runs[np.isfinite(study.runs["error"])]
+    if on not in ("aocc", "success", "nfev"):
+        return []
+    groups = runs.groupby("problem", sort=False)
+    if on == "aocc":
+        is_blind = (groups["aocc"].max() == 0) | (groups["aocc"].min() == 1)
+        remedy = "give each problem's f_opt, or limits that hold its errors as aocc=(low, high)"
+    else:
+        is_blind = ~groups["success"].any()
+        remedy = "raise the target or max_evals"
+    is_blind &= groups["error"].max() - groups["error"].min() > THRESHOLD
+    names = [repr(label) for label in is_blind.index[is_blind]]
+    if not names:
+        return []
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    note = (
+        f"On {', '.join(names[:_MOST_NAMED])}{more}, {on} tells no runs apart, so final errors "
+        f"only broke the ties: {remedy}, or tune on='error'."
+    )
+    warn(note, AccuracyWarning)
+    return [note]
+
+
+def _held_out_notes(trials: list[validation.Trial]) -> list[str]:
+    if trials[-1].name != HELD_OUT or trials[-1].is_over_problems:
+        return []
+    return [
+        f"With fewer than {validation.LEAST_PROBLEMS} held-out problems, their verdict is about "
+        "those problems alone, and not about others like them."
+    ]
+
+
+def run_tuning(
+    sets: Sets,
+    start: Algorithm,
+    given_space: Mapping[str, Given],
+    log_scale: Given,
+    runs: int,
+    criterion: Criterion,
+    seed: int,
+    progress: bool | None,
+    options: Mapping[str, Given],
+) -> Tuning:
+    """Tune with checked arguments. `options` are those of each sweep."""
+    space = read_space(start, given_space, log_scale)
+    _check_enough(runs, sets)
+    rng = np.random.default_rng(seed)
+    seeds = Seeds(rng)
+    training = sets[TRAINING]
+    problems = {label: one for members in sets.values() for label, one in members.items()}
+
+    with contextlib.ExitStack() as stack:
+        series = SweepSeries(problems, examples(start, space, rng), runs, options)
+        stack.enter_context(series)
+        sampler = Sampler(start, space, series.check, rng)
+        bar = progress_bar(progress, runs, 0, "runs")
+        if bar is not None:
+            stack.callback(bar.close)
+        runner = Runner(series, criterion, bar)
+
+        dealt = blocks(training, race.pairs_per_block(runs), seeds, rng)
+        racing = race.Racing(sampler, runner, dealt, rng)
+        winner = racing.winner(runs - _validation_runs(runs, sets))
+        rivals = {one: sampler.settings[one] for one in (START, winner)}
+        trials = []
+        for name, members in sets.items():
+            size = validation.size_for(runs, len(members), len(sets))
+            trials.append(validation.run_trial(name, members, size, rivals, runner, seeds, rng))
+        study = series.study()
+
+    purposes = [sweep.purpose for sweep in runner.sweeps]
+    study = study.assign(race=np.repeat(purposes, [sweep.runs for sweep in runner.sweeps]))
+    shares, doubts = _importance(study, runner.sweeps[0], space.varied, criterion.on, len(training))
+    notes = [*_blind_spots(study, criterion.on), *_held_out_notes(trials)]
+    return Tuning(
+        best=rivals[winner],
+        study=study,
+        validation=validation.validation_table(trials, criterion, is_same=winner == START),
+        importance=shares,
+        races=pd.DataFrame(racing.steps),
+        notes=(*notes, *sampler.notes(), *doubts),
+        _source=source_of(rivals[winner], given_space),
+        _score_name=criterion.score_name,
+    )

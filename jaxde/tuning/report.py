@@ -1,0 +1,92 @@
+"""Write the result of a tuning as one self-contained HTML page."""
+
+import functools
+from typing import TYPE_CHECKING
+
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import ScalarFormatter
+
+from jaxde._types import PathLike
+from jaxde.study import report as page
+from jaxde.study.figures import Frame, as_text
+from jaxde.study.overview import Picture
+from jaxde.tuning.validation import conclusion
+
+if TYPE_CHECKING:
+    from jaxde.tuning.result import Tuning
+
+LEAST_SHARE = 0.005  # of the variance, that is worth showing
+
+
+def _draw_validation(tuning: "Tuning", figure: Figure) -> None:
+    table = tuning.validation
+    (ax,) = Frame.of(figure, width=5.5, height=0.7 + 0.7 * len(table)).axes
+    for offset, column, color in ((-0.2, "start", "0.6"), (0.2, "best", "C0")):
+        scores = table[column].where(table[column].abs() < float("inf"), 0)
+        bars = ax.barh(table.index + offset, scores, 0.38, color=color)
+        ax.bar_label(bars, [f" {column}: {score:.3g}" for score in table[column]])
+    ax.set_yticks(table.index, table["set"] + "\n(" + table["verdict"] + ")")
+    ax.invert_yaxis()
+    ax.margins(x=0.3)
+    ax.set_xlabel(tuning._score_name)
+
+
+def _draw_importance(table: pd.DataFrame, figure: Figure) -> None:
+    (ax,) = Frame.of(figure, width=5.5, height=0.5 + 0.3 * len(table)).axes
+    bars = ax.barh(table["field"].map(as_text), 100 * table["share"])
+    ax.bar_label(bars, fmt=" %.1f%%")
+    ax.invert_yaxis()
+    ax.margins(x=0.15)
+    ax.set_xlabel("share of the variance (%)")
+
+
+def _draw_races(races: pd.DataFrame, figure: Figure) -> None:
+    frame = Frame.of(figure, width=5.5)
+    (ax,) = frame.axes
+    spent = 0
+    for race, steps in races.groupby("race"):
+        alive = [steps["settings"].iloc[0], *steps["survivors"]]
+        ax.step([spent, *steps["runs"]], alive, where="post", label=f"race {race}")
+        spent = steps["runs"].iloc[-1]
+    ax.set(xlabel="runs spent", ylabel="settings in the race", yscale="log")
+    ax.set_yscale("log", base=2)
+    ax.yaxis.set_major_formatter(ScalarFormatter())
+    frame.add_legend(ax.get_lines())
+
+
+def _by_race(tuning: "Tuning") -> pd.DataFrame:
+    """Return a row for each race, with the fields in which the leaders differ from the start."""
+    groups = tuning.races.groupby("race", as_index=False)
+    table = groups.last().assign(settings=groups.first()["settings"])
+    labels = tuning.study.settings.set_index("algorithm")["setting"]
+    return table.assign(setting=table["leader"].map(labels))
+
+
+def write_report(tuning: "Tuning", path: PathLike, overwrite: bool) -> None:
+    """Write the conclusion first, and then the evidence for it."""
+    parts = [page._element("p", conclusion(tuning.validation))]
+    parts.append(f"<div>{page._element('pre', tuning._source)}</div>")
+    parts += map(page.notice, tuning.notes)
+
+    parts.append(page.section("Validation", tuning.validation))
+    draw = functools.partial(_draw_validation, tuning)
+    parts.append(page._picture(Picture("The start and the winner, on fresh seeds", draw)))
+
+    parts.append(page.section("Importance"))
+    shown = tuning.importance[tuning.importance["share"] >= LEAST_SHARE]
+    if len(shown):
+        draw = functools.partial(_draw_importance, shown)
+        parts.append(page._picture(Picture("Which fields matter in the first sample", draw)))
+    else:
+        parts.append(page._element("p", "The first sample shows no field's effect."))
+
+    parts.append(page.section("Races", _by_race(tuning)))
+    words = (
+        f"A leader's score is its {tuning._score_name} on the pairs of a problem and a seed that "
+        "its race compared. It was chosen for that score, so trust the validation instead."
+    )
+    parts.append(page._element("p", words))
+    draw = functools.partial(_draw_races, tuning.races)
+    parts.append(page._picture(Picture("How the settings were dropped", draw)))
+    page.write_page(tuning._title(), parts, path, overwrite)

@@ -1,0 +1,144 @@
+"""Draw settings that are valid and new: at first uniformly, and later near the elites."""
+
+import itertools
+import math
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+
+import numpy as np
+
+from jaxde._types import Given
+from jaxde.parts import Algorithm
+from jaxde.runtime.grid import _owner as owner_of
+from jaxde.runtime.grid import label_of, naming, with_settings
+from jaxde.tuning.space import Focus, Space
+
+Changes = dict[str, Given]
+
+START = 0  # the starting algorithm's number among the settings
+
+_MOST_MISSES = 1000  # draws in a row that are not valid or not new
+_MOST_LISTED = 10_000  # settings of a finite space
+_TRIES_FOR_AN_EXAMPLE = 200
+
+
+def _is_unused(algorithm: Algorithm, name: str) -> bool:
+    return name in getattr(owner_of(algorithm, name), "_unused_settings", tuple)()
+
+
+def _build(start: Algorithm, changes: Changes) -> Algorithm:
+    """Change the starting algorithm, except in the fields that would have no effect."""
+    algorithm = with_settings(start, changes)
+    used = {name: value for name, value in changes.items() if not _is_unused(algorithm, name)}
+    return algorithm if len(used) == len(changes) else with_settings(start, used)
+
+
+def _uniform(space: Space, rng: np.random.Generator) -> Changes:
+    return {name: field.draw(rng, None, None) for name, field in space.fields.items()}
+
+
+def examples(start: Algorithm, space: Space, rng: np.random.Generator) -> list[Algorithm]:
+    """List settings in which each choice, and each end of a range, takes effect if it can."""
+    found = [start]
+    for name, field in space.fields.items():
+        for value in field.extremes:
+            for _ in range(_TRIES_FOR_AN_EXAMPLE):
+                changes = _uniform(space, rng) | {name: value}
+                try:
+                    if not _is_unused(with_settings(start, changes), name):
+                        found.append(_build(start, changes))
+                        break
+                except ValueError:
+                    continue
+    return found
+
+
+class Sampler:
+    """Draws settings from a space, and numbers them.
+
+    Attributes:
+        settings: The starting algorithm, and then all that were drawn.
+    """
+
+    def __init__(
+        self,
+        start: Algorithm,
+        space: Space,
+        check: Callable[[Algorithm], Hashable],
+        rng: np.random.Generator,
+    ) -> None:
+        """Take a `check` that refuses a setting, or returns what it is known by."""
+        self.settings = [start]
+        self.space = space
+        self._check = check
+        self._rng = rng
+        self._known = {check(start) or start}
+        self._used: set[str] = set()
+        self._invalid = 0
+        self._first_fault = ""
+
+    def _add(self, changes: Mapping[str, Given]) -> bool:
+        """Keep a setting, unless it is not valid or not new."""
+        try:
+            with naming({name: label_of(value) for name, value in changes.items()}):
+                algorithm = _build(self.settings[START], dict(changes))
+                identity = self._check(algorithm) or algorithm
+        except ValueError as error:
+            self._invalid += 1
+            self._first_fault = self._first_fault or str(error)
+            return False
+        if identity in self._known:
+            return False
+        self._known.add(identity)
+        self.settings.append(algorithm)
+        return True
+
+    def _near(self, elites: Sequence[int], focus: Focus) -> Changes:
+        """Draw around one elite. Their weights fall linearly with their ranks."""
+        weights = np.arange(len(elites), 0, -1)
+        parent = self.settings[self._rng.choice(elites, p=weights / weights.sum())]
+        return {
+            name: field.draw(self._rng, getattr(owner_of(parent, name), name), focus)
+            for name, field in self.space.fields.items()
+        }
+
+    def _every_setting(self) -> Iterator[Changes]:
+        """Yield all of a small space in random order, so that no rare setting is missed."""
+        if self.space.size > _MOST_LISTED:
+            return
+        fields = self.space.fields
+        listed = list(itertools.product(*(field.values or () for field in fields.values())))
+        for place in self._rng.permutation(len(listed)):
+            yield dict(zip(fields, listed[place], strict=True))
+
+    def draw(self, count: int, elites: Sequence[int] = (), focus: Focus | None = None) -> list[int]:
+        """Draw new settings, and return their numbers. A space that runs out gives fewer."""
+        first = len(self.settings)
+        patience = min(_MOST_MISSES, 10 * self.space.size)
+        sources = [((_uniform(self.space, self._rng) for _ in itertools.count()), patience)]
+        if focus is not None:
+            sources.insert(0, ((self._near(elites, focus) for _ in itertools.count()), patience))
+        for source, most_misses in [*sources, (self._every_setting(), math.inf)]:
+            misses = 0
+            while len(self.settings) < first + count and misses < most_misses:
+                changes = next(source, None)
+                if changes is None:
+                    break
+                misses = 0 if self._add(changes) else misses + 1
+
+        if len(self.settings) == 1 and self._invalid:
+            raise ValueError(f"no new valid setting was found in the space: {self._first_fault}")
+        if len(self.settings) == 1:
+            raise ValueError(
+                "every setting in the space runs as the starting algorithm does: vary a field "
+                "that has an effect."
+            )
+        return list(range(first, len(self.settings)))
+
+    def notes(self) -> list[str]:
+        """List what the user must know of the draws."""
+        notes = list(self.space.notes)
+        if self._invalid:
+            notes.append(
+                f"Some draws were not valid, and were made again. The first: {self._first_fault}"
+            )
+        return notes
