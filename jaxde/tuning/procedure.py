@@ -68,7 +68,7 @@ def _importance(
 
 
 def _blind_spots(study: Study, on: str) -> list[str]:
-    """Warn of the problems on which the column is the same in all runs, though their errors differ."""
+    """Warn of the problems on which the column ties in all runs, though their errors differ."""
     runs = study.runs[np.isfinite(study.runs["error"])]
     if on not in ("aocc", "success", "nfev"):
         return []

@@ -22,7 +22,7 @@ _TRIES_FOR_AN_EXAMPLE = 200
 
 
 def _is_unused(algorithm: Algorithm, name: str) -> bool:
-    return name in getattr(owner_of(algorithm, name), "_unused_settings", tuple)()
+    return name in owner_of(algorithm, name)._unused_settings()
 
 
 def _build(start: Algorithm, changes: Changes) -> Algorithm:

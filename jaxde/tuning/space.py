@@ -172,7 +172,7 @@ def _as_range(algorithm: Algorithm, name: str, given: Given, is_log: bool) -> Fi
 
 @dataclasses.dataclass(frozen=True)
 class Space:
-    """Holds the fields that are tuned, by the algorithm's names for them, and what to say of them."""
+    """Holds the fields that are tuned, and what the user must know of them."""
 
     fields: dict[str, Field]
     notes: list[str]
@@ -210,7 +210,7 @@ def _shared_fields(algorithm: Algorithm, fields: Mapping[str, Field]) -> set[str
         return set()
     starts = fields["start"].extremes if "start" in fields else [algorithm.start]
     is_uniform = all(is_same(start, "uniform") for start in starts)  # no other can be padded
-    return {name for name in getattr(mixed, "FIELDS", ["pop_size"]) if is_uniform or name != "pop_size"}
+    return {name for name in mixed.FIELDS if is_uniform or name != "pop_size"}
 
 
 def read_space(algorithm: Algorithm, space: Given, log_scale: Given) -> Space:
