@@ -57,9 +57,9 @@ class _Terms(NamedTuple):
 
     def sources(self, differences: int, has_archive: bool) -> list[_Source]:
         """List the points in order, filled up with differences of 0."""
-        *members, last = self.base, self.towards, *self.differences
+        members = [self.base, self.towards, *self.differences[:-1]]
         filling = [_Source(self.base)] * (differences - len(self.differences))
-        return [*map(_Source, members), _Source(last, has_archive), *filling]
+        return [*map(_Source, members), _Source(self.differences[-1], has_archive), *filling]
 
 
 _RAND_1 = _Terms(R1, R1, (R2, R3))

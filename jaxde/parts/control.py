@@ -87,7 +87,7 @@ class History(NamedTuple):
             The ring, with its pointer at the first slot.
         """
         ones = jnp.ones(slots, current_float())
-        return cls(F * ones, rate * ones, jnp.zeros((), np.int32))
+        return cls(jnp.multiply(F, ones), jnp.multiply(rate, ones), jnp.zeros((), np.int32))
 
     @property
     def _slots(self) -> Numbers:

@@ -62,7 +62,7 @@ def without_worst(state: State, size: Array) -> State:
         x, fitness, traits = jax.tree.map(lambda one: take(one, order), (x, fitness, old.traits))
         return State(resize(Population(x, fitness), size), traits)
 
-    members = State(state.population, state.traits)
+    members: State = State(state.population, state.traits)
     return rarely(size < state.population.members, drop, members)._replace(memory=state.memory)
 
 

@@ -19,6 +19,16 @@ VARIANTS = {name: family() for name, family in ALGORITHMS.items()} | {
     "F by eq. 21": jaxde.SelfAdaptiveDE(crossover="exp", uniform="p_m", adapt_F=True),
     "F and lambda": jaxde.VarianceDE(adapt="F-lambda"),
     "donors for each component": jaxde.DE(donors="component"),
+    "components": jaxde.DE(
+        p_m=1.0,
+        mutation="rand-to-pbest/1",
+        crossover="exp-shuffled",
+        repair="wrap",
+        archive=1.5,
+        final_size=4,
+        adapt_F="cobide",
+        adapt_CR="shade",
+    ),
     "Polakova's program": jaxde.LSHADEcom(form="polakova-program"),
 }
 SMALLEST = {"VarianceDE": 3, "F and lambda": 3, "CompetitiveDE": 5}

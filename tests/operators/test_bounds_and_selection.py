@@ -11,6 +11,7 @@ from jaxde.operators import ranking
 from jaxde.operators.sampling import STARTS
 
 REPAIRS = [operators.resample, operators.clip, operators.reflect, operators.midpoint]
+REPAIRS += [operators.wrap]
 
 
 @pytest.mark.parametrize(
@@ -19,6 +20,7 @@ REPAIRS = [operators.resample, operators.clip, operators.reflect, operators.midp
         (operators.clip, [0, 3, 10, 10]),
         (operators.midpoint, [2, 3, 7, 7]),
         (operators.reflect, [2, 3, 9, 7]),
+        (operators.wrap, [8, 3, 1, 7]),
     ],
 )
 def test_repairs_by_hand(x64, repair, expected):

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from jaxde import operators, theory
-from jaxde.operators.crossover import CROSSOVERS, binomial, components_taken
+from jaxde.operators.crossover import CROSSOVERS, binomial, components_taken, crossover_rate
 
 RUNS = 40_000
 
@@ -47,10 +47,35 @@ def test_no_component_is_favoured(x64, name):
     np.testing.assert_allclose(shares, p_m, atol=4.5 * np.sqrt(p_m * (1 - p_m) / RUNS))
 
 
-@pytest.mark.parametrize("name", [name for name in CROSSOVERS if name != "bin"])
+@pytest.mark.parametrize(
+    "name", [name for name in CROSSOVERS if name not in ("bin", "exp-shuffled")]
+)
 def test_components_are_consecutive_on_a_circle(x64, name):
     taken = masks(name, 0.6, 21)
     assert (taken != np.roll(taken, 1, axis=1)).sum(axis=1).max() == 2
+
+
+def test_the_shuffled_crossover_takes_every_subset_of_a_size_equally_often(x64):
+    subsets, counts = np.unique(masks("exp-shuffled", 0.7, 5), axis=0, return_counts=True)
+    sizes = subsets.sum(axis=1)
+    chances = theory.length_distribution("exp", 0.7, 5)[sizes - 1] / special.comb(5, sizes)
+    assert len(subsets) == 2**5 - 1
+    assert stats.chisquare(counts, RUNS * chances).pvalue > 1e-4
+
+
+def test_many_shuffled_components_are_as_many_as_exp_takes_and_lie_anywhere(x64):
+    taken = masks("exp-shuffled", 0.9, 130)
+    np.testing.assert_array_equal(taken.sum(axis=1), masks("exp", 0.9, 130).sum(axis=1))
+    neighbours, far_apart = ((taken & np.roll(taken, step, axis=1)).mean() for step in (1, 65))
+    assert neighbours == pytest.approx(far_apart, rel=0.05)
+
+
+@pytest.mark.parametrize("name", CROSSOVERS)
+def test_an_adapted_p_m_gets_the_CR_that_gives_it(x64, name):
+    p_m = np.linspace(0.025, 0.7, 55)
+    CR = jax.jit(crossover_rate, static_argnums=(0, 2))(name, p_m, 40)
+    half_a_step = {"segment": 0.0126, "exp-scaled": 0.005}.get(name, 1e-6)
+    np.testing.assert_allclose(theory.mutation_probability(name, CR, 40), p_m, atol=half_a_step)
 
 
 @pytest.mark.parametrize("name", CROSSOVERS)

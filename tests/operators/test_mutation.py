@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxde import operators
+from jaxde import operators, parts
 from jaxde.operators import MUTATIONS
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -59,6 +59,41 @@ def test_each_formula(name, options, on_target, on_best, on_donors):
         np.sort(weights), np.broadcast_to(expected, weights.shape), atol=1e-15
     )
     np.testing.assert_allclose(weights[:, TARGET], 0, atol=1e-15)
+
+
+@pytest.mark.parametrize(("p", "elite"), [(0.0, [4, 5]), (0.3, [1, 4, 5]), (0.5, [0, 1, 4, 5, 8])])
+def test_pbest_is_uniform_among_the_best(p, elite):
+    # With lam = 1 and no difference, the mutant is x_pbest.
+    population = operators.Population(jnp.eye(M), jnp.asarray(FITNESS))
+    counts = each(lambda key: operators.current_to_pbest_1(key, population, TARGET, 0, 1, p)).sum(0)
+    assert np.flatnonzero(counts).tolist() == elite
+    assert stats.chisquare(counts[elite]).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("name", ["current-to-pbest/1", "rand-to-pbest/1"])
+def test_a_pbest_mutation_is_its_best_mutation_with_another_leader(name):
+    to_best = mutants(MUTATIONS[name.replace("pbest", "best")].function)
+    shift = mutants(MUTATIONS[name].function, p=0.0) - to_best
+    to_runner_up = F * (np.eye(M)[5] - np.eye(M)[BEST])
+    is_runner_up = shift[:, 5] > F / 2
+    np.testing.assert_allclose(shift, is_runner_up[:, None] * to_runner_up[None], atol=1e-15)
+    assert stats.binomtest(int(is_runner_up.sum()), KEYS).pvalue > 1e-4
+
+
+def test_only_the_subtracted_point_comes_from_the_archive_and_uniformly():
+    points = jnp.eye(8)
+    population = operators.Population(points[:4], jnp.arange(4.0))
+    archive = parts.Archive(points[4:], filled=jnp.int32(3))
+    step = (
+        each(
+            lambda key: operators.current_to_pbest_1(key, population, 2, 1, lam=0, archive=archive)
+        )
+        - np.asarray(points[2])[None]
+    )
+    pairs, counts = np.unique([step.argmax(1), step.argmin(1)], axis=1, return_counts=True)
+    expected = {(r1, r2) for r1 in (0, 1, 3) for r2 in (0, 1, 3, 4, 5, 6) if r1 != r2}
+    assert set(zip(*pairs, strict=True)) == expected
+    assert stats.chisquare(counts).pvalue > 1e-4
 
 
 def test_each_component_has_donors_of_its_own():

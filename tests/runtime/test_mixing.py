@@ -83,6 +83,18 @@ def test_a_run_in_a_mixed_grid_is_the_run_alone():
 
 
 @pytest.mark.slow
+def test_a_run_among_other_components_is_the_run_alone():
+    settings = {
+        "plain": DE(9, mutation="rand/2"),
+        "jade": DE(7, mutation="rand-to-pbest/1", p=0.5, adapt_F="jade", adapt_CR="cobide"),
+        "jde": DE(12, mutation="best/1", archive=2, adapt_F="jde", final_size=5, repair="wrap"),
+        "shade": DE(8, mutation="current-to-pbest/1", archive=0.5, final_size=3, adapt_CR="shade"),
+    }
+    assert len(groups_of(settings, max_evals=150)) == 1
+    assert_as_alone(Problem(terraces, BOX), settings, max_evals=150, record=["members", "repaired"])
+
+
+@pytest.mark.slow
 def test_padding_is_in_no_record():
     below_a_plane = NonlinearConstraint(lambda x: x.sum(), -np.inf, 6)
     problem = Problem(terraces, BOX, constraints=below_a_plane)
@@ -210,9 +222,12 @@ def test_python_is_never_called_for_padding_and_a_released_checkpoint_carries_on
 
 
 @pytest.mark.slow
-def test_a_padded_checkpoint_carries_on_in_another_grid(tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    "algorithm", [DE(), DE(archive=1, final_size=4, adapt_F="shade", adapt_CR="cobide")]
+)
+def test_a_padded_checkpoint_carries_on_in_another_grid(tmp_path, monkeypatch, algorithm):
     def sweep(sizes, **options):
-        return jaxde.sweep(problems.sphere(3), DE(), {"pop_size": sizes}, 2, 120, **options)
+        return jaxde.sweep(problems.sphere(3), algorithm, {"pop_size": sizes}, 2, 120, **options)
 
     def stop_after_a_generation(saver, report):
         receive(saver, report)
