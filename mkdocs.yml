@@ -38,6 +38,8 @@ nav:
       - sweeps.md
       - analysis.md
       - plots.md
+      - components.md
+      - tuning.md
       - own-algorithm.md
       - benchmarks.md
       - command-line.md

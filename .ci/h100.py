@@ -50,11 +50,19 @@ OPERATORS = {
     "repair": ["resample", "clip"],
     "pop_size": [40, 60, 100],
 }
+COMPONENTS = {
+    "mutation": ["rand/1", "current-to-pbest/1"],
+    "archive": [0, 1],
+    "final_size": [None, 4],
+    "adapt_F": ["jde", "shade"],
+    "adapt_CR": ["jade", "cobide"],
+}
 # Each sweep, and the most kernels that a generation may launch. The plan is made for this CPU, so
 # the mixed grid has a budget that is too small to repay a second program.
 SWEEPS = {
     "DE": ((RASTRIGIN, jaxde.DE(100), RATES, 30, 300_000), 9),
     "DE, a mixed grid": ((RASTRIGIN, jaxde.DE(), OPERATORS, 6, 1000), 10),
+    "DE, a grid of components": ((RASTRIGIN, jaxde.DE(100), COMPONENTS, 6, 1000), 40),
     "SHADE": ((ROTATED, jaxde.SHADE(100), None, 51, 300_000), 18),
     "LSHADE": ((ROTATED, jaxde.LSHADE(540), None, 51, 300_000), 20),
     "LSRTDE": ((ROTATED, jaxde.LSRTDE(600), None, 51, 300_000), 32),

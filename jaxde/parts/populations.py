@@ -1,9 +1,11 @@
 """Sort and shrink a population, and test whether it has collapsed."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxde import _loops
@@ -62,8 +64,13 @@ def without_worst(state: State, size: Array) -> State:
         x, fitness, traits = jax.tree.map(lambda one: take(one, order), (x, fitness, old.traits))
         return State(resize(Population(x, fitness), size), traits)
 
-    members: State = State(state.population, state.traits)
-    return rarely(size < state.population.members, drop, members)._replace(memory=state.memory)
+    # On an accelerator, deciding whether to sort would cost more than the sorting.
+    kept = lax.platform_dependent(
+        State(state.population, state.traits),
+        cpu=functools.partial(rarely, size < state.population.members, drop),
+        default=drop,
+    )
+    return kept._replace(memory=state.memory)
 
 
 def best_first(population: Population) -> Population:
