@@ -62,7 +62,7 @@ COMPONENTS = {
 SWEEPS = {
     "DE": ((RASTRIGIN, jaxde.DE(100), RATES, 30, 300_000), 9),
     "DE, a mixed grid": ((RASTRIGIN, jaxde.DE(), OPERATORS, 6, 1000), 10),
-    "DE, a grid of components": ((RASTRIGIN, jaxde.DE(100), COMPONENTS, 6, 1000), 40),
+    "DE, a grid of components": ((RASTRIGIN, jaxde.DE(100), COMPONENTS, 6, 1000), 20),
     "SHADE": ((ROTATED, jaxde.SHADE(100), None, 51, 300_000), 18),
     "LSHADE": ((ROTATED, jaxde.LSHADE(540), None, 51, 300_000), 20),
     "LSRTDE": ((ROTATED, jaxde.LSRTDE(600), None, 51, 300_000), 32),

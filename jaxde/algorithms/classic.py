@@ -281,8 +281,7 @@ class DE(parts.Algorithm):
         components = self._chosen_components
         state = components.learn(keys, state, trials, fitness)
         state, accepted = super().tell(keys, state, trials, fitness, context)
-        state = components.inherit(state, trials, accepted)
-        return components.shrink(state, context), accepted
+        return components.after_selection(state, trials, accepted, context), accepted
 
     def trim(self, state: State, capacity: int) -> State:
         return self._chosen_components.trim(super().trim(state, capacity))

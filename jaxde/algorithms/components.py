@@ -47,6 +47,10 @@ class _PaddedRing(History):
         return self.used
 
 
+def _with_archive(state: State[Memory], archive: Archive) -> State:
+    return state._replace(memory=state.memory._replace(archive=archive))
+
+
 class Components(NamedTuple):
     """Holds a DE's components. In a mixed batch each name and each number may be a run's own."""
 
@@ -163,7 +167,7 @@ class Components(NamedTuple):
             memory = memory._replace(archive=archive)
         return state._replace(memory=memory)
 
-    def inherit(self, state: State, trials: Trials, accepted: Array) -> State:
+    def _inherit(self, state: State, trials: Trials, accepted: Array) -> State:
         """Let each accepted trial pass on its F and its rate, where members have their own."""
         if not self._uses("jde", "cobide"):
             return state
@@ -173,7 +177,7 @@ class Components(NamedTuple):
             traits["has_won"] = accepted
         return state._replace(traits=traits)
 
-    def shrink(self, state: State[Memory], context: Context) -> State:
+    def _shrink(self, state: State[Memory], context: Context) -> State:
         """Drop the worst members, and the archive's surplus, as the budget is spent."""
         if self.final_size is None:
             return state
@@ -182,8 +186,19 @@ class Components(NamedTuple):
         archive = self.archive_in(state)
         if archive is None:
             return state
-        archive = archive.cut(self._archive_limit(state.population))
-        return state._replace(memory=state.memory._replace(archive=archive))
+        return _with_archive(state, archive.cut(self._archive_limit(state.population)))
+
+    def after_selection(
+        self, state: State[Memory], trials: Trials, accepted: Array, context: Context
+    ) -> State:
+        """Finish a generation, from the state whose members have been selected."""
+        archive = self.archive_in(state)
+        if archive is not None:
+            # The archive reads the old members, so it goes first, or they would have to be copied.
+            x, archived = _loops.stored((state.population.x, archive.x))
+            state = state._replace(population=state.population._replace(x=x))
+            state = _with_archive(state, archive._replace(x=archived))
+        return self._shrink(self._inherit(state, trials, accepted), context)
 
     def trim(self, state: State[Memory]) -> State:
         """Cut the archive down to what a trimmed population needs."""
@@ -191,5 +206,4 @@ class Components(NamedTuple):
         if archive is None:
             return state
         rows = self._archive_rows(len(state.population.x))
-        archive = archive._replace(x=archive.x[:rows]).cut(rows)
-        return state._replace(memory=state.memory._replace(archive=archive))
+        return _with_archive(state, archive._replace(x=archive.x[:rows]).cut(rows))
