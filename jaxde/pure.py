@@ -43,6 +43,7 @@ from jaxde.result import Result, make_result
 from jaxde.runtime import placement
 from jaxde.runtime.design import make_design
 from jaxde.runtime.plan import Group, Plan
+from jaxde.runtime.stacking import Stacker
 from jaxde.runtime.table import Columns, columns_of
 from jaxde.spec.layout import Layout, broadcast_bounds
 from jaxde.spec.problem import warn_if_unresolved
@@ -282,10 +283,11 @@ def sweep(
     design = make_design(problem, DE() if algorithm is None else algorithm, grid, seeds)
     if any(one.host for one in design.problems.values()):
         raise ValueError("a problem with host=True cannot run in one device call: use jaxde.sweep.")
-    plan = Plan(design, request.stops, request.recorder)
+    plan = Plan.of(design, request)
     caller = JaxConfig.current()
     objectives = [CheckedFunction(one, caller).in_place() for one in design.problems.values()]
-    plan.take_objectives(objectives, wide=is_accelerator(default_device()), one_call=True)
+    wide = is_accelerator(default_device())
+    plan.make_groups(Stacker(design.problems, objectives, wide, one_call=True))
     for one in design.problems.values():
         warn_if_unresolved(one)
 
@@ -299,9 +301,9 @@ def sweep(
     order = np.argsort(np.concatenate([group.run_ids for group in plan.groups])).astype(np.int32)
 
     def function(inputs: dict[str, Numbers]) -> dict[str, Array]:
-        if current_float() != plan.precision:
+        if current_float() != plan.binder.precision:
             raise ValueError(
-                f"this sweep was made in {plan.precision}: call it with the same jax.enable_x64."
+                f"this sweep was made in {plan.binder.precision}: call it with the same jax.enable_x64."
             )
         given = jax.tree.unflatten(structure, [jnp.asarray(inputs[name]) for name in names])
         parts = [

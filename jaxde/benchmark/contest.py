@@ -18,6 +18,7 @@ from jaxde.files import storage
 from jaxde.parts import Algorithm
 from jaxde.problems.problem import Problem
 from jaxde.problems.suites import SUITES, member
+from jaxde.request import Request
 from jaxde.runtime.design import make_design
 from jaxde.runtime.plan import Plan
 from jaxde.study.results import Study
@@ -206,7 +207,7 @@ class Contest:
     def check(self, algorithms: Mapping[str, Algorithm]) -> None:
         """Refuse an algorithm that cannot run in this contest, before any has run."""
         one_each = {dim: problem for (_, dim, _), problem in self.problems.items()}
-        Plan(make_design(one_each, algorithms, None, 1), Stops(max_evals=self.budget))
+        Plan.of(make_design(one_each, algorithms, None, 1), Request(Stops(max_evals=self.budget)))
 
     def run(self, name: str, algorithm: Algorithm, folder: Path, **options: Any) -> Entry:
         """Run one algorithm, resuming from any checkpoint in the folder."""

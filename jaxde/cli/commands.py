@@ -27,6 +27,8 @@ from jaxde.objective.choice import choose_form
 from jaxde.runtime import preview
 from jaxde.runtime.design import make_design
 from jaxde.runtime.plan import Plan
+from jaxde.runtime.stacking import Stacker
+from jaxde.request import Request
 
 if TYPE_CHECKING:
     from jaxde.benchmark.contest import Contest
@@ -112,13 +114,13 @@ def _print_plan(
     device = hardware.devices[0]
     x64 = wants_x64(dtype, device)
     with JaxConfig(x64).applied():
-        plan = Plan(design, stops, recorder)
+        plan = Plan.of(design, Request(stops, recorder))
     caller = JaxConfig.current()
     functions = [CheckedFunction(one, caller, device) for one in design.problems.values()]
     config, objectives = choose_form(functions, x64, precision_is_fixed=dtype is not None)
     with config.applied():
         plan = plan.at_present_precision()
-        plan.take_objectives(objectives, wide=hardware.wide)
+        plan.make_groups(Stacker(design.problems, objectives, hardware.wide))
         typer.echo("\n".join(preview.lines(plan, hardware)))
 
 

@@ -1,6 +1,7 @@
 """Call a problem's function and constraints from Python, and check what they return."""
 
 import collections
+import contextlib
 import functools
 import math
 import threading
@@ -165,6 +166,18 @@ class Evaluator:
         """End any workers. No call can be made in them afterwards."""
         if self._executor is not None:
             self._executor.close()
+
+    @contextlib.contextmanager
+    def working(self, keeps_workers: bool) -> Iterator[None]:
+        """End any workers after the block, for good if it fails, and else until the next call."""
+        try:
+            yield
+        except BaseException:
+            self.close()
+            raise
+        if not keeps_workers:
+            self.close()
+            self._executor = None
 
     # One point's outcome
 

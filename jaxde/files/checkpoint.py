@@ -58,6 +58,24 @@ def report_damage(path: Path, fault: object) -> None:
     _set_aside(path)
 
 
+@contextlib.contextmanager
+def _reporting_damage(path: Path) -> Iterator[None]:
+    """Give up reading a piece that is gone or damaged."""
+    try:
+        yield
+    except FileNotFoundError:
+        return
+    except storage.NewerFormatError:
+        raise
+    except ValueError as fault:
+        report_damage(path, fault)
+
+
+def _names_in(arrays: Arrays) -> Iterator[tuple[int, int]]:
+    """Take each run's setting and seed out of a piece's arrays."""
+    return zip(arrays.pop("setting").tolist(), arrays.pop("seed").tolist(), strict=True)
+
+
 def _saved_answers(folder: Path, label: str) -> Iterator[SamplePoint]:
     """Yield the best points that the folder holds for a problem, with their values."""
     kinds = (
@@ -84,14 +102,32 @@ class Checkpoint:
         self, folder: Path, settings: list[Json], seeds: np.ndarray, defaults: Defaults
     ) -> None:
         self._folder = folder
+        self._defaults = defaults
+        self._has_warned_of_code = False
+        self._index: dict[tuple[str, int], Path] | None = None  # by a setting's key and a seed
+        self._want(settings, seeds)
+
+    def _want(self, settings: list[Json], seeds: np.ndarray) -> None:
         self._settings = settings
         self._seeds = seeds
-        self._defaults = defaults
         self._seed_places = {int(seed): place for place, seed in enumerate(seeds)}
         self._setting_places: dict[str, list[int]] = {}
         for place, setting in enumerate(settings):
             self._setting_places.setdefault(self._key(setting), []).append(place)
-        self._has_warned_of_code = False
+
+    def turn_to(self, settings: list[Json], seeds: np.ndarray) -> None:
+        """Serve the next sweep of a series. An index spares it the pieces that it does not need."""
+        self._want(settings, seeds)
+        if self._index is not None:
+            return
+        self._index = {}
+        for path in sorted(self._folder.glob("runs-*.npz")):
+            with _reporting_damage(path):
+                header, arrays = storage.read(path, _RUNS, only=("setting", "seed"))
+                with storage.expecting_contents(path):
+                    keys = [self._key(one) for one in header["settings"]]
+                    for setting, seed in _names_in(arrays):
+                        self._index[keys[setting], seed] = path
 
     def _key(self, setting: Json) -> str:
         """Return a setting's key. Its code is no part of that, so that a change can be refused."""
@@ -114,26 +150,19 @@ class Checkpoint:
 
     def _read(self, path: Path, kind: str, only: tuple[str, ...] | None = None) -> _Piece | None:
         """Read a piece and find its wanted runs. Return None if it is gone or damaged."""
-        try:
+        matches = None
+        with _reporting_damage(path):
             header, arrays = storage.read(path, kind, only)
             with storage.expecting_contents(path):
                 settings = header["settings"]
                 wanted = [self._setting_places.get(self._key(one), []) for one in settings]
-                names = zip(
-                    arrays.pop("setting").tolist(), arrays.pop("seed").tolist(), strict=True
-                )
                 matches = [
                     (place, ours * len(self._seeds) + self._seed_places[seed])
-                    for place, (setting, seed) in enumerate(names)
+                    for place, (setting, seed) in enumerate(_names_in(arrays))
                     if seed in self._seed_places
                     for ours in wanted[setting]
                 ]
-        except FileNotFoundError:
-            return None
-        except storage.NewerFormatError:
-            raise
-        except ValueError as fault:
-            report_damage(path, fault)
+        if matches is None:
             return None
 
         for saved, places in zip(settings, wanted, strict=True):
@@ -151,7 +180,11 @@ class Checkpoint:
 
     def finished(self) -> Iterator[tuple[np.ndarray, Arrays]]:
         """Yield the finished runs of this request, with their columns."""
-        for path in sorted(self._folder.glob("runs-*.npz")):
+        paths = set(self._folder.glob("runs-*.npz"))
+        if self._index is not None:
+            wanted = itertools.product(self._setting_places, self._seed_places)
+            paths &= {self._index.get(run) for run in wanted}
+        for path in sorted(paths):
             piece = self._read(path, _RUNS)
             if piece is not None:
                 columns = {name: column[piece.places] for name, column in piece.arrays.items()}

@@ -148,22 +148,14 @@ class Saver:
 
 
 @contextlib.contextmanager
-def open_saver(
-    path: PathLike,
-    request: manifest.SavedRequest,
-    settings: list[Json],
-    seeds: np.ndarray,
-    columns: Columns | None = None,
-) -> Iterator[Saver]:
-    """Lock a checkpoint, and save on the way out too, whether the runs ended or were stopped."""
-    # The processes of a distributed job share a sweep, but each has its own `minimize`.
-    with open_folder(path, request, settings, seeds, shared=columns is not None) as folder:
-        saver = Saver(folder, columns)
-        try:
-            yield saver
-        except BaseException:
-            with contextlib.suppress(OSError):  # the first error says more
-                saver.save()
-            raise
-        saver.save()
-        saver.drop_used_states()
+def saving(folder: Folder, columns: Columns | None) -> Iterator[Saver]:
+    """Save in an open folder, on the way out too, whether the runs ended or were stopped."""
+    saver = Saver(folder, columns)
+    try:
+        yield saver
+    except BaseException:
+        with contextlib.suppress(OSError):  # the first error says more
+            saver.save()
+        raise
+    saver.save()
+    saver.drop_used_states()

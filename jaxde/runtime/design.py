@@ -153,7 +153,8 @@ def _named(what: str, given: Given, kind: type, example: str) -> dict[Label, Giv
     return named
 
 
-def _seeds(given: Given, points: int) -> np.ndarray:
+def checked_seeds(given: Given, points: int) -> np.ndarray:
+    """List the seeds of a sweep with so many grid points."""
     is_count = not is_several(given)
     if is_count:
         given = range(check_count("seeds", given, high=2**32))
@@ -214,7 +215,7 @@ def make_design(problem: Given, algorithm: Given, grid: Given, seeds: Given) -> 
         given["algorithm"] = algorithms = {_marked(*pair): pair[1] for pair in algorithms.items()}
     checked = read_grid(grid, list(algorithms.values()))
     count = len(problems) * len(algorithms) * checked.size
-    seed_list = _seeds(seeds, count)  # before a grid that is too large is spelled out
+    seed_list = checked_seeds(seeds, count)  # before a grid that is too large is spelled out
     _limits.SETTINGS.check("the sweep", count)
 
     # A list or a dict gets a column, even if it has one entry.

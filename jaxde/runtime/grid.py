@@ -67,7 +67,7 @@ def label_of(value: Given) -> Label:
     return str(value)
 
 
-def _owner(algorithm: Algorithm, name: str) -> Algorithm:
+def owner_of(algorithm: Algorithm, name: str) -> Algorithm:
     """Return the algorithm that has this field: the given one, or the one inside it."""
     if name in algorithm.__dataclass_fields__:
         return algorithm
@@ -76,7 +76,7 @@ def _owner(algorithm: Algorithm, name: str) -> Algorithm:
 
 def label_in(algorithm: Algorithm, name: str) -> Label:
     """Return the label of a field that a listed setting leaves as the algorithm has it."""
-    value = getattr(_owner(algorithm, name), name)
+    value = getattr(owner_of(algorithm, name), name)
     return DEFAULT if value is None else label_of(value)
 
 
@@ -105,7 +105,7 @@ class _Axis:
         for algorithm in kinds.values():  # each must have it
             what = f"grid key for {type(algorithm).__name__}"
             self.name = match_name(what, key, setting_names(algorithm))
-        owner = _owner(algorithms[0], self.name)
+        owner = owner_of(algorithms[0], self.name)
         self._check = owner.__dataclass_fields__[self.name].metadata["check"]
         self._known: dict[int, Value] = {}  # by identity, so that a function keeps its number
         self._labels: set[Label] = set()

@@ -13,7 +13,7 @@ from jaxde.files import fingerprint, manifest
 from jaxde.files.description import defaults_of, describe, describe_given
 from jaxde.machine.hardware import Hardware
 from jaxde.objective.checking import CheckedFunction
-from jaxde.request import Request
+from jaxde.objective.protocol import Objective
 from jaxde.runtime.design import Label
 from jaxde.runtime.plan import Plan
 from jaxde.spec.layout import Layout
@@ -28,7 +28,7 @@ def _choices(layout: Layout) -> dict[str, list[str]]:
     return {names[column]: labels_of(choice) for column, choice in layout.choices.items()}
 
 
-def _problem(plan: Plan, label: Label, function: CheckedFunction) -> Json:
+def _problem(plan: Plan, label: Label, function: CheckedFunction, objective: Objective) -> Json:
     problem = plan.design.problems[label]
     return {
         "label": label,
@@ -44,9 +44,9 @@ def _problem(plan: Plan, label: Label, function: CheckedFunction) -> Json:
         "start_bounds": problem.start_bounds.tolist(),
         "variables": problem._layout.names(),
         "choices": _choices(problem._layout),
-        "max_evals": plan.stops.given_budget(problem.dim),
-        "record_at": plan.counts(problem),
-        "identity": fingerprint.function_fingerprint(function, plan.objectives[label]),
+        "max_evals": plan.request.stops.given_budget(problem.dim),
+        "record_at": plan.binder.counts(problem),
+        "identity": fingerprint.function_fingerprint(function, objective),
     }
 
 
@@ -55,29 +55,22 @@ def describe_settings(plan: Plan) -> list[Json]:
     design = plan.design
     problem_places = {label: place for place, label in enumerate(design.problems)}
     settings = []
-    for place, point in enumerate(design.points):
-        description = describe(plan.algorithms[place])
-        controls = plan.controls[place]
+    for point, bound in zip(design.points, plan.bound, strict=True):
         setting = {
             "labels": point.labels,
             "problem": problem_places[point.problem],
             "named": "algorithm" in design.named,
-            "algorithm": description,
-            "given": describe_given(point.algorithm, plan.algorithms[place]),
-            "code": fingerprint.code_fingerprint(plan.codes[place], description),
-            "implied": plan.algorithms[place].implied_settings(),
-            "unbounded": guard.is_unbounded(plan.algorithms[place]),
             "f_opt": design.problems[point.problem].f_opt,
-            "CR_used": controls.get("CR"),
-            "p_m_theory": controls.get("p_m"),
-            "critical_F": controls.get("critical_F"),
         }
-        settings.append(setting)
+        settings.append(setting | bound.described)
     return settings
 
 
 def make_info(
-    plan: Plan, functions: dict[Label, CheckedFunction], settings: list[Json], hardware: Hardware
+    plan: Plan,
+    functions: dict[Label, CheckedFunction],
+    objectives: dict[Label, Objective],
+    hardware: Hardware,
 ) -> Json:
     """Describe a sweep after its runs, by when a Python function has its sample points."""
     design = plan.design
@@ -88,31 +81,30 @@ def make_info(
     return {
         "axes": list(design.axes),
         "seeds": design.seeds.tolist(),
-        **plan.stops.described(),
-        "aocc": plan.aocc and list(plan.aocc),
+        **plan.request.stops.described(),
+        "aocc": plan.request.aocc and list(plan.request.aocc),
         "dtype": current_float().name,
         "device": f"{devices} x {hardware.devices[0].device_kind}",
         "versions": versions,
-        "problems": [_problem(plan, label, function) for label, function in functions.items()],
+        "problems": [_problem(plan, label, functions[label], objectives[label]) for label in functions],
         "algorithms": [{"label": label, "repr": repr(base)} for label, base in algorithms],
         "defaults": defaults_of(design.algorithms.values()),
-        "settings": settings,
+        "settings": describe_settings(plan),
     }
 
 
 def describe_request(
-    plan: Plan, request: Request, functions: dict[Label, CheckedFunction]
+    plan: Plan, functions: dict[Label, CheckedFunction], objectives: dict[Label, Objective]
 ) -> manifest.SavedRequest:
     """Describe what a sweep's checkpoint is written for."""
     problems = {}
     for label, problem in plan.design.problems.items():
-        extras: Json = {"record_at": plan.counts(problem)}
-        if callable(plan.stops.max_evals):
-            extras["max_evals"] = plan.stops.given_budget(problem.dim)
-        objective = plan.objectives[label]
-        problems[str(label)] = manifest.SavedProblem(functions[label], objective, extras)
+        extras: Json = {"record_at": plan.binder.counts(problem)}
+        if callable(plan.request.stops.max_evals):
+            extras["max_evals"] = plan.request.stops.given_budget(problem.dim)
+        problems[str(label)] = manifest.SavedProblem(functions[label], objectives[label], extras)
     return manifest.SavedRequest(
-        run=plan.stops.described() | request.saved_options(),
+        run=plan.request.stops.described() | plan.request.saved_options(),
         recorder=plan.recorder,
         axes=plan.design.axes,
         problems=problems,

@@ -3,7 +3,8 @@
 import dataclasses
 import math
 import threading
-from collections.abc import Callable, Hashable
+import weakref
+from collections.abc import Callable, Hashable, MutableMapping
 
 import jax
 import numpy as np
@@ -121,7 +122,7 @@ class Launcher:
         self.widest = placed.width
         self.lock: threading.Lock | None = None
         self.has_compiled_ahead = False
-        self._programs: dict[Hashable, programs.Program] = {}
+        self._programs: MutableMapping[Hashable, programs.Program] = {}
         self._shared: Task | None = None
 
     def pending(
@@ -139,8 +140,9 @@ class Launcher:
         arguments = (_flattened(task), *others)
         capacities = [run.capacity for run in others if isinstance(run, Run)]
         key = (function, static, width_of(task), *capacities)
-        if key not in self._programs:
-            self._programs[key] = programs.program(
+        program = self._programs.get(key)
+        if program is None:
+            program = self._programs[key] = programs.program(
                 name=(function, static),
                 function=_on_each_device(function, static, self.devices),
                 arguments=arguments,
@@ -148,7 +150,11 @@ class Launcher:
                 alone=self.placed.threads == 1,
                 donated=(1,) if donate else (),
             )
-        return Pending(self._programs[key], arguments)
+        return Pending(program, arguments)
+
+    def hold_weakly(self) -> None:
+        """Let the cache of programs drop this launcher's, since a process can hold only so many."""
+        self._programs = weakref.WeakValueDictionary(self._programs)
 
     def prepare(self, task: Task, pending: Pending) -> Callable[..., PyTree]:
         """Compile a program of this task, and refuse it unless XLA's count of its buffers fits."""

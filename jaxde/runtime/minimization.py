@@ -20,7 +20,7 @@ from jaxde.evaluation import failures
 from jaxde.evaluation.objective import PythonObjective
 from jaxde.evaluation.table import Listing
 from jaxde.files import manifest
-from jaxde.files.checkpoint import first_call_of
+from jaxde.files.checkpoint import open_folder, first_call_of
 from jaxde.files.description import describe
 from jaxde.files.fingerprint import code_fingerprint
 from jaxde.machine.hardware import Hardware
@@ -33,7 +33,7 @@ from jaxde.problems.problem import Problem
 from jaxde.request import Request
 from jaxde.result import Result, make_result
 from jaxde.runtime import diagnosis, single, warm_start
-from jaxde.runtime.checkpointing import Saver, open_saver
+from jaxde.runtime.checkpointing import Saver, saving
 from jaxde.runtime.progress import Bar, progress_bar
 from jaxde.runtime.warm_start import Saved
 from jaxde.spec.problem import warn_if_below_optimum, warn_if_unresolved
@@ -179,7 +179,9 @@ class Minimization:
         )
         setting = {"problem": "", "code": code_fingerprint(first.code, describe(bound))}
 
-        saver = stack.enter_context(open_saver(path, saved_as, [setting], warm_start.ONLY_RUN))
+        # The processes of a distributed job share a sweep, but each has its own `minimize`.
+        opened = open_folder(path, saved_as, [setting], warm_start.ONLY_RUN, shared=False)
+        saver = stack.enter_context(saving(stack.enter_context(opened), columns=None))
         saved = warm_start.load(saver, task, first.budget, not problem.objective.is_compiled)
         if saved.budget > task.budget:
             raise ValueError(

@@ -18,6 +18,25 @@ from jaxde.runtime import placement
 _PROGRAM_WORK = 2e10  # to compile a start and a loop
 _EQUATION_WORK = 4e7  # more, for each operation of the objective
 _MIXING_SHARE = 0.3  # by which unused operators slow the making of a trial
+_ASSUMED_SIZES = 200  # stand for those of a series, which are not known beforehand
+
+
+class Costs(NamedTuple):
+    """Holds what it takes to compile a program, and to run one setting without padding."""
+
+    price: float
+    work: float
+    mixed_work: float  # beside other operators
+    in_step: bool  # whether a program's runs advance all together, and not a tile at a time
+
+    @classmethod
+    def of(cls, task: Task, runs: float, accelerated: bool, in_step: bool) -> "Costs":
+        """Count the costs for a setting that has so many runs."""
+        evaluations = runs * task.budget / (placement.DEVICE_SPEED if accelerated else 1)
+        work = evaluations * placement.work_per_evaluation(task)
+        own_work = evaluations * placement.work_per_evaluation(task._replace(objective=None))
+        price = _PROGRAM_WORK + _EQUATION_WORK * (task.objective.length if task.objective else 0)
+        return cls(price, work, work + _MIXING_SHARE * own_work, in_step)
 
 
 class _Split(NamedTuple):
@@ -27,63 +46,81 @@ class _Split(NamedTuple):
     cost: float
 
 
+def _generations(algorithm: Algorithm) -> float:
+    """Count a run's generations for each evaluation, if its size falls linearly in those."""
+    first = algorithm.pop_size
+    last = getattr(algorithm, "final_size", None) or first
+    if last == first:
+        return 1 / first
+    return math.log(first / last) / (first - last)
+
+
+def longest_first(algorithms: Sequence[Algorithm]) -> np.ndarray:
+    """Order settings of DE by their generations, since a tile waits for its longest run."""
+    return np.argsort([-_generations(one) for one in algorithms], kind="stable")
+
+
 def _by_size(
-    places: np.ndarray, sizes: np.ndarray, work: float, price: float, in_step: bool
+    places: np.ndarray, sizes: np.ndarray, generations: np.ndarray, work: float, costs: Costs
 ) -> _Split:
     """Cut settings into the cheapest ranges of sizes, if each takes `work` without padding."""
     ordered = places[np.argsort(sizes[places], kind="stable")]
     distinct, firsts = np.unique(sizes[ordered], return_index=True)
     cuts = np.append(firsts, len(ordered))
-    # A run's generations are in proportion to 1 / size.
-    generations_before = np.append(0, np.cumsum(1 / sizes[ordered]))[cuts]
+    generations_before = np.append(0, np.cumsum(generations[ordered]))[cuts]
+    longest = np.maximum.reduceat(generations[ordered], firsts)  # of each size
 
     # For each cut, the cheapest way to cover all before it, and where its last range begins.
     cheapest = np.zeros(len(cuts))
     begins = np.zeros(len(cuts), int)
     for end, rows in enumerate(distinct, start=1):
-        generations = generations_before[end] - generations_before[:end]
-        if in_step:  # all wait for the smallest population
-            generations = (cuts[end] - cuts[:end]) / distinct[:end]
-        costs = cheapest[:end] + price + work * rows * generations
-        begins[end] = costs.argmin()
-        cheapest[end] = costs.min()
+        computed = generations_before[end] - generations_before[:end]
+        if costs.in_step:  # all wait for the longest run
+            computed = (cuts[end] - cuts[:end]) * np.maximum.accumulate(longest[:end][::-1])[::-1]
+        totals = cheapest[:end] + costs.price + work * rows * computed
+        begins[end] = totals.argmin()
+        cheapest[end] = totals.min()
 
     parts = []
     end = len(distinct)
     while end:
-        parts.append(ordered[cuts[begins[end]] : cuts[end]])
+        part = ordered[cuts[begins[end]] : cuts[end]]
+        parts.append(part[np.argsort(-generations[part], kind="stable")])
         end = begins[end]
     return _Split(parts[::-1], cheapest[-1])
 
 
-def split(
-    algorithms: Sequence[Algorithm], task: Task, runs: int, accelerated: bool, in_step: bool
-) -> list[np.ndarray]:
-    """Split algorithms that can be stacked, each with so many runs, into those that should be.
+def ranges(least: int, greatest: int, costs: Costs) -> list[int]:
+    """Choose each program's rows, for runs whose sizes are spread evenly on a logarithmic scale."""
+    sizes = np.geomspace(least, greatest, _ASSUMED_SIZES).round().astype(int)
+    work = costs.mixed_work / len(sizes)
+    parts = _by_size(np.arange(len(sizes)), sizes, 1 / sizes, work, costs).parts
+    return [int(sizes[part].max()) for part in parts]
 
-    `in_step` says that a program's runs advance all together, and not a tile at a time.
+
+def split(algorithms: Sequence[Algorithm], costs: Costs) -> list[np.ndarray]:
+    """Split algorithms that can be stacked into those that should be.
 
     Returns:
-        The places of each program's algorithms, from the smallest population up.
+        The places of each program's algorithms, from the longest run down.
     """
     everything = np.arange(len(algorithms))
     if not mixed.can_mix(algorithms[0]):
         return [everything]
     sizes = np.array([one.pop_size for one in algorithms])
+    generations = np.array([_generations(one) for one in algorithms])
     combinations: dict[tuple[str, ...], list[int]] = {}
     for place, one in enumerate(algorithms):
         names = tuple(getattr(one, field) for field in mixed.OPERATORS)
         combinations.setdefault(names, []).append(place)
 
-    evaluations = runs * task.budget / (placement.DEVICE_SPEED if accelerated else 1)
-    work = evaluations * placement.work_per_evaluation(task)
-    own_work = evaluations * placement.work_per_evaluation(task._replace(objective=None))
-    price = _PROGRAM_WORK + _EQUATION_WORK * (task.objective.length if task.objective else 0)
-
-    together = _by_size(everything, sizes, work + _MIXING_SHARE * own_work, price, in_step)
-    if together.cost <= len(combinations) * price + len(algorithms) * work:
+    together = _by_size(everything, sizes, generations, costs.mixed_work, costs)
+    if together.cost <= len(combinations) * costs.price + len(algorithms) * costs.work:
         return together.parts  # no finer split can cost less
-    apart = [_by_size(np.array(one), sizes, work, price, in_step) for one in combinations.values()]
+    apart = [
+        _by_size(np.array(places), sizes, generations, costs.work, costs)
+        for places in combinations.values()
+    ]
     if together.cost <= math.fsum(one.cost for one in apart):
         return together.parts
     return [part for one in apart for part in one.parts]

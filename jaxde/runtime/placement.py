@@ -41,6 +41,7 @@ _STAGING_WORK = 2e10  # below this, a job is over sooner than a second stage wou
 _STAGE_WORK = 5e9
 _EQUATION_WORK = 1e7  # more, for each operation of the objective
 _USUAL_LAST_SIZE = 4
+_SERIES_TILE = 8  # so narrow that a sweep of a few settings wastes little
 
 # The figures for an accelerator are estimates, from the kernels that XLA compiles for an H100.
 # It does the work of some 200 cores, compiles more slowly, and must repay the whole compilation.
@@ -48,6 +49,8 @@ DEVICE_SPEED = 2000  # how much more work it takes there for a further program t
 _NARROWER = (0.8, 0.62, 0.48, 0.36, 0.26, 0.18, 0.11, 0.06, 0.02)
 _NARROWING_WORK = 2 * _STAGE_WORK * DEVICE_SPEED  # what a narrower width must be able to save
 _MOST_DEVICE_THREADS = 6  # they share its memory
+_SERIES_BATCHES = 100  # a series' width is about its runs over this
+_WIDEST_SERIES_BATCH = 1024
 # From either of these on, waiting for the host after each generation costs nothing in comparison.
 _COSTLY_POINT = 100_000
 _COSTLY_GENERATION = 1e9
@@ -60,6 +63,7 @@ class Workload(NamedTuple):
     seeds: int = 1  # of each of its grid points
     all_runs: int = 1  # of the sweep
     sharers: int = 1  # groups that use the same programs
+    is_series: bool = False  # then the runs come in sweeps of any size, which need the same width
 
 
 @dataclasses.dataclass(frozen=True)
@@ -187,6 +191,12 @@ def _narrower(width: int, work: float) -> list[int]:
     return widths[1:]
 
 
+def _series_width(runs: int) -> int:
+    """Choose an accelerator's one width for a series, as a power of two."""
+    width = min(max(runs // _SERIES_BATCHES, _SERIES_TILE), _WIDEST_SERIES_BATCH)
+    return 2 ** round(math.log2(width))
+
+
 def _as_wide_batches(
     algorithm: Algorithm, task: Task, hardware: Hardware, workload: Workload, size: int
 ) -> Placement:
@@ -195,15 +205,20 @@ def _as_wide_batches(
     fitting = max(hardware.memory // devices // size, 1)
     # With a thread each, groups compile side by side, and one runs while another reports.
     groups = math.ceil(workload.all_runs / jax.process_count() / workload.runs)
+    if workload.is_series:  # it has many batches of each group
+        groups = _MOST_DEVICE_THREADS
     threads = min(cores(), groups, fitting, _MOST_DEVICE_THREADS)
     batches = math.ceil(workload.runs / devices / (fitting // threads))
     per_device = math.ceil(workload.runs / devices / batches)
+    if workload.is_series:
+        per_device = min(math.ceil(_series_width(workload.all_runs) / devices), fitting // threads)
 
     # Every device works for as long as this one, and they all wait for a compilation.
     runs_of_the_programs = math.ceil(workload.runs * workload.sharers / devices)
     narrower = []
     # A batch passes through the host's memory as it narrows.
-    if task.reserve is None and size * per_device * devices * threads <= host_memory():
+    fits_on_the_host = size * per_device * devices * threads <= host_memory()
+    if task.reserve is None and fits_on_the_host and not workload.is_series:
         narrower = _narrower(per_device, _work(task, runs_of_the_programs, wide=True))
     return Placement(
         capacities=stages(algorithm, task, runs_of_the_programs, True),
@@ -245,6 +260,8 @@ def _for_python(
     if threads == 1:  # rounded up, so that sweeps of like size share their programs
         width = math.ceil(workload.runs / batches)
         width = min(most, 8 * math.ceil(width / 8) if width > 1 else 1)
+    if workload.is_series:
+        width = min(most, _SERIES_TILE)
     # In tiles of one, a run rounds exactly as it does alone, and on a CPU that is no slower.
     tile = 0 if hardware.wide else 1
     return Placement((algorithm.pop_size,), size, width=width, tile=tile, threads=threads)
@@ -269,6 +286,8 @@ def place(
     # Among many groups, each thread can have whole groups of its own.
     parts = devices if workload.sharers > 4 * threads else devices * threads
     most = min(fitting // threads, math.ceil(workload.runs / parts))
+    if workload.is_series:
+        most = min(fitting // threads, _SERIES_TILE)
 
     runs_of_the_programs = workload.runs * workload.sharers * jax.process_count()
     capacities = stages(algorithm, task, runs_of_the_programs, False)

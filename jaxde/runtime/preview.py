@@ -12,6 +12,7 @@ from jaxde.runtime.launching import Launcher
 from jaxde.runtime.placement import Placement
 from jaxde.runtime.plan import Group, Plan
 from jaxde.runtime.runner import Batch
+from jaxde.runtime.sweeping import Launchers
 
 
 def _count_programs(placed_groups: Sequence[PlacedGroup], hardware: Hardware) -> int:
@@ -28,7 +29,7 @@ def _count_programs(placed_groups: Sequence[PlacedGroup], hardware: Hardware) ->
 
 
 def _batching(plan: Plan, group: Group, placed: Placement) -> str:
-    algorithms = [plan.algorithms[point] for point in group.points]
+    algorithms = [plan.bound[point].algorithm for point in group.points]
     members = f"{group.example.pop_size} members"
     if isinstance(group.example, MixedDE) and group.example.members is not None:
         members = f"{min(one.pop_size for one in algorithms)} to {members}"
@@ -43,11 +44,11 @@ def _batching(plan: Plan, group: Group, placed: Placement) -> str:
 
 def lines(plan: Plan, hardware: Hardware) -> Iterator[str]:
     """Describe a plan that has its objectives: its size, its programs and its groups."""
-    hardware = plan.beside_the_results(accelerator.for_sweep(hardware, plan.groups))
-    placed_groups = list(zip(plan.groups, plan.placements(hardware), strict=True))
-    placed_groups = accelerator.mixed(placed_groups, hardware)
+    runs = plan.design.runs
+    hardware = plan.beside_the_results(accelerator.for_sweep(hardware, plan.groups), runs)
+    placed_groups = Launchers(hardware, has_checkpoint=False).placed(plan)
 
-    yield f"plan: {plan.design.runs:,} runs, with {format_bytes(plan.result_bytes())} of results"
+    yield f"plan: {runs:,} runs, with {format_bytes(plan.result_bytes(runs))} of results"
     programs = f"programs: {_count_programs(placed_groups, hardware)}"
     if any(placed.narrower or group.stacked.reserve for group, placed in placed_groups):
         programs += ", and more as runs end"

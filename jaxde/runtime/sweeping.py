@@ -5,7 +5,7 @@ import hashlib
 import itertools
 import json
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 
 import jax
 import numpy as np
@@ -16,12 +16,12 @@ from jaxde.core import snapshots
 from jaxde.core.state import Run
 from jaxde.core.stopping import Status
 from jaxde.evaluation.objective import PythonObjective
-from jaxde.files import manifest
 from jaxde.files.checkpoint import Arrays
 from jaxde.machine import distributed
 from jaxde.machine.hardware import Hardware
 from jaxde.request import Request
-from jaxde.runtime import accelerator, checkpointing, info
+from jaxde.runtime import accelerator, checkpointing
+from jaxde.runtime.accelerator import PlacedGroup
 from jaxde.runtime.checkpointing import Saver
 from jaxde.runtime.launching import Launcher
 from jaxde.runtime.placement import Placement
@@ -35,18 +35,45 @@ _SEGMENT_SECONDS = 0.2
 _GROUPS_AT_ONCE = 6  # so few that all their programs stay in memory
 
 
-def _segment_seconds(group: Group, saver: Saver | None) -> float:
-    if group.objective.is_compiled:
-        return _SEGMENT_SECONDS
-    # A segment of a Python function is one generation, whose length matters only to a checkpoint.
-    return math.inf if saver is None else checkpointing.SAVE_SECONDS
+class Launchers:
+    """Places groups and makes their launchers. Those of a series serve all of its sweeps."""
+
+    def __init__(self, hardware: Hardware, has_checkpoint: bool) -> None:
+        self.hardware = hardware
+        self._has_checkpoint = has_checkpoint
+        self._kept: dict[Hashable, Launcher] = {}
+
+    def _segment_seconds(self, group: Group) -> float:
+        if group.objective.is_compiled:
+            return _SEGMENT_SECONDS
+        # A Python function's segment is one generation, whose length matters only to a checkpoint.
+        return checkpointing.SAVE_SECONDS if self._has_checkpoint else math.inf
+
+    def placed(self, plan: Plan) -> list[PlacedGroup]:
+        """Choose how each of a plan's groups is run, and join those that should share batches."""
+        placed_groups = []
+        for group in plan.groups:
+            kept = self._kept.get(group.series_key)
+            placed = kept.placed if kept else group.place(self.hardware, plan.design.runs)
+            placed_groups.append((group, placed))
+        return accelerator.mixed(placed_groups, self.hardware)
+
+    def launcher(self, group: Group, placed: Placement) -> Launcher:
+        """Return the launcher of a group's batches."""
+        if group.series_key in self._kept:
+            return self._kept[group.series_key]
+        launcher = Launcher(group.objective, placed, self.hardware, self._segment_seconds(group))
+        if group.series_key is not None:
+            launcher.hold_weakly()
+            self._kept[group.series_key] = launcher
+        return launcher
 
 
 def _batches(
-    group: Group, placed: Placement, hardware: Hardware, wanted: np.ndarray, saver: Saver | None
+    group: Group, placed: Placement, launchers: Launchers, wanted: np.ndarray, saver: Saver | None
 ) -> Iterator[Batch]:
     """Yield the group's saved batches, and then new ones for its other wanted runs."""
-    launcher = Launcher(group.objective, placed, hardware, _segment_seconds(group, saver))
+    launcher = launchers.launcher(group, placed)
     max_evals = int(group.stacked.limits.max_evals)
 
     def batches_of(run_ids: np.ndarray, state: Run | None) -> list[Batch]:
@@ -99,48 +126,41 @@ def _run_groups(
             run_batches(itertools.chain(first, batches), listeners)
 
 
-def _check_processes_agree(
-    plan: Plan, saved_as: manifest.SavedRequest, settings: list[Json]
-) -> None:
+def check_processes_agree(plan: Plan, request_digest: str, settings: list[Json]) -> None:
+    """Refuse the processes of a job, unless all were asked for this sweep."""
     # A setting's other entries are computed, and may round differently on each host.
     given = [[setting[name] for name in ("labels", "algorithm", "code")] for setting in settings]
-    asked = [plan.design.seeds.tolist(), given, manifest.make_manifest(saved_as, portable=True)]
+    asked = [plan.design.seeds.tolist(), given, request_digest]
     distributed.check_agreement(hashlib.sha256(json.dumps(asked).encode()).digest())
 
 
 def run_plan(
     plan: Plan,
     request: Request,
-    saved_as: manifest.SavedRequest,
-    settings: list[Json],
-    hardware: Hardware,
+    launchers: Launchers,
+    saving: Callable[[Columns], contextlib.AbstractContextManager[Saver | None]],
     meanwhile: Callable[[], object],
+    keeps_workers: bool,
 ) -> Columns:
     """Run whatever the checkpoint lacks, and return the columns of every run.
 
-    `meanwhile` is called while programs are being compiled.
+    `saving` opens any checkpoint, and fills in its runs. `meanwhile` is called while programs are
+    being compiled.
     """
-    hardware = plan.beside_the_results(hardware)
-    placed_groups = list(zip(plan.groups, plan.placements(hardware), strict=True))
-    placed_groups = accelerator.mixed(placed_groups, hardware)
+    compiled = []
+    in_python: dict[PythonObjective, list[PlacedGroup]] = {}
+    for group, placed in launchers.placed(plan):
+        if isinstance(group.objective, PythonObjective):
+            in_python.setdefault(group.objective, []).append((group, placed))
+        else:
+            compiled.append((group, placed))
     table = Table(plan)
     listeners: list[Listener] = [table]
 
     with contextlib.ExitStack() as stack:
-        saver = None
-        if request.checkpoint is not None:
-            names = info.setting_names(plan, settings)
-            saver = stack.enter_context(
-                checkpointing.open_saver(
-                    request.checkpoint, saved_as, names, plan.design.seeds, table.columns
-                )
-            )
-            listeners.append(saver)
-        if jax.process_count() > 1:
-            # No process goes past this until the first has put the checkpoint in order.
-            _check_processes_agree(plan, saved_as, settings)
+        saver = stack.enter_context(saving(table.columns))
         if saver is not None:
-            saver.restore()
+            listeners.append(saver)
 
         mine = distributed.owners(plan.design.runs) == jax.process_index()
         wanted = mine & (table.columns["status"] == Status.RUNNING)
@@ -149,23 +169,18 @@ def run_plan(
             stack.callback(bar.close)
             listeners.append(SweepProgress(bar, plan.design.runs))
 
-        compiled = [
-            (group, placed) for group, placed in placed_groups if group.objective.is_compiled
-        ]
         if compiled:
             # Threads move from one group to the next, so the hungriest decides their number.
             threads = min(placed.threads for _, placed in compiled)
-            groups = (_batches(*one, hardware, wanted, saver) for one in compiled)
+            groups = (_batches(*one, launchers, wanted, saver) for one in compiled)
             _run_groups(groups, listeners, threads, meanwhile)
-        for label, objective in plan.objectives.items():
-            if isinstance(objective, PythonObjective):
-                own = [(group, placed) for group, placed in placed_groups if group.label == label]
-                threads = min(placed.threads for _, placed in own)
-                groups = (_batches(*one, hardware, wanted, saver) for one in own)
-                with contextlib.closing(objective):
-                    # Without workers, a Python function expects to be called in this thread.
-                    _run_groups(groups, listeners, threads if threads > 1 else 0, meanwhile)
+        for objective, own in in_python.items():
+            threads = min(placed.threads for _, placed in own)
+            groups = (_batches(*one, launchers, wanted, saver) for one in own)
+            with objective.working(keeps_workers):
+                # Without workers, a Python function expects to be called in this thread.
+                _run_groups(groups, listeners, threads if threads > 1 else 0, meanwhile)
     distributed.exchange(table.columns)
-    if plan.keep_population:
+    if request.keep_population:
         table.decode_populations()
     return table.columns

@@ -1,5 +1,7 @@
 """Fill in a sweep's columns, a batch at a time."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxde._precision import current_float
@@ -20,7 +22,7 @@ def _empty_columns(plan: Plan) -> Columns:
     columns |= {name: np.zeros(runs, np.int32) for name in ("nfev", "nit", "status")}
     if plan.design.constrained:
         columns |= {name: np.zeros(runs) for name in ("violation", "maxcv")}
-    if plan.aocc is not None:
+    if plan.request.aocc is not None:
         columns["aocc"] = np.zeros(runs)
     if plan.recorder:
         shape = (runs, plan.recorder.points)
@@ -28,7 +30,7 @@ def _empty_columns(plan: Plan) -> Columns:
             columns[f"record/{name}"] = np.zeros(shape, np.int32)
         for name in plan.recorder.columns:
             columns[f"record/{name}"] = np.zeros(shape, current_float())
-    if plan.keep_population:
+    if plan.request.keep_population:
         widest = max(problem._search_dim for problem in plan.design.problems.values())
         shape_of_all = (runs, plan.most_members, widest)
         columns["population"] = np.full(shape_of_all, np.nan, current_float())
@@ -67,6 +69,19 @@ def fill(columns: Columns, run_ids: np.ndarray, answers: Columns) -> None:
         column[run_ids, *shared] = new[:, *shared]
 
 
+def joined(parts: Sequence[Columns]) -> Columns:
+    """Join the columns of a series' sweeps, whose populations may differ in their members."""
+    columns = {}
+    for name in parts[0]:
+        arrays = [part[name] for part in parts]
+        if name == "population":
+            most = max(one.shape[1] for one in arrays)
+            paddings = [((0, 0), (0, most - one.shape[1]), (0, 0)) for one in arrays]
+            arrays = [np.pad(*pair, constant_values=np.nan) for pair in zip(arrays, paddings, strict=True)]
+        columns[name] = np.concatenate(arrays)
+    return columns
+
+
 class Table(Listener):
     """Collects the answers of finished runs.
 
@@ -82,7 +97,7 @@ class Table(Listener):
         if not report.finished:
             return
         answers = columns_of(report.run, self._plan.recorder)
-        if self._plan.keep_population:
+        if self._plan.request.keep_population:
             answers["population"] = _live_members(report.run)
         fill(self.columns, report.batch.run_ids, answers)
 

@@ -20,6 +20,7 @@ from jaxde.study import fields, ioh_logs, joining, labels, summary, tables
 from jaxde.study.columns import checked_column, own_columns
 from jaxde.study.corrections import with_corrections
 from jaxde.study.model import Model
+from jaxde.study.outcomes import outcomes
 
 
 def group_rows(
@@ -432,29 +433,21 @@ def load(path: PathLike) -> Study:
 
 
 def assemble(
-    info: dict[str, Any], columns: Mapping[str, np.ndarray], given: list[ProblemSpec]
+    info: dict[str, Any],
+    columns: Mapping[str, np.ndarray],
+    given: list[ProblemSpec],
+    of_setting: np.ndarray,
+    seeds: np.ndarray,
 ) -> Study:
-    """Build a study from the runner's columns, in which `fun` lacks the problem's bias."""
+    """Build a study from the runner's columns, and each run's seed and place among the settings."""
     info = labels.labelled_sweep(fields.with_traits_and_fields(info))
-    seeds, settings = info["seeds"], info["settings"]
-    of_setting = np.repeat(np.arange(len(settings)), len(seeds))
+    settings = info["settings"]
     problems = [info["problems"][setting["problem"]] for setting in settings]
     of_points = pd.DataFrame([setting["labels"] for setting in settings])
     runs = of_points.iloc[of_setting].reset_index(drop=True)
-    runs["seed"] = np.tile(seeds, len(settings))
-    bias = np.array([problem["bias"] for problem in problems])[of_setting]
-    f_opt = np.array([problem["f_opt"] or 0.0 for problem in problems])[of_setting]
-    runs["fun"], runs["error"] = columns["fun"] + bias, columns["fun"] - (f_opt - bias)
-    runs["nfev"], runs["nit"] = columns["nfev"].astype(int), columns["nit"].astype(int)
-    status = np.array([one.name.lower() for one in Status])[columns["status"]]
-    runs["success"], runs["status"] = status == "target", status
-    runs["mutated"] = np.where(columns["nit"] > 0, columns["mutated"], np.nan)
-    if "aocc" in columns:
-        runs["aocc"] = np.clip(columns["aocc"], 0, 1)  # which rounding may have passed
-    if "maxcv" in columns:
-        runs["feasible"], runs["maxcv"] = columns["violation"] == 0, columns["maxcv"]
-        # A value that breaks the constraints must not win a table or a test.
-        runs["error"] = runs["error"].where(runs["feasible"], np.inf)
+    runs["seed"] = seeds
+    of_problem = np.array([setting["problem"] for setting in settings])[of_setting]
+    runs = runs.assign(**outcomes(columns, given, of_problem))
     if any(problem["seeded"] for problem in problems):
         runs["instance"] = np.array([problem["name"] for problem in problems])[of_setting]
     record = _record_in(columns)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde import _sweep
+from jaxde.runtime import sweeper
 
 
 def verdicts(output):
@@ -31,7 +31,7 @@ def test_an_error_fails_its_own_row_and_the_others_still_run(run, monkeypatch):
 
 @pytest.mark.slow
 def test_it_passes_until_a_mismatch_is_injected(run, monkeypatch):
-    run_plan = _sweep.run_plan
+    run_plan = sweeper.run_plan
     faults = []
 
     def spoiled(plan, request, *others, **options):
@@ -40,7 +40,7 @@ def test_it_passes_until_a_mismatch_is_injected(run, monkeypatch):
             columns |= {name: change(columns[name]) for name, change in faults}
         return columns
 
-    monkeypatch.setattr(_sweep, "run_plan", spoiled)
+    monkeypatch.setattr(sweeper, "run_plan", spoiled)
     code, output, _ = run("check-device --only de,checkpoint")
     assert (code, verdicts(output)) == (0, {"DE": "ok", "checkpoint": "ok"})
 

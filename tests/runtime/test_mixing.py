@@ -19,6 +19,8 @@ from jaxde.objective.checking import CheckedFunction
 from jaxde.runtime import checkpointing, preview
 from jaxde.runtime.design import make_design
 from jaxde.runtime.plan import Plan
+from jaxde.runtime.stacking import Stacker
+from jaxde.request import Request
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::jaxde.CriticalFWarning", "error::jaxde.CheckpointWarning"
@@ -113,8 +115,9 @@ def test_padding_never_wins_under_immediate_updating():
 
 def plan_of(algorithms, grid=None, seeds=2, wide=False, **stops):
     problem = problems.sphere(30)
-    plan = Plan(make_design(problem, algorithms, grid, seeds), Stops(**stops))
-    plan.take_objectives([CheckedFunction(problem, JaxConfig.current()).in_place()], wide=wide)
+    plan = Plan.of(make_design(problem, algorithms, grid, seeds), Request(Stops(**stops)))
+    objective = CheckedFunction(problem, JaxConfig.current()).in_place()
+    plan.make_groups(Stacker(plan.design.problems, [objective], wide))
     return plan
 
 
