@@ -26,6 +26,7 @@ from jaxde.problems.problem import Problem
 from jaxde.request import Request, is_set, with_workers_known
 from jaxde.result import Result
 from jaxde.runtime.minimization import Minimization, uses_gradients
+from jaxde.runtime.unused_settings import warn_of_unused_settings
 from jaxde.spec.layout import broadcast_bounds
 
 
@@ -235,6 +236,7 @@ def minimize(
         request = dataclasses.replace(request, known=parse_known(known, problem))
     algorithm, planned_workers = _algorithm(algorithm, problem, checkpoint)
     _check_together(request, problem, algorithm)
+    warn_of_unused_settings([algorithm])
     if callable(jac):
         problem = dataclasses.replace(problem, host=True)
 

@@ -16,6 +16,7 @@ from jaxde.problems.problem import Problem
 from jaxde.request import Request
 from jaxde.runtime.design import make_design
 from jaxde.runtime.sweeper import Sweeper
+from jaxde.runtime.unused_settings import warn_of_unused_settings
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -108,6 +109,8 @@ def sweep(
     design = make_design(problem, DE() if algorithm is None else algorithm, grid, seeds)
     design = design.resumed_from(saved_algorithms(checkpoint))
     with Sweeper(design.problems, request) as sweeper:
-        columns = sweeper.run(sweeper.plan(design))
+        plan = sweeper.plan(design)
+        warn_of_unused_settings(point.algorithm for point in design.points)
+        columns = sweeper.run(plan)
     of_point, of_seed = np.divmod(np.arange(design.runs), len(design.seeds))
     return sweeper.study(design, columns, of_point, design.seeds[of_seed])

@@ -26,6 +26,7 @@ from jaxde.machine.jax_config import JaxConfig
 from jaxde.parts import Algorithm
 from jaxde.problems.problem import Problem
 from jaxde.result import Result
+from jaxde.runtime.unused_settings import warn_of_unused_settings
 from jaxde.spec.layout import Layout, structured_bounds
 from jaxde.spec.problem import given_options
 from jaxde.spec.space import check_inside
@@ -123,6 +124,7 @@ class Optimizer:
         )
         stops = Stops(max_evals=max_evals, target=target, tol=tol, patience=patience)
         self._algorithm = bind(Auto() if algorithm is None else algorithm, problem, stops)
+        warn_of_unused_settings([self._algorithm])
         self._config = JaxConfig(wants_x64(dtype))
         with self._config.applied():
             self._state = pure._start(problem, self._algorithm, stops, seed, x0, constrained=False)

@@ -45,6 +45,7 @@ from jaxde.runtime.design import make_design
 from jaxde.runtime.plan import Group, Plan
 from jaxde.runtime.stacking import Stacker
 from jaxde.runtime.table import Columns, columns_of
+from jaxde.runtime.unused_settings import warn_of_unused_settings
 from jaxde.spec.layout import Layout, broadcast_bounds
 from jaxde.spec.problem import warn_if_unresolved
 from jaxde.spec.values import Values, real_numbers
@@ -166,7 +167,9 @@ def init(
     constrained = check_flag("constrained", constrained)
     if problem._layout.choices:
         raise ValueError("a JAX array cannot hold the items of a Choice: use jaxde.Optimizer.")
-    return _start(problem, bind(algorithm, problem, stops), stops, seed, x0, constrained)
+    bound = bind(algorithm, problem, stops)
+    warn_of_unused_settings([bound])
+    return _start(problem, bound, stops, seed, x0, constrained)
 
 
 def ask(state: State) -> PyTree:
@@ -237,7 +240,8 @@ def tell(state: State, values: Given, violations: Given = None) -> State:
 
 
 def _columns_of_group(plan: Plan, group: Group, task: Task) -> Columns:
-    capacities = placement.stages(group.example, group.stacked, len(group.run_ids))
+    runs = len(group.run_ids) * group.shrinking
+    capacities = placement.stages(group.example, group.stacked, runs)
     columns = columns_of(kernel.solve(task, capacities, performance.BLOCK), plan.recorder)
     if plan.design.constrained:
         for name in ("violation", "maxcv"):
@@ -284,6 +288,7 @@ def sweep(
     if any(one.host for one in design.problems.values()):
         raise ValueError("a problem with host=True cannot run in one device call: use jaxde.sweep.")
     plan = Plan.of(design, request)
+    warn_of_unused_settings(point.algorithm for point in design.points)
     caller = JaxConfig.current()
     objectives = [CheckedFunction(one, caller).in_place() for one in design.problems.values()]
     wide = is_accelerator(default_device())
@@ -296,14 +301,15 @@ def sweep(
         jax.tree_util.keystr(path, simple=True, separator="/"): leaf
         for path, leaf in jax.tree.leaves_with_path(tasks)
     }
+    precision = current_float()
     names = list(inputs)
     structure = jax.tree.structure(tasks)
     order = np.argsort(np.concatenate([group.run_ids for group in plan.groups])).astype(np.int32)
 
     def function(inputs: dict[str, Numbers]) -> dict[str, Array]:
-        if current_float() != plan.binder.precision:
+        if current_float() != precision:
             raise ValueError(
-                f"this sweep was made in {plan.binder.precision}: call it with the same jax.enable_x64."
+                f"this sweep was made in {precision}: call it with the same jax.enable_x64."
             )
         given = jax.tree.unflatten(structure, [jnp.asarray(inputs[name]) for name in names])
         parts = [

@@ -24,11 +24,11 @@ from jaxde.machine.hardware import Hardware, cores, format_bytes
 from jaxde.machine.jax_config import JaxConfig
 from jaxde.objective.checking import CheckedFunction
 from jaxde.objective.choice import choose_form
+from jaxde.request import Request
 from jaxde.runtime import preview
 from jaxde.runtime.design import make_design
 from jaxde.runtime.plan import Plan
 from jaxde.runtime.stacking import Stacker
-from jaxde.request import Request
 
 if TYPE_CHECKING:
     from jaxde.benchmark.contest import Contest

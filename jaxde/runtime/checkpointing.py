@@ -7,11 +7,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from jaxde._types import Json, PathLike
 from jaxde.core import snapshots
 from jaxde.core.state import Run
-from jaxde.files import manifest, storage
-from jaxde.files.checkpoint import Arrays, Folder, SavedState, open_folder, report_damage
+from jaxde.files import storage
+from jaxde.files.checkpoint import Arrays, Folder, SavedState, report_damage
 from jaxde.runtime.runner import Batch, Report
 from jaxde.runtime.table import Columns, fill
 

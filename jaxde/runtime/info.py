@@ -8,9 +8,8 @@ import jax
 from jaxde._precision import current_float
 from jaxde._types import Json
 from jaxde._version import __version__
-from jaxde.core import guard
 from jaxde.files import fingerprint, manifest
-from jaxde.files.description import defaults_of, describe, describe_given
+from jaxde.files.description import defaults_of
 from jaxde.machine.hardware import Hardware
 from jaxde.objective.checking import CheckedFunction
 from jaxde.objective.protocol import Objective
@@ -86,7 +85,9 @@ def make_info(
         "dtype": current_float().name,
         "device": f"{devices} x {hardware.devices[0].device_kind}",
         "versions": versions,
-        "problems": [_problem(plan, label, functions[label], objectives[label]) for label in functions],
+        "problems": [
+            _problem(plan, label, functions[label], objectives[label]) for label in functions
+        ],
         "algorithms": [{"label": label, "repr": repr(base)} for label, base in algorithms],
         "defaults": defaults_of(design.algorithms.values()),
         "settings": describe_settings(plan),

@@ -20,7 +20,7 @@ from jaxde.evaluation import failures
 from jaxde.evaluation.objective import PythonObjective
 from jaxde.evaluation.table import Listing
 from jaxde.files import manifest
-from jaxde.files.checkpoint import open_folder, first_call_of
+from jaxde.files.checkpoint import first_call_of, open_folder
 from jaxde.files.description import describe
 from jaxde.files.fingerprint import code_fingerprint
 from jaxde.machine.hardware import Hardware

@@ -46,10 +46,21 @@ class _Split(NamedTuple):
     cost: float
 
 
+def _last_size(algorithm: Algorithm) -> int:
+    return getattr(algorithm, "final_size", None) or algorithm.pop_size
+
+
+def shrinking(algorithms: Sequence[Algorithm], in_step: bool) -> float:
+    """Estimate the share of a program's work that stages could help, as a batch sheds its rows."""
+    sheds_half = [2 * _last_size(one) <= one.pop_size for one in algorithms]
+    # A tile sheds rows only if all its runs do, and the order of their lengths sorts them in part.
+    return float(all(sheds_half) if in_step else np.mean(sheds_half) ** 2)
+
+
 def _generations(algorithm: Algorithm) -> float:
     """Count a run's generations for each evaluation, if its size falls linearly in those."""
     first = algorithm.pop_size
-    last = getattr(algorithm, "final_size", None) or first
+    last = _last_size(algorithm)
     if last == first:
         return 1 / first
     return math.log(first / last) / (first - last)
@@ -109,10 +120,11 @@ def split(algorithms: Sequence[Algorithm], costs: Costs) -> list[np.ndarray]:
         return [everything]
     sizes = np.array([one.pop_size for one in algorithms])
     generations = np.array([_generations(one) for one in algorithms])
-    combinations: dict[tuple[str, ...], list[int]] = {}
+    combinations: dict[tuple[object, ...], list[int]] = {}
     for place, one in enumerate(algorithms):
         names = tuple(getattr(one, field) for field in mixed.OPERATORS)
-        combinations.setdefault(names, []).append(place)
+        has_state = (bool(getattr(one, field)) for field in ("archive", "final_size"))
+        combinations.setdefault((*names, *has_state), []).append(place)
 
     together = _by_size(everything, sizes, generations, costs.mixed_work, costs)
     if together.cost <= len(combinations) * costs.price + len(algorithms) * costs.work:

@@ -63,6 +63,7 @@ class Workload(NamedTuple):
     seeds: int = 1  # of each of its grid points
     all_runs: int = 1  # of the sweep
     sharers: int = 1  # groups that use the same programs
+    shrinking: float = 1.0  # the share of the work that stages could help
     is_series: bool = False  # then the runs come in sweeps of any size, which need the same width
 
 
@@ -97,7 +98,7 @@ def cost_per_evaluation(task: Task) -> int:
     return _own_work(task) + task.objective.cost
 
 
-def _work(task: Task, runs: int, wide: bool) -> int:
+def _work(task: Task, runs: float, wide: bool) -> float:
     each = cost_per_evaluation(task) if wide else work_per_evaluation(task)
     return runs * int(task.limits.max_evals) * each
 
@@ -108,7 +109,7 @@ def _computed_rows(rows: int, next_rows: float, first: int, last: float) -> floa
 
 
 def stages(
-    algorithm: Algorithm, task: Task, runs: int, wide: bool | None = None
+    algorithm: Algorithm, task: Task, runs: float, wide: bool | None = None
 ) -> tuple[int, ...]:
     """Choose the rows that a run passes through, so that compiling and running take least.
 
@@ -221,7 +222,7 @@ def _as_wide_batches(
     if task.reserve is None and fits_on_the_host and not workload.is_series:
         narrower = _narrower(per_device, _work(task, runs_of_the_programs, wide=True))
     return Placement(
-        capacities=stages(algorithm, task, runs_of_the_programs, True),
+        capacities=stages(algorithm, task, runs_of_the_programs * workload.shrinking, True),
         bytes_per_run=size,
         width=per_device * devices,
         narrower=tuple(width * devices for width in narrower),
@@ -290,7 +291,7 @@ def place(
         most = min(fitting // threads, _SERIES_TILE)
 
     runs_of_the_programs = workload.runs * workload.sharers * jax.process_count()
-    capacities = stages(algorithm, task, runs_of_the_programs, False)
+    capacities = stages(algorithm, task, runs_of_the_programs * workload.shrinking, False)
     tile = _tile(algorithm, task, workload.seeds, most)
     # At least eight batches to a thread, so that the threads end at about the same time.
     tiles = max(1, min(most // (8 * tile), int(_BATCH_BYTES / (size * tile))))

@@ -33,6 +33,7 @@ class Group:
     example: Algorithm  # one run's, with the rows of the largest population
     stacked: Task  # its algorithm has a row for each grid point
     sharers: int  # the problems whose runs use the same programs
+    shrinking: float  # the share of its work that stages could help
     workload: placement.Workload | None  # of a whole series, if this is one of its sweeps
 
     @functools.cached_property
@@ -69,6 +70,7 @@ class Group:
             seeds=math.ceil(len(self.seeds) / jax.process_count()),
             all_runs=all_runs,
             sharers=self.sharers,
+            shrinking=self.shrinking,
         )
         return placement.place(self.example, self.stacked, self.objective, hardware, workload)
 
@@ -127,6 +129,7 @@ class Plan:
                 example=stack.example,
                 stacked=task._replace(algorithm=stack.algorithm),
                 sharers=stacker.sharers[label],
+                shrinking=stack.shrinking,
                 workload=stack.workload,
             )
 

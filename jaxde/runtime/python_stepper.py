@@ -295,8 +295,11 @@ class PythonStepper:
         )
         return asked
 
-    def _evaluate_in_turn(self, run: Run, generation: _Generation, wanted: np.ndarray) -> None:
+    def _evaluate_in_turn(
+        self, run: Run, trials: Trials, generation: _Generation, wanted: np.ndarray
+    ) -> Trials:
         """Evaluate trial i of every run together. After a win, a run's later trials are remade."""
+        controls = to_numpy(trials.controls)
         population = to_numpy(run.search.population)
         run = run._replace(search=run.search._replace(population=population))
         # Views with an axis of runs, through which that population is changed.
@@ -312,9 +315,13 @@ class PythonStepper:
             if won.any():
                 members[won, i] = generation.x[won, i]
                 held[won, i] = challengers[won]
-                remade = np.asarray(self._ask(run).trials.x).reshape(members.shape)
+                remade = self._ask(run).trials
                 is_later = wanted & won[:, None] & (np.arange(held.shape[1]) > i)
-                generation.x[is_later] = remade[is_later]
+                generation.x[is_later] = np.asarray(remade.x).reshape(members.shape)[is_later]
+                rows = is_later.reshape(trials.x.shape[:-1])
+                for name, control in controls.items():
+                    control[rows] = np.asarray(remade.controls[name])[rows]
+        return trials._replace(controls=controls)
 
     def advance(self, run: Run, min_running: int) -> Run:
         asked = self._asked = self._asked or self._ask(run)
@@ -327,7 +334,8 @@ class PythonStepper:
         cache = self._objective.cache
         before = 0 if cache is None else cache.count
         if self.task.algorithm.immediate:
-            self._evaluate_in_turn(run, generation, wanted)
+            trials = self._evaluate_in_turn(run, asked.trials, generation, wanted)
+            asked = asked._replace(trials=trials)
         else:
             self._evaluate(generation, range(self.runs), wanted)
         if cache is not None:

@@ -25,6 +25,7 @@ from jaxde.runtime.grid import Label
 from jaxde.runtime.placement import Workload
 
 _STACKS_KEPT = 32  # lists of settings, since a sweep runs the same on each of its problems
+_SHRINKING = 0.1  # of a series of DE; few of its batches shrink as a whole
 
 
 class Stack(NamedTuple):
@@ -33,6 +34,7 @@ class Stack(NamedTuple):
     places: np.ndarray  # among those that were offered
     algorithm: Algorithm  # with a row for each
     example: Algorithm  # one run's, with all of the program's rows
+    shrinking: float = 1.0  # the share of its work that stages could help
     workload: Workload | None = None  # of a whole series
 
 
@@ -107,10 +109,14 @@ class Stacker:
         """Stack settings of one shape, each of which has so many seeds on this problem."""
         algorithms = [one.algorithm for one in bound]
         parts = mixing.split(algorithms, self._costs(task, seeds * self.sharers[label]))
-        return [
-            _stack_of(algorithms, part, mixed.stack([algorithms[place] for place in part]))
-            for part in parts
-        ]
+        stacks = []
+        for part in parts:
+            own = [algorithms[place] for place in part]
+            stack = _stack_of(algorithms, part, mixed.stack(own))
+            if isinstance(stack.example, mixed.MixedDE):
+                stack = stack._replace(shrinking=mixing.shrinking(own, self._in_step))
+            stacks.append(stack)
+        return stacks
 
 
 class Series(NamedTuple):
@@ -137,6 +143,11 @@ def _changed(algorithm: Algorithm, changes: Mapping[str, object]) -> Algorithm:
         if mixed.structure(changed) == structure:
             algorithm = changed
     return algorithm
+
+
+def _with_rows(example: Algorithm, rows: int) -> Algorithm:
+    final_size = example._settings()["final_size"]
+    return _changed(example, {"pop_size": rows, "final_size": final_size and min(final_size, rows)})
 
 
 class SeriesStacker(Stacker):
@@ -171,7 +182,7 @@ class SeriesStacker(Stacker):
         sizes = [one.pop_size for one in examples]
         ranges = []
         for rows in mixing.ranges(min(sizes), max(sizes), costs):
-            spanning = [_changed(one, {"pop_size": rows}) for one in examples]
+            spanning = [_with_rows(one, rows) for one in examples]
             spanning.append(examples[np.argmin(sizes)])  # so that smaller ones are padded
             ranges.append(_Range(rows, tuple(spanning)))
         return ranges
@@ -187,10 +198,6 @@ class SeriesStacker(Stacker):
             self._ranges_of_task[label, structure] = self._ranges[key]
         return self._ranges_of_task[label, structure]
 
-    def _workload(self, runs: int) -> Workload:
-        runs = math.ceil(runs / jax.process_count())
-        return Workload(runs, all_runs=self._series.runs, is_series=True)
-
     def _new_stacks(self, bound: tuple[Bound, ...], ranges: tuple[_Range, ...]) -> list[Stack]:
         algorithms = [one.algorithm for one in bound]
         ordered = mixing.longest_first(algorithms)
@@ -202,18 +209,18 @@ class SeriesStacker(Stacker):
             own = [algorithms[place] for place in part]
             # A setting beyond the examples widens the layout, and so gets another program.
             spanning = ranges[min(index, len(ranges) - 1)].spanning
-            stacked = jax.tree.map(lambda c: c[len(spanning):], mixed.stack([*spanning, *own]))
+            stacked = mixed.stack(own, mixed.layout_of([*spanning, *own]))
             stacks.append(_stack_of(algorithms, part, stacked))
         return stacks
 
     def stacks(self, label: Label, bound: Sequence[Bound], task: Task, seeds: int) -> list[Stack]:
-        runs = self._runs(label)
         if self._binder.can_mix(bound[0].algorithm):
             ranges = self._ranges_for(bound[0], label, task)
             stacks = self._stacks(tuple(bound), ranges)
-            runs = math.ceil(runs / len(ranges))
+            shrinking = 0.0 if self._in_step else _SHRINKING / len(ranges)
         else:
             stacks = super().stacks(label, bound, task, seeds)
-            if not self._has_one_structure:  # there may be hundreds, so none is worth stages
-                runs = 1
-        return [stack._replace(workload=self._workload(runs)) for stack in stacks]
+            shrinking = float(self._has_one_structure)  # of many, none is worth its stages
+        runs = math.ceil(self._runs(label) / jax.process_count())
+        workload = Workload(runs, all_runs=self._series.runs, shrinking=shrinking, is_series=True)
+        return [stack._replace(workload=workload) for stack in stacks]

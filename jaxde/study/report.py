@@ -97,17 +97,17 @@ def image(title: str, png: bytes) -> str:
     return f'<img alt="{html.escape(title)}" src="data:image/png;base64,{data}">'
 
 
-def _table(frame: pd.DataFrame, folded_as: str = "") -> str:
+def table_html(frame: pd.DataFrame, folded_as: str = "") -> str:
     """Return the HTML of a table, which is folded if it is long or has a name for that."""
     text = f"<div>{tables.to_html(frame, max_rows=_MOST_ROWS)}</div>"
     if len(frame) <= _MOST_OPEN_ROWS and not folded_as:
         return text
     shown = f", of which the first {_MOST_ROWS:,} are here" * (len(frame) > _MOST_ROWS)
     name = f"{folded_as or 'The table'}: {len(frame):,} rows{shown}"
-    return f"<details>{_element('summary', name)}{text}</details>"
+    return f"<details>{element('summary', name)}{text}</details>"
 
 
-def _element(tag: str, text: str) -> str:
+def element(tag: str, text: str) -> str:
     return f"<{tag}>{html.escape(text)}</{tag}>"
 
 
@@ -118,7 +118,7 @@ def notice(text: str) -> str:
 
 def section(title: str, *frames: pd.DataFrame) -> str:
     """Return the HTML of a heading and its tables."""
-    return _element("h2", title) + "".join(map(_table, frames))
+    return element("h2", title) + "".join(map(table_html, frames))
 
 
 @contextlib.contextmanager
@@ -145,7 +145,7 @@ def _attempt(heading: str, make: Callable[[], str]) -> str:
     return heading + "".join(notice(note[:1].upper() + note[1:]) for note in notes) + body
 
 
-def _picture(picture: Picture) -> str:
+def picture_html(picture: Picture) -> str:
     def drawn() -> str:
         figure = Figure()
         picture.draw(figure)
@@ -153,7 +153,7 @@ def _picture(picture: Picture) -> str:
         figure.savefig(png, format="png", dpi=96)
         return image(picture.title, png.getvalue())
 
-    return _attempt(_element("h3", picture.title), drawn)
+    return _attempt(element("h3", picture.title), drawn)
 
 
 def _caveats(study: Study) -> list[str]:
@@ -184,7 +184,7 @@ def _importance(overview: Overview) -> str:
         "problem that each field explains, alone or together with others (x). Chance and smaller "
         f"effects make up the other {max(1 - shown['share'].sum(), 0):.0%}."
     )
-    return _element("p", words) + _table(shown.assign(share=shown["share"].map("{:.1%}".format)))
+    return element("p", words) + table_html(shown.assign(share=shown["share"].map("{:.1%}".format)))
 
 
 def _best(overview: Overview, per: list[str]) -> str:
@@ -199,18 +199,18 @@ def _best(overview: Overview, per: list[str]) -> str:
     if groups.size().max() > most:
         table["how many are level"] = groups["best"].transform("size")
         words += f" At most {most} are named; stats.best lists them all."
-    return _element("p", words) + _table(table[groups.cumcount() < most])
+    return element("p", words) + table_html(table[groups.cumcount() < most])
 
 
 def _grid_sections(overview: Overview) -> list[str]:
     """Return the sections on which settings matter, and which are best."""
-    parts = [_attempt(_element("h2", "Which settings matter"), lambda: _importance(overview))]
-    parts.append(_picture(overview.effects()))
-    parts.append(_element("h2", "Which settings are best"))
+    parts = [_attempt(element("h2", "Which settings matter"), lambda: _importance(overview))]
+    parts.append(picture_html(overview.effects()))
+    parts.append(element("h2", "Which settings are best"))
     if overview.problems == 1:
         return [*parts, _attempt("", lambda: _best(overview, []))]
-    parts.append(_attempt(_element("h3", "Over all problems"), lambda: _best(overview, [])))
-    parts.append(_attempt(_element("h3", "On each problem"), lambda: _best(overview, ["problem"])))
+    parts.append(_attempt(element("h3", "Over all problems"), lambda: _best(overview, [])))
+    parts.append(_attempt(element("h3", "On each problem"), lambda: _best(overview, ["problem"])))
     return parts
 
 
@@ -237,23 +237,23 @@ def _tests(overview: Overview) -> list[str]:
     baseline = sizes.idxmin()
     if len(sizes) > _MOST_TESTED:
         reason = f"Left out: {len(sizes)} algorithms are too many to test each against one"
-        return [_element("h2", "Tests") + notice(reason)]
+        return [element("h2", "Tests") + notice(reason)]
 
     def tables_on(on: str) -> str:
         options: dict[str, Any] = {"on": on}
         if on == overview.on:
             options["higher_is_better"] = overview.higher_is_better
-        means = _table(wide_table.table(study, baseline, **options))
-        return means + _table(statistics.compare(study, baseline, **options), "Each test")
+        means = table_html(wide_table.table(study, baseline, **options))
+        return means + table_html(statistics.compare(study, baseline, **options), "Each test")
 
     measures = ["error", *["nfev"] * int(study.runs["success"].any()), overview.on]
-    parts = [_element("h2", f"Against {baseline} (+ better, - worse; rank-sum, 5%)")]
+    parts = [element("h2", f"Against {baseline} (+ better, - worse; rank-sum, 5%)")]
     for on in dict.fromkeys(measures):
-        heading = _element("h3", f"By {_WORDS.get(on, on)}")
+        heading = element("h3", f"By {_WORDS.get(on, on)}")
         parts.append(_attempt(heading, functools.partial(tables_on, on)))
     if overview.problems > 1 and overview.settings == len(sizes):
-        heading = _element("h3", "Mean ranks by the final error")
-        parts.append(_attempt(heading, lambda: _table(statistics.friedman(study).ranks)))
+        heading = element("h3", "Mean ranks by the final error")
+        parts.append(_attempt(heading, lambda: table_html(statistics.friedman(study).ranks)))
     return parts
 
 
@@ -290,8 +290,8 @@ def write_report(
     if "algorithm" in study.axes and study.runs["algorithm"].nunique() > 1:
         parts += _tests(overview)
     finals = list(overview.rates()) or [overview.boxes()]
-    parts.append(_element("h2", "Pictures"))
-    parts += map(_picture, [*overview.heat_maps(), *finals, *overview.courses()])
+    parts.append(element("h2", "Pictures"))
+    parts += map(picture_html, [*overview.heat_maps(), *finals, *overview.courses()])
     parts += summary if overview.fields else []
     parts.append(section("Settings", _options_table(study), settings_as_run(study)))
     write_page(study._title(), parts, path, overwrite)

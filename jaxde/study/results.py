@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 from jaxde import _limits
 from jaxde._types import Json, PathLike
 from jaxde.core.recording import with_values
-from jaxde.core.stopping import Status
 from jaxde.files import storage
 from jaxde.spec.problem import ProblemSpec
 from jaxde.study import fields, ioh_logs, joining, labels, summary, tables

@@ -65,28 +65,28 @@ def _by_race(tuning: "Tuning") -> pd.DataFrame:
 
 def write_report(tuning: "Tuning", path: PathLike, overwrite: bool) -> None:
     """Write the conclusion first, and then the evidence for it."""
-    parts = [page._element("p", conclusion(tuning.validation))]
-    parts.append(f"<div>{page._element('pre', tuning._source)}</div>")
+    parts = [page.element("p", conclusion(tuning.validation))]
+    parts.append(f"<div>{page.element('pre', tuning._source)}</div>")
     parts += map(page.notice, tuning.notes)
 
     parts.append(page.section("Validation", tuning.validation))
     draw = functools.partial(_draw_validation, tuning)
-    parts.append(page._picture(Picture("The start and the winner, on fresh seeds", draw)))
+    parts.append(page.picture_html(Picture("The start and the winner, on fresh seeds", draw)))
 
     parts.append(page.section("Importance"))
     shown = tuning.importance[tuning.importance["share"] >= LEAST_SHARE]
     if len(shown):
         draw = functools.partial(_draw_importance, shown)
-        parts.append(page._picture(Picture("Which fields matter in the first sample", draw)))
+        parts.append(page.picture_html(Picture("Which fields matter in the first sample", draw)))
     else:
-        parts.append(page._element("p", "The first sample shows no field's effect."))
+        parts.append(page.element("p", "The first sample shows no field's effect."))
 
     parts.append(page.section("Races", _by_race(tuning)))
     words = (
         f"A leader's score is its {tuning._score_name} on the pairs of a problem and a seed that "
         "its race compared. It was chosen for that score, so trust the validation instead."
     )
-    parts.append(page._element("p", words))
+    parts.append(page.element("p", words))
     draw = functools.partial(_draw_races, tuning.races)
-    parts.append(page._picture(Picture("How the settings were dropped", draw)))
+    parts.append(page.picture_html(Picture("How the settings were dropped", draw)))
     page.write_page(tuning._title(), parts, path, overwrite)

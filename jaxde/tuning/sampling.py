@@ -8,8 +8,7 @@ import numpy as np
 
 from jaxde._types import Given
 from jaxde.parts import Algorithm
-from jaxde.runtime.grid import _owner as owner_of
-from jaxde.runtime.grid import label_of, naming, with_settings
+from jaxde.runtime.grid import label_of, naming, owner_of, with_settings
 from jaxde.tuning.space import Focus, Space
 
 Changes = dict[str, Given]

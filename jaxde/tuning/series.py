@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxde._sweep import sweep
 from jaxde._types import Given
-from jaxde.core.task import warn_of_unused_settings
 from jaxde.parts import Algorithm
 from jaxde.problems.problem import Problem
 from jaxde.request import Request
@@ -17,6 +16,7 @@ from jaxde.runtime.grid import Label, label_of, owner_of, setting_names
 from jaxde.runtime.stacking import Series
 from jaxde.runtime.sweeper import Sweeper
 from jaxde.runtime.table import Columns, joined
+from jaxde.runtime.unused_settings import warn_of_unused_settings
 from jaxde.study.outcomes import outcomes
 
 if TYPE_CHECKING:

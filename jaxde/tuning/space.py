@@ -11,8 +11,7 @@ from jaxde._checks import match_name
 from jaxde._types import Given
 from jaxde.algorithms import mixed
 from jaxde.parts import Algorithm
-from jaxde.runtime.grid import _owner as owner_of
-from jaxde.runtime.grid import is_several, label_of, setting_names
+from jaxde.runtime.grid import is_several, label_of, owner_of, setting_names
 from jaxde.spec.layout import Layout, as_box
 from jaxde.spec.variables import Choice, Integer, as_variable, ends_of
 

@@ -16,11 +16,11 @@ from jaxde.core.stopping import Stops
 from jaxde.machine.hardware import Hardware
 from jaxde.machine.jax_config import JaxConfig
 from jaxde.objective.checking import CheckedFunction
+from jaxde.request import Request
 from jaxde.runtime import checkpointing, preview
 from jaxde.runtime.design import make_design
 from jaxde.runtime.plan import Plan
 from jaxde.runtime.stacking import Stacker
-from jaxde.request import Request
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::jaxde.CriticalFWarning", "error::jaxde.CheckpointWarning"
