@@ -41,7 +41,8 @@ _STAGING_WORK = 2e10  # below this, a job is over sooner than a second stage wou
 _STAGE_WORK = 5e9
 _EQUATION_WORK = 1e7  # more, for each operation of the objective
 _USUAL_LAST_SIZE = 4
-_SERIES_TILE = 8  # so narrow that a sweep of a few settings wastes little
+_SERIES_TILE = 4  # a wider one runs no faster at n = 5, and a sweep of few settings pads it
+_SERIES_PYTHON_BATCH = 8
 
 # The figures for an accelerator are estimates, from the kernels that XLA compiles for an H100.
 # It does the work of some 200 cores, compiles more slowly, and must repay the whole compilation.
@@ -262,7 +263,7 @@ def _for_python(
         width = math.ceil(workload.runs / batches)
         width = min(most, 8 * math.ceil(width / 8) if width > 1 else 1)
     if workload.is_series:
-        width = min(most, _SERIES_TILE)
+        width = min(most, _SERIES_PYTHON_BATCH)
     # In tiles of one, a run rounds exactly as it does alone, and on a CPU that is no slower.
     tile = 0 if hardware.wide else 1
     return Placement((algorithm.pop_size,), size, width=width, tile=tile, threads=threads)

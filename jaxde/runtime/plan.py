@@ -157,7 +157,7 @@ class Plan:
         )
 
     def result_bytes(self, runs: int) -> int:
-        """Estimate the memory that so many runs' results take, with the copies made for the tables."""
+        """Estimate the memory of so many runs' results, with the copies made for the tables."""
         numbers = self.design.widest + 40  # a run's point, and its columns several times over
         if self.recorder:
             numbers += self.recorder.points * (len(self.recorder.quantities) + 2)

@@ -76,9 +76,9 @@ def joined(parts: Sequence[Columns]) -> Columns:
         arrays = [part[name] for part in parts]
         if name == "population":
             most = max(one.shape[1] for one in arrays)
-            paddings = [((0, 0), (0, most - one.shape[1]), (0, 0)) for one in arrays]
             arrays = [
-                np.pad(*pair, constant_values=np.nan) for pair in zip(arrays, paddings, strict=True)
+                np.pad(one, ((0, 0), (0, most - one.shape[1]), (0, 0)), constant_values=np.nan)
+                for one in arrays
             ]
         columns[name] = np.concatenate(arrays)
     return columns

@@ -108,6 +108,7 @@ def table_html(frame: pd.DataFrame, folded_as: str = "") -> str:
 
 
 def element(tag: str, text: str) -> str:
+    """Return an element that holds this text, escaped."""
     return f"<{tag}>{html.escape(text)}</{tag}>"
 
 
@@ -146,6 +147,8 @@ def _attempt(heading: str, make: Callable[[], str]) -> str:
 
 
 def picture_html(picture: Picture) -> str:
+    """Return a picture under its title, or the reason why it cannot be drawn."""
+
     def drawn() -> str:
         figure = Figure()
         picture.draw(figure)
