@@ -12,7 +12,7 @@ import pandas as pd
 from experiments.lab import HERE, Lab
 
 PAPERS = ("zaharie2003", "zaharie2007", "zaharie2009", "montgomery2010", "polakova2016")
-QUALITY = ("quality", "default", "baselines", "workers")
+QUALITY = ("quality", "default", "baselines", "workers", "components", "adapt_p_m", "tuning")
 BENCHMARKS = (*QUALITY, "speed", "costs", "scale", "drop_in")
 _ROMAN = {"i": "1", "ii": "2", "iii": "3"}
 

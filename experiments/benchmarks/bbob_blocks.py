@@ -1,0 +1,57 @@
+"""Run settings on the BBOB functions, and test them in pairs with the functions as blocks."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+import jaxde
+from experiments.lab import Lab
+from jaxde import problems, stats
+
+TARGET = 1e-8
+
+
+def functions(lab: Lab) -> list[int]:
+    """Return the numbers of the functions to run."""
+    return lab.size(list(range(1, 25)), [1, 2, 8, 10])
+
+
+def runs_on_bbob(
+    lab: Lab,
+    part: str,
+    n: int,
+    algorithms: Mapping[str, jaxde.Algorithm],
+    seeds: range,
+    budget: int,
+    **options: Any,
+) -> pd.DataFrame:
+    """Sweep each function's first instance with seeds of its own, so that blocks share no luck."""
+    tables = []
+    for function in functions(lab):
+        own_seeds = [1000 * function + seed for seed in seeds]
+        arguments = (problems.bbob(function, n), algorithms, None, own_seeds, budget, TARGET)
+        study = lab.sweep(f"{part}-f{function}", *arguments, **{"aocc": True, **options})
+        tables.append(study.runs.assign(problem=function))
+    runs = pd.concat(tables, ignore_index=True).astype({"algorithm": str})
+    return runs[["algorithm", "problem", "seed", "error", "aocc"]]
+
+
+def paired_tests(
+    runs: pd.DataFrame, by: str, baseline: str, per: list[str], on: str = "aocc"
+) -> pd.DataFrame:
+    """Test the other value of `by` against the baseline, for each value of `per`.
+
+    It is the signed-rank test of the functions' means, with Holm's correction over the rows. A +
+    means that the other is better.
+    """
+    runs = runs[[*per, by, "problem", "seed", "error", "aocc"]]
+    tests = stats.signed_rank(runs, baseline, by, on=on, holm=True)
+    return tests[[*per, "better", "worse", "p_value", "mark"]]
+
+
+def with_mean_aocc(
+    table: pd.DataFrame, runs: pd.DataFrame, by: str, per: list[str]
+) -> pd.DataFrame:
+    """Add a column of the mean `aocc` for each value of `by`."""
+    return table.merge(runs.pivot_table("aocc", per, by).reset_index(), on=per)
