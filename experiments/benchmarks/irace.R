@@ -14,7 +14,8 @@ run_batch <- function(experiments, ...) {
   batch$instance <- sapply(experiments, function(one) one$instance)
   batch$seed <- sapply(experiments, function(one) one$seed)
   send("RUN", batch)
-  lapply(as.numeric(readLines(answers, nrow(batch))), function(cost) list(cost = cost))
+  costs <- as.numeric(readLines(answers, nrow(batch)))
+  lapply(costs, function(cost) list(cost = cost, time = NA))
 }
 
 scenario <- list(

@@ -79,10 +79,10 @@ def label_of(function: int, instance: int) -> str:
     return f"f{function}-i{instance}"
 
 
-def by_tune(task: Task, seed: int, checkpoint: Path | None = None) -> jaxde.Tuning:
+def by_tune(task: Task, seed: int) -> jaxde.Tuning:
     """Tune with jaxde, whose runs include those of its validation."""
     train = task.suite(TRAINING)
-    options = task.options | {"log_scale": "pop_size", "seed": seed, "checkpoint": checkpoint}
+    options = task.options | {"log_scale": "pop_size", "seed": seed}
     return jaxde.tune(train, jaxde.DE(), SPACE, task.runs, **options)
 
 
@@ -208,7 +208,7 @@ def _messages(lines: IO[str]) -> Iterator[tuple[str, list[dict[str, str]]]]:
 
 
 def by_irace(runs: Runs, seed: int, test: str) -> Setting:
-    """Tune with the R package and its defaults. It meets each function before any meets it again."""
+    """Tune with the R package and its defaults. It meets every function before any twice."""
     pairs = list(itertools.chain(*_blocks(runs.task, np.random.default_rng(seed))))
     arguments = (irace_parameters(), len(pairs), runs.task.runs, seed + 1, test)
     command = ["Rscript", str(Path(__file__).with_name("irace.R")), *map(str, arguments)]

@@ -1,0 +1,170 @@
+"""Measure what `jaxde.tune` finds on BBOB, beside other tuners, and how honest it is."""
+
+import os
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from scipy import stats
+
+import jaxde
+from experiments.benchmarks import modde_peer, tuners
+from experiments.benchmarks.modde_peer import Setting
+from experiments.benchmarks.tuners import HELD_OUT, Run, Runs, Task
+from experiments.lab import Lab
+
+_RIVALS: dict[str, Callable[[Runs, int], Setting]] = {
+    "irace, F-test": lambda runs, seed: tuners.by_irace(runs, seed, "F-test"),
+    "irace, t-test": lambda runs, seed: tuners.by_irace(runs, seed, "t-test"),
+    "TPE": lambda runs, seed: tuners.by_optuna(runs, seed, is_random=False),
+    "random": lambda runs, seed: tuners.by_optuna(runs, seed, is_random=True),
+}
+_SAMPLED = 20  # one in so many of irace's runs is made again by modde
+
+
+class Found(NamedTuple):
+    """Holds a tuning's winner and its cost, and a sample of a rival's runs."""
+
+    setting: Setting
+    runs: int
+    seconds: float
+    cpu_seconds: float
+    sample: list[Run]
+
+
+def _clocks() -> np.ndarray:
+    """Return the wall's seconds, and the CPU's of this process and its children."""
+    return np.array([time.perf_counter(), sum(os.times()[:4])])
+
+
+def search(tuner: str, cache: str, seed: int, *size: int) -> Found:
+    """Tune once. With `cache` "cold", every program is compiled."""
+    if cache == "cold":
+        os.environ["JAXDE_CACHE"] = "off"
+    task = Task(*size)
+    began = _clocks()
+    if tuner == "tune":
+        tuned = tuners.by_tune(task, seed)
+        setting = {name: getattr(tuned.best, name) for name in tuners.SPACE}
+        return Found(setting, len(tuned.study.runs), *_clocks() - began, [])
+    with tuners.runs_for(task) as runs:
+        setting = _RIVALS[tuner](runs, seed)
+    return Found(setting, len(runs.made), *_clocks() - began, runs.made[::_SAMPLED])
+
+
+def _found(lab: Lab, tuner: str, task: Task, seed: int, cache: str = "warm") -> Found:
+    """Tune in a fresh process, and alone, so that the seconds count."""
+    return Found(*lab.cached_map(search, [(tuner, cache, seed, *task)])[0])
+
+
+def _task(lab: Lab, dim: int, runs: int) -> Task:
+    return lab.size(Task(dim, 24, 10_000, runs), Task(dim, 2, 400, 1000))
+
+
+def _held_out(lab: Lab, dim: int, runs: int) -> pd.DataFrame:
+    task = _task(lab, dim, runs)
+    found = _found(lab, "tune", task, seed=0)
+    suite = task.suite(HELD_OUT)
+    algorithms = {"DE": jaxde.DE(), "SHADE": jaxde.SHADE(15), "tuned": jaxde.DE(**found.setting)}
+    rows = []
+    for name, algorithm in algorithms.items():
+        study = lab.sweep(f"{name}-n{dim}", suite, algorithm, seeds=lab.seeds(5), **task.options)
+        by_seed = study.runs.groupby("seed")["aocc"].mean()
+        rows.append({"algorithm": name, "aocc": by_seed.mean(), "standard_error": by_seed.sem()})
+    rows[-1] |= {"runs": found.runs, "seconds": found.seconds, "cpu_seconds": found.cpu_seconds}
+    return pd.DataFrame([*rows[:-1], {**rows[-1], **found.setting}])
+
+
+def bbob5(lab: Lab) -> pd.DataFrame:
+    """Tune at n = 5 on instances 1 to 5, and score the winner on instances 6 to 15."""
+    return _held_out(lab, 5, 50_000)
+
+
+def bbob30(lab: Lab) -> pd.DataFrame:
+    """Do the same at n = 30, with fewer runs."""
+    return _held_out(lab, 30, 10_000)
+
+
+def repeats(lab: Lab) -> pd.DataFrame:
+    """Tune five times with each tuner and 5,000 runs, and score each winner as above."""
+    task = _task(lab, 5, 5000)
+    found = {
+        (tuner, seed): _found(lab, tuner, task, seed)
+        for tuner in (*_RIVALS, "tune")
+        for seed in range(lab.seeds(5))
+    }
+    winners = dict(enumerate(jaxde.DE(**one.setting) for one in found.values()))
+    study = lab.sweep("winners", task.suite(HELD_OUT), winners, seeds=2, **task.options)
+    scores = study.runs.groupby("algorithm", observed=True)["aocc"].mean()
+    rows = []
+    for place, ((tuner, seed), one) in enumerate(found.items()):
+        cost = {"runs": one.runs, "seconds": one.seconds, "cpu_seconds": one.cpu_seconds}
+        rows.append({"tuner": tuner, "seed": seed, "aocc": scores[place], **cost, **one.setting})
+    return pd.DataFrame(rows)
+
+
+def rivals(lab: Lab) -> pd.DataFrame:
+    """Sum up the repeats, with a rank-sum test of each rival's scores against those of `tune`."""
+    table = repeats(lab)
+    ours = table.loc[table["tuner"] == "tune", "aocc"]
+    summary = table.groupby("tuner").agg(
+        aocc=("aocc", "mean"),
+        least=("aocc", "min"),
+        greatest=("aocc", "max"),
+        p_value=("aocc", lambda scores: stats.mannwhitneyu(scores, ours).pvalue),
+        median_seconds=("seconds", "median"),
+        median_cpu_seconds=("cpu_seconds", "median"),
+    )
+    return summary.reset_index()
+
+
+def seconds(lab: Lab) -> pd.DataFrame:
+    """Time `tune` with no cache, and scale modde's time for a sample of the runs that irace made.
+
+    irace's own time is left out, which favours it.
+    """
+    task = _task(lab, 5, 5000)
+    cold = _found(lab, "tune", task, 0, "cold")
+    found = _found(lab, "irace, F-test", task, 0)
+    began = _clocks()
+    for seed, (setting, function, instance) in enumerate(found.sample):
+        modde_peer.run(setting, function, instance, task.dim, task.max_evals, seed)
+    scaled = (_clocks() - began) * found.runs / len(found.sample)
+    rows = [("tune, no cache", cold.seconds, cold.cpu_seconds), ("irace with modde", *scaled)]
+    return pd.DataFrame(rows, columns=["tuner", "seconds", "cpu_seconds"])
+
+
+def white_noise(x: Array) -> Array:
+    """Scramble a point into [0, 1). Each new point is a fresh draw, so no search is better."""
+    code = jnp.zeros((), np.uint32)
+    for cell in jnp.asarray(x * 2**30).astype(np.uint32):
+        code += cell
+        for _ in range(3):
+            code = (code ^ code >> 16) * np.uint32(0x45D9F3B)
+    return (code >> 8).astype(x.dtype) / 2**24
+
+
+def verdicts(first: int, count: int) -> list[str]:
+    """Tune on white noise with so many seeds, and return what each validation says."""
+    problem = jaxde.Problem(white_noise, [(0, 1)] * 5, f_opt=0)
+    space = {"F": (0.3, 1), "CR": (0, 1)}
+    options: dict[str, Any] = {"runs": 500, "max_evals": 100}
+    return [
+        jaxde.tune(problem, jaxde.DE(20), space, seed=seed, **options).validation["verdict"][0]
+        for seed in range(first, first + count)
+    ]
+
+
+def null(lab: Lab) -> pd.DataFrame:
+    """Count the verdicts of `validation` on a problem where no setting matters."""
+    count = lab.size(100, 3)
+    found = lab.cached_map(verdicts, [(first, count) for first in range(0, 4 * count, count)])
+    table = pd.Series(np.concatenate(found), name="verdict").value_counts().reset_index()
+    return table.assign(share=table["count"] / table["count"].sum())
+
+
+ITEMS = {item.__name__: item for item in (bbob5, bbob30, repeats, rivals, seconds, null)}
