@@ -148,3 +148,13 @@ def test_a_wrong_answer_late_in_a_sweep_is_refused():
 
     with pytest.raises(ValueError, match="must return a real scalar"):
         jaxde.sweep(Problem(function, BOX, host=True), DE(10), None, SEEDS, 205)
+
+
+@pytest.mark.slow
+def test_trials_that_are_remade_after_a_win_record_their_own_repairs():
+    def history(host):
+        problem = Problem(bowl, BOX, host=host)
+        algorithm = DE(10, F=1.5, updating="immediate")
+        return jaxde.sweep(problem, algorithm, None, 2, 100, record="repaired").history
+
+    np.testing.assert_allclose(history(True)["repaired"], history(False)["repaired"])

@@ -8,7 +8,9 @@ from typing import Any
 from jaxde._interrupts import interruptible
 from jaxde.cli.commands import app
 from jaxde.cli.device_check import check_device
+from jaxde.cli.tuning import tune
 
+app.command("tune")(tune)
 app.command("check-device")(check_device)
 
 

@@ -13,7 +13,8 @@ import jaxde
 from jaxde import _jax_internals
 from jaxde._checks import check_count, match_name
 from jaxde._precision import wants_x64
-from jaxde.cli import parsing
+from jaxde.cli import options, parsing
+from jaxde.cli.options import Text
 from jaxde.compilation import disk_cache
 from jaxde.contract.idle_code import faults_of_the_class
 from jaxde.core.guard import is_unbounded
@@ -45,21 +46,6 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"token_normalize_func": str.lower, "help_option_names": ["-h", "--help"]},
 )
-
-Text = str | None
-DataDir = Annotated[Path | None, Option(help="The CEC organisers' files.")]
-Dtype = Annotated[Text, Option(help="float64 or float32.")]
-MaxMemory = Annotated[Text, Option(help="A size such as 2GB.")]
-Devices = Annotated[int | None, Option(help="How many local devices to use.")]
-
-
-def _check_folder(out: Path, overwrite: bool, files: tuple[str, ...]) -> None:
-    """Refuse, before any work is done, a folder that could not take the results."""
-    nearest = next(folder for folder in (out, *out.absolute().parents) if folder.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise ValueError(f"--out must be a folder that can be written, but {nearest} is not.")
-    for name in files:
-        storage.refuse_existing(out / name, overwrite)
 
 
 def _write_results(study: "Study", out: Path, overwrite: bool) -> None:
@@ -133,56 +119,50 @@ def _unlabelled(named: dict[str, Any]) -> Any:
 @app.command("sweep")
 def sweep(
     context: typer.Context,
-    problem: Annotated[Text, Option(help="Names from `jaxde list`, or FILE.py:FUNCTION.")] = None,
-    dim: Annotated[Text, Option(help="The number of variables.")] = None,
-    shift: Annotated[bool, Option("--shift", help="Move the optimum.")] = False,
-    rotate: Annotated[bool, Option("--rotate", help="Rotate the function.")] = False,
-    instance: Annotated[int | None, Option(help="Seeds the shift and the rotation.")] = None,
-    data_dir: DataDir = None,
-    bounds: Annotated[Text, Option(help="low:high, or one such for each variable.")] = None,
-    start_bounds: Annotated[Text, Option(help="Where the first population lies.")] = None,
-    f_opt: Annotated[float | None, Option(help="Your function's least value.")] = None,
-    host: Annotated[bool, Option("--host", help="Call your function from Python.")] = False,
-    vectorized: Annotated[
-        bool, Option("--vectorized", help="It takes a whole population.")
-    ] = False,
-    workers: Annotated[int | None, Option(help="Processes that call your function.")] = None,
-    timeout: Annotated[float | None, Option(help="The seconds that a call may take.")] = None,
-    on_error: Annotated[Text, Option(help="raise, or nan to go on after a call fails.")] = None,
-    retries: Annotated[int | None, Option(help="How often a failed call is tried again.")] = None,
-    algorithm: Annotated[str, Option(help="Names from `jaxde list`, or FILE.py:CLASS.")] = "DE",
-    pop_size: Annotated[Text, Option(help="The population's size, such as 50 or 5n.")] = None,
-    F: Annotated[Text, Option("--F", help="The scale factor; low..high dithers.")] = None,
-    CR: Annotated[Text, Option("--CR", help="The crossover rate.")] = None,
-    p_m: Annotated[Text, Option(help="The share of components to mutate, in place of CR.")] = None,
-    mutation: Annotated[Text, Option(help="Names from `jaxde list`.")] = None,
-    crossover: Annotated[Text, Option(help="Names from `jaxde list`.")] = None,
-    repair: Annotated[Text, Option(help="Names from `jaxde list`.")] = None,
-    other: Annotated[list[str] | None, Option("--set", help="Any setting: name=values.")] = None,
+    problem: options.Problem = None,
+    dim: options.Dim = None,
+    shift: options.Shift = False,
+    rotate: options.Rotate = False,
+    instance: options.Instance = None,
+    data_dir: options.DataDir = None,
+    bounds: options.Bounds = None,
+    start_bounds: options.StartBounds = None,
+    f_opt: options.FOpt = None,
+    host: options.Host = False,
+    vectorized: options.Vectorized = False,
+    workers: options.Workers = None,
+    timeout: options.Timeout = None,
+    on_error: options.OnError = None,
+    retries: options.Retries = None,
+    algorithm: options.Algorithm = "DE",
+    pop_size: options.PopSize = None,
+    F: options.F = None,
+    CR: options.CR = None,
+    p_m: options.PM = None,
+    mutation: options.Mutation = None,
+    crossover: options.Crossover = None,
+    repair: options.Repair = None,
+    other: options.Other = None,
     grid_file: Annotated[
         Path | None, Option("--grid", help="A CSV file with a row for each setting.")
     ] = None,
     seeds: Annotated[str, Option(help="A count, or a list or range of seeds.")] = "30",
-    max_evals: Annotated[float | None, Option(help="Each run's budget. Default 10,000 n.")] = None,
-    max_generations: Annotated[int | None, Option(help="A limit on generations.")] = None,
-    target: Annotated[float | None, Option(help="The error at which a run succeeds.")] = None,
-    min_variance: Annotated[float | None, Option(help="Stop a run below this variance.")] = None,
-    patience: Annotated[
-        float | None, Option(help="Stop a run after so many evaluations without a better value.")
-    ] = None,
+    max_evals: options.MaxEvals = None,
+    max_generations: options.MaxGenerations = None,
+    target: options.Target = None,
+    min_variance: options.MinVariance = None,
+    patience: options.Patience = None,
     record: Annotated[Text, Option(help="Quantities to record, or `all`.")] = None,
     record_points: Annotated[int, Option(help="Points recorded for each run.")] = 101,
-    aocc: Annotated[bool, Option("--aocc", help="Score each run's whole course.")] = False,
-    aocc_limits: Annotated[Text, Option(help="The errors that aocc spans: 1e-8:1e2.")] = None,
-    dtype: Dtype = None,
-    checkpoint: Annotated[
-        Path | None, Option(help="A folder to save to and carry on from.")
-    ] = None,
-    max_memory: MaxMemory = None,
-    devices: Devices = None,
-    batching: Annotated[str, Option(help="wide: an accelerator's plan. tiles: a CPU's.")] = "auto",
+    aocc: options.Aocc = False,
+    aocc_limits: options.AoccLimits = None,
+    dtype: options.Dtype = None,
+    checkpoint: options.Checkpoint = None,
+    max_memory: options.MaxMemory = None,
+    devices: options.Devices = None,
+    batching: options.Batching = "auto",
     out: Annotated[Path | None, Option(help="A folder for the study, tables and plot.")] = None,
-    overwrite: Annotated[bool, Option("--overwrite", help="Replace the files in --out.")] = False,
+    overwrite: options.Overwrite = False,
 ) -> None:
     """Run every combination of the values with every seed, and print a row a setting.
 
@@ -199,12 +179,10 @@ def sweep(
         raise ValueError("--problem is needed; `jaxde list` shows the names.")
 
     problems = parsing.ProblemOptions(
-        shift, rotate, instance, data_dir, bounds, start_bounds, f_opt, host, vectorized
-    ).build(problem, dim)
+        shift, rotate, None, data_dir, bounds, start_bounds, f_opt, host, vectorized
+    ).build(problem, dim, instance)
     named = {"pop_size": pop_size, "mutation": mutation, "crossover": crossover, "repair": repair}
-    named |= {"F": F, "CR": CR, "p_m": p_m}
-    settings = [(name, text) for name, text in named.items() if text is not None]
-    settings += map(parsing.assignment, other or [])
+    settings = parsing.given_settings(named | {"F": F, "CR": CR, "p_m": p_m}, other)
     algorithms, grid = parsing.algorithms_and_grid(algorithm, settings, grid_file)
     design = (_unlabelled(problems), _unlabelled(algorithms), grid, parsing.seeds(seeds))
     limits: dict[str, Any] = {"max_evals": max_evals, "max_generations": max_generations}
@@ -216,7 +194,7 @@ def sweep(
         return
 
     if out is not None:
-        _check_folder(out, overwrite, _FILES)
+        options.check_folder(out, overwrite, _FILES)
     study = jaxde.sweep(
         *design,
         **limits,
@@ -293,15 +271,15 @@ def benchmark(
     rival_evals: Annotated[
         float | None, Option(help="The rivals' budget, where their files do not say it.")
     ] = None,
-    data_dir: DataDir = None,
+    data_dir: options.DataDir = None,
     functions: Annotated[Text, Option(help="Only these functions, such as 1,3:10.")] = None,
     runs: Annotated[
         int | None, Option(help="Runs (in BBOB, instances), if not the official.")
     ] = None,
     max_evals: Annotated[float | None, Option(help="The budget, if not the official.")] = None,
-    dtype: Dtype = None,
-    max_memory: MaxMemory = None,
-    devices: Devices = None,
+    dtype: options.Dtype = None,
+    max_memory: options.MaxMemory = None,
+    devices: options.Devices = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the results in --out.")] = False,
 ) -> None:
     """Run a suite's official protocol, and write its result files, tables, scores and report."""
@@ -322,17 +300,17 @@ def benchmark(
     repeated = [name for name in names if names.count(name) > 1]
     if repeated:
         raise ValueError(f"two contenders are called {repeated[0]}: use --rival NAME=FOLDER.")
-    _check_folder(out, overwrite, ("report.html", "errors.csv", "study.npz"))
+    options.check_folder(out, overwrite, ("report.html", "errors.csv", "study.npz"))
 
     notices = _notices(contest, algorithms, rivals)
     for notice in notices:
         typer.echo(f"Note: {notice}.", err=True)
 
     entries = []
-    options = {"dtype": dtype, "max_memory": max_memory, "devices": devices}
+    machine = {"dtype": dtype, "max_memory": max_memory, "devices": devices}
     for name, one in algorithms.items():
         typer.echo(f"Running {name}", err=True)
-        entries.append(contest.run(name, one, out / "checkpoint", **options))
+        entries.append(contest.run(name, one, out / "checkpoint", **machine))
     if jax.process_index() == 0:
         found, notes = report.write(contest, entries, rivals, notices, out)
         for note in notes:

@@ -278,17 +278,25 @@ class ProblemOptions:
                 problem = member(suite, number, dim, self.data_dir, self.instance)
         return dataclasses.replace(problem, **self._boxes(dim))
 
-    def build(self, names: str, dims: str | None) -> dict[str, Problem]:
-        """Return each named problem at each dimension, by label."""
+    def build(
+        self, names: str, dims: str | None, instances: str | None = None
+    ) -> dict[str, Problem]:
+        """Return each named problem at each dimension and in each instance, by label."""
         sizes: list[int | None] = [None]
         if dims is not None:
             sizes = [check_count("--dim", dim) for dim in value_list("--dim", dims)]
+        numbers = [self.instance]
+        if instances is not None:
+            listed = value_list("--instance", instances)
+            numbers = [check_count("--instance", number, 0, 2**32 - 1) for number in listed]
         problems = {}
-        for name in _problem_names(names):
-            make = self._own if ".py:" in name else self._built_in
-            for dim in sizes:
-                label = f"{name} n={dim}" if len(sizes) > 1 else name
-                problems[label] = make(name, dim)
+        for name, number, dim in itertools.product(_problem_names(names), numbers, sizes):
+            options = dataclasses.replace(self, instance=number)
+            if len(numbers) > 1 and name in CLASSIC and not (self.shift or self.rotate):
+                raise ValueError(f"all instances of {name} are equal without --shift or --rotate.")
+            make = options._own if ".py:" in name else options._built_in
+            label = f"{name} i={number}" if len(numbers) > 1 else name
+            problems[f"{label} n={dim}" if len(sizes) > 1 else label] = make(name, dim)
         return problems
 
 
@@ -311,12 +319,18 @@ def _problem_names(names: str) -> list[str]:
     return chosen
 
 
-def assignment(text: str) -> tuple[str, str]:
+def _assignment(text: str) -> tuple[str, str]:
     """Split the value of `--set` into a setting's name and its values."""
     name, equals, values = text.partition("=")
     if not equals:
         raise ValueError(f"--set needs name=values, as in --set gamma=0.5,1; not {text!r}.")
     return name, values
+
+
+def given_settings(named: dict[str, str | None], others: list[str] | None) -> list[tuple[str, str]]:
+    """List the fields that their own options and `--set` give, each with the text of its values."""
+    settings = [(name, text) for name, text in named.items() if text is not None]
+    return settings + [_assignment(text) for text in others or []]
 
 
 def _listed_settings(path: Path, known: list[str]) -> list[dict[str, Given]]:

@@ -259,7 +259,8 @@ class Overview:
             plots["Targets reached, over all problems"] = pooled
         if "best" in recorded:
             plots["Convergence"] = functools.partial(plotting.convergence, col=problems)
-        adapts = study.summary()["CR_used"].isna().any()
+        adapts_F = any(one["algorithm"].get("adapt_F") for one in study.info["settings"])
+        adapts = adapts_F or study.summary()["CR_used"].isna().any()
         for name in ("F_mean", "CR_mean", "exp_share"):
             if adapts and name in recorded and study.history[name].nunique() > 1:
                 title = f"Course of the {scales.title_of(name)}"

@@ -203,6 +203,7 @@ class Study:
         | `mutated` | The measured p_m |
         | `F`, `CR` | The values that trials were made with, in the columns `F_mean` and `CR_mean` |
         | `F_first`, `CR_first` | The same for the first component alone |
+        | `repaired` | The share of components that left the bounds; not in `record=True` |
         | `exp_share` | The share of trials made by exponential crossover |
         | any other | A measure or control of the algorithm's own, which `record=True` leaves out |
 

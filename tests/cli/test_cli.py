@@ -158,3 +158,10 @@ def test_a_sweep_of_listed_settings_with_the_anytime_score(run, tmp_path):
     assert pd.read_csv("out/runs.csv")["aocc"].tolist() == pytest.approx(expected.runs["aocc"])
     assert run("report out")[0] == 0
     assert "The best by aocc" in (tmp_path / "out/study.html").read_text("utf-8")
+
+
+def test_a_sweep_sets_the_components_and_none():
+    settings = [("adapt_f", "none,JDE"), ("archive", "None,1"), ("final_size", "6"), ("p", "none")]
+    algorithms, grid = parsing.algorithms_and_grid("de", settings)
+    assert algorithms == {"DE": jaxde.DE(final_size=6)}
+    assert grid == {"adapt_F": [None, "JDE"], "archive": [None, 1]}

@@ -1,6 +1,7 @@
 """A grid of DE's operators and sizes shares programs, and each run is the one that it is alone."""
 
 import shutil
+import warnings
 from pathlib import Path
 
 import jax
@@ -17,7 +18,7 @@ from jaxde.machine.hardware import Hardware
 from jaxde.machine.jax_config import JaxConfig
 from jaxde.objective.checking import CheckedFunction
 from jaxde.request import Request
-from jaxde.runtime import checkpointing, preview
+from jaxde.runtime import checkpointing, preview, sweeping
 from jaxde.runtime.design import make_design
 from jaxde.runtime.plan import Plan
 from jaxde.runtime.stacking import Stacker
@@ -254,3 +255,35 @@ def test_a_padded_checkpoint_carries_on_in_another_grid(tmp_path, monkeypatch, a
         alone = sweep([size], checkpoint=tmp_path / str(size)).runs
         expected = whole[whole["pop_size"] == size].reset_index(drop=True)
         pd.testing.assert_frame_equal(alone, expected, rtol=1e-9)
+
+
+def test_a_grid_of_all_components_shares_a_few_programs_without_stages():
+    grid = {"pop_size": [10, 30, 100], "mutation": ["rand/1", "current-to-pbest/1"]}
+    grid |= {"adapt_F": [None, "jde", "shade"], "archive": [None, 1], "final_size": [None, 4, 10]}
+    groups = groups_of(DE(), grid, 10, max_evals=10_000)
+    assert len(groups) <= 3
+    assert {len(group.place(Hardware.choose(), 1080).capacities) for group in groups} == {1}
+
+
+def test_a_shrinking_population_counts_for_its_generations():
+    # From 40 to 4 a run has ln(10) / 36 = 1 / 15.6 generations for each evaluation.
+    settings = [DE(16), DE(40), DE(40, final_size=4), DE(15)]
+    (group,) = groups_of(dict(enumerate(settings)), max_evals=100)
+    assert group.points.tolist() == [3, 2, 0, 1]
+
+
+def test_a_field_without_effect_is_warned_of_unless_some_setting_uses_it(monkeypatch):
+    monkeypatch.setattr(sweeping, "_run_groups", lambda *_: None)
+    sphere = problems.sphere(2)
+    calls = [
+        lambda: jaxde.sweep(sphere, [DE(p=0.2), jaxde.JADE()], None, 1, 200),
+        lambda: jaxde.sweep(sphere, DE(), {"p": [None, 0.1, 0.2]}, 1, 200),
+        lambda: jaxde.minimize(sphere, algorithm=DE(10, p=0.2), max_evals=10),
+        lambda: jaxde.Optimizer(DE(10, p=0.2), BOX),
+    ]
+    for call in calls:
+        with pytest.warns(UserWarning, match="DE's p has no effect") as seen:
+            call()
+        assert len(seen) == 1
+    with warnings.catch_warnings(action="error"):
+        jaxde.sweep(sphere, DE(p=0.2), {"mutation": ["rand/1", "current-to-pbest/1"]}, 1, 200)
