@@ -49,10 +49,8 @@ def assert_as_a_sweep(series, given, labels, settings, seeds, **options):
 
 
 def test_later_sweeps_compile_nothing_and_the_study_has_all_in_order(compilations, tmp_path):
-    with (
-        warnings.catch_warnings(action="error"),
-        SweepSeries(SPHERES, EXAMPLES, 50, OPTIONS) as one,
-    ):
+    one = SweepSeries(SPHERES, EXAMPLES, 50, OPTIONS)
+    with warnings.catch_warnings(action="error"), one:
         first = one.run([2], {2: SETTINGS[2]}, [5])
         before = compilations()
         second = one.run([1, 2], SETTINGS, [9, 3])
@@ -142,10 +140,10 @@ def test_failures_are_summed_up_once_and_only_a_function_without_any_value_ends_
         return (x**2).sum()
 
     given = in_python(fails_on_the_right, on_error="nan")
-    with pytest.warns(jaxde.EvaluationWarning) as seen:
-        with SweepSeries(given, EXAMPLES, 50, OPTIONS) as series:
-            for seed in range(3):
-                series.run(["own"], SETTINGS, [seed])
+    series = SweepSeries(given, EXAMPLES, 50, OPTIONS)
+    with pytest.warns(jaxde.EvaluationWarning) as seen, series:
+        for seed in range(3):
+            series.run(["own"], SETTINGS, [seed])
     assert len(seen) == 1
 
     given = in_python(lambda x: 1 / 0, on_error="nan")
@@ -157,10 +155,10 @@ def test_failures_are_summed_up_once_and_only_a_function_without_any_value_ends_
 def test_a_setting_whose_every_call_fails_ranks_without_a_value():
     given = in_python(lambda x: 1 / int(x[0] != 4), on_error="nan")
     stuck = DE(4, start=np.full((4, 2), 4.0))
-    with pytest.warns(jaxde.EvaluationWarning, match="60 calls"):
-        with SweepSeries(given, EXAMPLES, 50, OPTIONS) as series:
-            series.run(["own"], {0: DE(10)}, [0])
-            assert series.run(["own"], {1: stuck}, [0])["status"].item() == "all_nan"
+    series = SweepSeries(given, EXAMPLES, 50, OPTIONS)
+    with pytest.warns(jaxde.EvaluationWarning, match="60 calls"), series:
+        series.run(["own"], {0: DE(10)}, [0])
+        assert series.run(["own"], {1: stuck}, [0])["status"].item() == "all_nan"
 
 
 @pytest.mark.slow
@@ -196,11 +194,11 @@ def test_a_users_class_and_function_are_traced_once_for_all_races(monkeypatch):
     with_code_hash = binding.with_code_hash
     monkeypatch.setattr(binding, "with_code_hash", lambda t: hashed.append(0) or with_code_hash(t))
     problem = Problem(lambda x: jnp.sum(x**2) - 1, BOX)
-    with pytest.warns(jaxde.AccuracyWarning, match="values below 0") as seen:
+    with pytest.warns(jaxde.AccuracyWarning, match="far below its f_opt") as seen:
         tuned = jaxde.tune(problem, Mine(8), {"F": (0.1, 1), "pop_size": Choice([6, 8])}, 300, 80)
     assert len(tuned.races) > 2
     assert len(hashed) == 2
-    assert sum("values below 0" in str(one.message) for one in seen) == 1
+    assert len(seen) == 1
 
 
 @pytest.mark.slow
