@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 
 import jax
 import numpy as np
@@ -42,7 +42,7 @@ class Group:
         return (self.points[:, None] * len(self.seeds) + np.arange(len(self.seeds))).ravel()
 
     @functools.cached_property
-    def series_key(self) -> Hashable:
+    def series_key(self) -> tuple[object, ...] | None:
         """Return what is equal for a series' groups that differ only in their settings' numbers."""
         if self.workload is None:
             return None

@@ -50,9 +50,10 @@ def rounded(value: Given) -> Given:
 def unified(values: Sequence[Hashable]) -> list[Hashable]:
     """Replace the values that differ only by rounding with the shortest of them."""
     shortest: dict[Hashable, Hashable] = {}
+    chosen: dict[Hashable, Hashable] = {}
     for value in sorted({one for one in values if isinstance(one, float | str)}, key=_by_length):
-        shortest.setdefault(rounded(value), value)
-    return [shortest[rounded(one)] if isinstance(one, float | str) else one for one in values]
+        chosen[value] = shortest.setdefault(rounded(value), value)
+    return [chosen[one] if isinstance(one, float | str) else one for one in values]
 
 
 def _by_length(value: Hashable) -> tuple[int, str]:
@@ -152,27 +153,44 @@ def label_of(name: str, changed: Json, with_hash: bool = False) -> str:
     return f"{name}({', '.join([*shown, mark])})"
 
 
+def _distinct(entries: Sequence[Json]) -> tuple[list[Json], list[int]]:
+    """Return the entries whose fields differ, and each one's place among them."""
+    firsts: dict[str, int] = {}
+    distinct: list[Json] = []
+    places = []
+    for entry in entries:
+        text = repr([entry["algorithm"], entry["given"], entry.get("implied")])
+        if text not in firsts:
+            firsts[text] = len(distinct)
+            distinct.append(entry)
+        places.append(firsts[text])
+    return distinct, places
+
+
 def labels_of(entries: Sequence[Json], defaults: Defaults) -> list[str]:
     """Label settings by all their fields. Those that rounding would make alike get a hash."""
+    distinct, places = _distinct(entries)  # most settings are run on many problems
     described = [
         (class_name(one["algorithm"]), given_fields(one, defaults, changed_only=True))
-        for one in entries
+        for one in distinct
     ]
     labels = [label_of(*one) for one in described]
     holders: dict[str, set[str]] = {}
     for label, one in zip(labels, described, strict=True):
         holders.setdefault(label, set()).add(key_of(*one))
-    return [
+    labels = [
         label_of(*one, with_hash=True) if len(holders[label]) > 1 else label
         for label, one in zip(labels, described, strict=True)
     ]
+    return [labels[place] for place in places]
 
 
 def used_cells(entries: Sequence[Json], defaults: Defaults) -> list[dict[str, Hashable]]:
     """Return each entry's fields. One that was left out shows the value that its runs had."""
+    distinct, places = _distinct(entries)
     keys = []
     cells: dict[str, dict[str, Hashable]] = {}
-    for entry in entries:
+    for entry in distinct:
         given = given_fields(entry, defaults)
         used = flat_fields(entry["algorithm"], defaults) | entry.get("implied", {})
         own: Json = {"class": class_name(entry["algorithm"])}
@@ -181,7 +199,7 @@ def used_cells(entries: Sequence[Json], defaults: Defaults) -> list[dict[str, Ha
         known = cells.setdefault(keys[-1], own)
         if known is not own:
             known |= {name: DEFAULT for name in own if rounded(known[name]) != rounded(own[name])}
-    return [cells[key] for key in keys]
+    return [cells[keys[place]] for place in places]
 
 
 def _recovered_fields(entry: Json, reprs: Collection[str], defaults: Defaults) -> Json:
