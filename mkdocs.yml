@@ -57,6 +57,7 @@ nav:
       - api.md
       - api/minimize.md
       - api/sweep.md
+      - api/tune.md
       - api/study.md
       - api/optimizer.md
       - api/algorithms.md

@@ -59,6 +59,11 @@ def _importance(
         empty = pd.DataFrame({"field": pd.Series(dtype=str), "share": pd.Series(dtype=float)})
         return empty, [f"The importance is left out: {reason}"]
     notes = [f"In the importance, {doubt}" for doubt in doubts]
+    if not table["share"].any():
+        notes.append(
+            f"The first sample of {len(first.settings) - 1} settings shows no field's effect "
+            "beyond chance. More runs make it larger."
+        )
     if len(first.block.problems) < problems:
         notes.append(
             f"The importance rests on {len(first.block.problems)} of the {problems} training "
@@ -67,26 +72,28 @@ def _importance(
     return table, notes
 
 
-def _blind_spots(study: Study, on: str) -> list[str]:
-    """Warn of the problems on which the column ties in all runs, though their errors differ."""
-    runs = study.runs[np.isfinite(study.runs["error"])]
-    if on not in ("aocc", "success", "nfev"):
+def _blind_spots(study: Study, on: str, problems: Mapping[Label, Problem]) -> list[str]:
+    """Warn of the problems on which the column misses how the runs' errors differ."""
+    if on in ("error", "fun"):
         return []
-    groups = runs.groupby("problem", sort=False)
+    groups = study.runs[np.isfinite(study.runs["error"])].groupby("problem", sort=False)
+    least = groups["error"].min()
     if on == "aocc":
+        is_open = [problems[label].f_opt is None for label in least.index]
         is_blind = (groups["aocc"].max() == 0) | (groups["aocc"].min() == 1)
+        is_blind |= (least < 0) & np.array(is_open, bool)  # all values below 0 get full marks
         remedy = "give each problem's f_opt, or limits that hold its errors as aocc=(low, high)"
     else:
         is_blind = ~groups["success"].any()
         remedy = "raise the target or max_evals"
-    is_blind &= groups["error"].max() - groups["error"].min() > THRESHOLD
+    is_blind &= groups["error"].max() - least > THRESHOLD
     names = [repr(label) for label in is_blind.index[is_blind]]
     if not names:
         return []
     more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
     note = (
-        f"On {', '.join(names[:_MOST_NAMED])}{more}, {on} tells no runs apart, so final errors "
-        f"only broke the ties: {remedy}, or tune on='error'."
+        f"On {', '.join(names[:_MOST_NAMED])}{more}, {on} cannot tell the best runs from the "
+        f"others, and final errors only break its ties: {remedy}, or tune on='error'."
     )
     warn(note, AccuracyWarning)
     return [note]
@@ -142,7 +149,7 @@ def run_tuning(
     purposes = [sweep.purpose for sweep in runner.sweeps]
     study = study.assign(race=np.repeat(purposes, [sweep.runs for sweep in runner.sweeps]))
     shares, doubts = _importance(study, runner.sweeps[0], space.varied, criterion.on, len(training))
-    notes = [*_blind_spots(study, criterion.on), *_held_out_notes(trials)]
+    notes = [*_blind_spots(study, criterion.on, problems), *_held_out_notes(trials)]
     return Tuning(
         best=rivals[winner],
         study=study,

@@ -1,7 +1,7 @@
 """Find the best setting by elitist iterated racing (López-Ibáñez et al. 2016)."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,22 +12,23 @@ from jaxde.tuning.runner import Runner
 from jaxde.tuning.sampling import START, Sampler
 from jaxde.tuning.space import Focus
 
-LEAST_BLOCKS = 12  # a race's runs, as blocks of one setting
+LEAST_BLOCKS = 12  # the least runs of a race, as blocks of one setting
 
 _LEVEL = 0.05
-_LEAST_PAIRS = 5  # before the first test
-_BLOCKS_PER_NEWCOMER = 3.0  # a block costs at most the runs to spare, over this
+_LEAST_PAIRS = 5  # in a block, and so before the first test
+_PAIRS_PER_ROOT = 1 / 14  # a block's pairs, for each unit of the runs' square root
+_BLOCK_SHARE = 0.5  # of the runs that a race has to spare, the most that one block takes
+_FIRST_WEIGHT = 2  # of the first race's runs, whose sample also gives the importance
 _FINAL_SHARE = 0.1  # of all runs, to separate the last elites
 _FINISHERS = 2  # the newcomers for which a race keeps the runs to meet all the elites' pairs
-_ROOT = 14
-_SPREAD = 0.5
-_CAP = 0.2
-_EXTRA = 0
+_WIDEST = Focus(spread=0.5, inheritance=0.0)
+_MOST_INHERITED = 0.2  # the chance that all of a setting's fields are copied, were all choices
+_EXTRA_RACES = 2  # beyond the number of elites, which is irace's count
 
 
 def pairs_per_block(runs: int) -> int:
     """Return the size of a block. A larger budget buys both more settings and more pairs."""
-    return max(_LEAST_PAIRS, round(math.sqrt(runs) / _ROOT))
+    return max(_LEAST_PAIRS, round(_PAIRS_PER_ROOT * math.sqrt(runs)))
 
 
 def worse_than_the_best(losses: np.ndarray) -> np.ndarray:
@@ -119,8 +120,13 @@ class Racing:
         step = Step(self._races, spent, len(outcomes), entered, len(alive), alive[0], score)
         self.steps.append(step)
 
-    def _pairs_in(self, blocks: range | list[int]) -> int:
-        return sum(self._blocks[block].pairs for block in blocks)
+    def _paid_for(self, runs: int, block: Block) -> int:
+        """Count the settings that may meet a block, if a race has so many runs to spare."""
+        return int(_BLOCK_SHARE * runs / block.pairs)
+
+    def _reserve(self, blocks: Iterable[int]) -> int:
+        """Count the runs that take the best newcomers through these blocks."""
+        return _FINISHERS * sum(self._blocks[block].pairs for block in blocks)
 
     def _race(self, elites: list[int], newcomers: list[int], runs: int, wanted: int) -> list[int]:
         """Race until so many settings are left or the runs are spent, and return the best first.
@@ -139,62 +145,59 @@ class Racing:
             met.append(waiting.pop(0))
             entered = len(alive)
             self._meet(met[-1], alive)
-            safe = elites if waiting else []
-            alive = self._survivors(met, alive, safe)
+            alive = self._survivors(met, alive, safe=elites if waiting else [])
 
             left = end - self._runner.spent
             if waiting:
-                spare = left - _FINISHERS * self._pairs_in(waiting)
-                cost = _BLOCKS_PER_NEWCOMER * self._blocks[waiting[0]].pairs
-                kept = [one for one in alive if one not in safe][: _FINISHERS + int(spare / cost)]
-                alive = [one for one in alive if one in safe or one in kept]
+                more = self._paid_for(left - self._reserve(waiting), self._blocks[waiting[0]])
+                last = [one for one in alive if one not in elites][_FINISHERS + more :]
+                alive = [one for one in alive if one not in last]
             else:
-                cost = _BLOCKS_PER_NEWCOMER * self._upcoming.pairs
-                alive = alive[: wanted + int(left / cost)]
+                alive = alive[: wanted + self._paid_for(left, self._upcoming)]
+                if len(alive) * self._upcoming.pairs > left:
+                    alive = alive[:wanted]
                 if len(alive) > wanted:
-                    if len(alive) * self._upcoming.pairs <= left:
-                        waiting.append(self._deal())
-                    else:
-                        alive = alive[:wanted]
+                    waiting.append(self._deal())
             self._record(met, entered, alive)
         return alive
 
-    def _affordable(self, elites: int, runs: int) -> int:
+    def _newcomers(self, elites: int, runs: int) -> int:
         """Count the newcomers that a race of so many runs can take."""
-        first = self._upcoming.pairs
-        spare = runs - elites * first - _FINISHERS * self._pairs_in(range(len(self._blocks)))
-        return int(spare / (_BLOCKS_PER_NEWCOMER * first))
-
-    def winner(self, runs: int) -> int:
-        """Race with at most so many runs, and return the number of the best setting."""
-        final = round(_FINAL_SHARE * runs)
-        most_races = (runs - final) // (2 * LEAST_BLOCKS * self._upcoming.pairs)
-        races = max(min(self._most_elites + _EXTRA, most_races), 1)
-        elites = [START]
-        focus = Focus(spread=_SPREAD, inheritance=0.0)
-        while True:
-            left = runs - final - self._runner.spent
-            share = left // max(races - self._races, 1)
-            count = self._affordable(len(elites), share)
-            if count < _FINISHERS:  # then one race takes all that is left
-                share = left
-                count = self._affordable(len(elites), share)
-            if count < _FINISHERS:
-                break
-            if self._races:
-                focus = self._narrowed(focus, count, min(self._races / races, 1))
-            newcomers = self._sampler.draw(count, elites, focus if self._races else None)
-            if not newcomers:
-                break
-            elites = self._race(elites, newcomers, share, self._most_elites)
-
-        left = min(runs - self._runner.spent, max(share, 2 * final))
-        if len(elites) > 1 and len(elites) * self._upcoming.pairs <= left:
-            elites = self._race(elites, [], left, wanted=1)
-        return elites[0]
+        spare = runs - elites * self._upcoming.pairs - self._reserve(range(len(self._blocks)))
+        return self._paid_for(spare, self._upcoming)
 
     def _narrowed(self, focus: Focus, newcomers: int, progress: float) -> Focus:
         """Bring the next race's draws closer to their parents."""
         spread = focus.spread * newcomers ** (-1 / self._fields)
         inheritance = focus.inheritance + (1 - focus.inheritance) * progress
-        return Focus(spread, min(inheritance, _CAP ** (1 / self._fields)))
+        return Focus(spread, min(inheritance, _MOST_INHERITED ** (1 / self._fields)))
+
+    def _iterate(self, runs: int) -> list[int]:
+        """Hold races with new settings until the runs or the settings are used up."""
+        most_races = runs // (2 * LEAST_BLOCKS * self._upcoming.pairs)
+        planned = max(min(self._most_elites + _EXTRA_RACES, most_races), 1)
+        share = _FIRST_WEIGHT * runs // (_FIRST_WEIGHT + planned - 1)
+        elites = [START]
+        focus = _WIDEST
+        newcomers = self._sampler.draw(self._newcomers(len(elites), share))
+        while newcomers:
+            elites = self._race(elites, newcomers, share, wanted=self._most_elites)
+            left = runs - self._runner.spent
+            share = left // max(planned - self._races, 1)
+            if self._newcomers(len(elites), share) < _FINISHERS:
+                share = left
+            count = self._newcomers(len(elites), share)
+            if count < _FINISHERS:
+                break
+            focus = self._narrowed(focus, count, self._races / planned)
+            newcomers = self._sampler.draw(count, elites, focus)
+        return elites
+
+    def winner(self, runs: int) -> int:
+        """Race with at most so many runs, and return the number of the best setting."""
+        elites = self._iterate(runs - round(_FINAL_SHARE * runs))
+        # Where a small space has run out, more runs than these would only separate equals.
+        left = min(runs - self._runner.spent, runs // 3)
+        if len(elites) > 1 and len(elites) * self._upcoming.pairs <= left:
+            elites = self._race(elites, [], left, wanted=1)
+        return elites[0]

@@ -49,7 +49,7 @@ def _draw_races(races: pd.DataFrame, figure: Figure) -> None:
         alive = [steps["settings"].iloc[0], *steps["survivors"]]
         ax.step([spent, *steps["runs"]], alive, where="post", label=f"race {race}")
         spent = steps["runs"].iloc[-1]
-    ax.set(xlabel="runs spent", ylabel="settings in the race", yscale="log")
+    ax.set(xlabel="runs spent", ylabel="settings in the race")
     ax.set_yscale("log", base=2)
     ax.yaxis.set_major_formatter(ScalarFormatter())
     frame.add_legend(ax.get_lines())
@@ -79,7 +79,7 @@ def write_report(tuning: "Tuning", path: PathLike, overwrite: bool) -> None:
         draw = functools.partial(_draw_importance, shown)
         parts.append(page.picture_html(Picture("Which fields matter in the first sample", draw)))
     else:
-        parts.append(page.element("p", "The first sample shows no field's effect."))
+        parts.append(page.element("p", "There is no share to show; a note above says why."))
 
     parts.append(page.section("Races", _by_race(tuning)))
     words = (

@@ -1,8 +1,9 @@
 """Draw settings that are valid and new: at first uniformly, and later near the elites."""
 
+import contextlib
 import itertools
 import math
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 
 import numpy as np
 
@@ -35,19 +36,31 @@ def _uniform(space: Space, rng: np.random.Generator) -> Changes:
     return {name: field.draw(rng, None, None) for name, field in space.fields.items()}
 
 
+def _valid_with(
+    start: Algorithm, space: Space, fixed: Changes, rng: np.random.Generator
+) -> Iterator[Algorithm]:
+    """Yield some settings that have these values, and that their class accepts."""
+    for _ in range(_TRIES_FOR_AN_EXAMPLE):
+        with contextlib.suppress(ValueError):
+            yield with_settings(start, _uniform(space, rng) | fixed)
+
+
 def examples(start: Algorithm, space: Space, rng: np.random.Generator) -> list[Algorithm]:
     """List settings in which each choice, and each end of a range, takes effect if it can."""
     found = [start]
     for name, field in space.fields.items():
+        has_effect = []
         for value in field.extremes:
-            for _ in range(_TRIES_FOR_AN_EXAMPLE):
-                changes = _uniform(space, rng) | {name: value}
-                try:
-                    if not _is_unused(with_settings(start, changes), name):
-                        found.append(_build(start, changes))
-                        break
-                except ValueError:
-                    continue
+            for algorithm in _valid_with(start, space, {name: value}, rng):
+                has_effect.append(not _is_unused(algorithm, name))
+                if has_effect[-1]:
+                    found.append(algorithm)
+                    break
+        if has_effect and not any(has_effect):
+            raise ValueError(
+                f"{name} has no effect in any setting of the space: leave it out, or add the "
+                "field that it depends on."
+            )
     return found
 
 
@@ -70,17 +83,16 @@ class Sampler:
         self.space = space
         self._check = check
         self._rng = rng
-        self._known = {check(start) or start}
-        self._used: set[str] = set()
+        self._known = {check(start)}
         self._invalid = 0
         self._first_fault = ""
 
-    def _add(self, changes: Mapping[str, Given]) -> bool:
+    def _add(self, changes: Changes) -> bool:
         """Keep a setting, unless it is not valid or not new."""
         try:
             with naming({name: label_of(value) for name, value in changes.items()}):
-                algorithm = _build(self.settings[START], dict(changes))
-                identity = self._check(algorithm) or algorithm
+                algorithm = _build(self.settings[START], changes)
+                identity = self._check(algorithm)
         except ValueError as error:
             self._invalid += 1
             self._first_fault = self._first_fault or str(error)
@@ -92,13 +104,17 @@ class Sampler:
         return True
 
     def _near(self, elites: Sequence[int], focus: Focus) -> Changes:
-        """Draw around one elite. Their weights fall linearly with their ranks."""
+        """Draw each field near an elite of its own, so that the elites' merits can combine.
+
+        The elites' weights fall linearly with their ranks.
+        """
         weights = np.arange(len(elites), 0, -1)
-        parent = self.settings[self._rng.choice(elites, p=weights / weights.sum())]
-        return {
-            name: field.draw(self._rng, getattr(owner_of(parent, name), name), focus)
-            for name, field in self.space.fields.items()
-        }
+        parents = self._rng.choice(elites, len(self.space.fields), p=weights / weights.sum())
+        changes = {}
+        for parent, (name, field) in zip(parents, self.space.fields.items(), strict=True):
+            value = getattr(owner_of(self.settings[parent], name), name)
+            changes[name] = field.draw(self._rng, value, focus)
+        return changes
 
     def _every_setting(self) -> Iterator[Changes]:
         """Yield all of a small space in random order, so that no rare setting is missed."""

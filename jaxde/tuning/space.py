@@ -139,7 +139,7 @@ def _takes_whole_numbers(algorithm: Algorithm, name: str, ends: Sequence[float])
     """Return True if a field is a count, which keeps a whole float as an int."""
     for end in ends:
         try:
-            return type(_declaration(algorithm, name)["check"](name, end)) is int
+            return type(_declaration(algorithm, name)["check"](name, end // 1)) is int
         except ValueError:
             continue
     return False
@@ -162,6 +162,8 @@ def _as_range(algorithm: Algorithm, name: str, given: Given, is_log: bool) -> Fi
         is_whole = _takes_whole_numbers(algorithm, name, (low, high))
         if is_whole:
             low, high = math.ceil(low), math.floor(high)
+        if low > high:
+            raise ValueError(f"{what} = {given!r} holds no whole number: widen it.")
     if is_log and low <= 0:
         raise ValueError(f"log_scale needs a positive range, but {what} starts at {low:g}.")
     if low == high:
