@@ -1,7 +1,6 @@
 """Run settings on the BBOB functions, and test them in pairs with the functions as blocks."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import pandas as pd
 
@@ -24,16 +23,12 @@ def runs_on_bbob(
     algorithms: Mapping[str, jaxde.Algorithm],
     seeds: range,
     budget: int,
-    **options: Any,
+    aocc: bool | tuple[float, float] = True,
 ) -> pd.DataFrame:
-    """Sweep each function's first instance with seeds of its own, so that blocks share no luck."""
-    tables = []
-    for function in functions(lab):
-        own_seeds = [1000 * function + seed for seed in seeds]
-        arguments = (problems.bbob(function, n), algorithms, None, own_seeds, budget, TARGET)
-        study = lab.sweep(f"{part}-f{function}", *arguments, **{"aocc": True, **options})
-        tables.append(study.runs.assign(problem=function))
-    runs = pd.concat(tables, ignore_index=True).astype({"algorithm": str})
+    """Sweep each function's first instance, and label the runs by its number."""
+    suite = {function: problems.bbob(function, n) for function in functions(lab)}
+    study = lab.sweep(part, suite, algorithms, None, seeds, budget, TARGET, aocc=aocc)
+    runs = study.runs.astype({"algorithm": str, "problem": int})
     return runs[["algorithm", "problem", "seed", "error", "aocc"]]
 
 
