@@ -88,6 +88,26 @@ def distinct_donors(size: int, count: int, random: np.random.RandomState) -> np.
     return order.argsort(axis=1)[:, :count]
 
 
+class _MutationDraws(NamedTuple):
+    """Stands in for the generator while modde mutates, to fix p and keep the donors distinct."""
+
+    random: np.random.RandomState
+    p: float
+    first_donors: np.ndarray
+
+    def uniform(self, low: float, high: float, size: int) -> np.ndarray:
+        """Return each trial's p, which modde would draw."""
+        return np.full(size, self.p)
+
+    def randint(self, high: Any, size: int | None = None) -> np.ndarray:
+        """Draw the ranks of x_pbest or, given a size, the points that are subtracted."""
+        if size is None:
+            return self.random.randint(high)
+        lots = self.random.rand(size, high) + np.eye(size, high)
+        lots[np.arange(size), self.first_donors] += 1
+        return lots.argmin(axis=1)
+
+
 def _amend(solver: Any, setting: Setting) -> None:
     """Give modde's mutation the papers' rules where it departs from them."""
     parameters = solver.parameters
@@ -100,13 +120,14 @@ def _amend(solver: Any, setting: Setting) -> None:
         parameters.min_lambda = setting["final_size"]
 
     def amended() -> None:
-        population, archive = parameters.population, parameters.archive
-        donors = distinct_donors(population.n, parameters.min_lambda, parameters.rng)
+        population, archive, random = parameters.population, parameters.archive, parameters.rng
+        donors = distinct_donors(population.n, parameters.min_lambda, random)
+        parameters.rng = _MutationDraws(random, setting.get("p", 0.1), donors[:, 0])
         if parameters.use_archive:  # modde draws from the archive alone
             parameters.archive = population + archive
         with mock.patch.dict(module, get_parent_idxs=lambda *_: donors):
             mutate()
-        parameters.archive = archive
+        parameters.archive, parameters.rng = archive, random
         if setting["mutation"].startswith("rand-to-"):  # modde subtracts the target, not the base
             parameters.mutated += parameters.F * (population.x - population.x[:, donors[:, 0]])
 
