@@ -14,6 +14,7 @@ from jaxde.problems.problem import Problem
 from jaxde.runtime.grid import Label
 from jaxde.runtime.progress import progress_bar
 from jaxde.study.importance import importance
+from jaxde.study.model import has_no_result
 from jaxde.study.report import warnings_as_notes
 from jaxde.study.results import Study
 from jaxde.study.ties import THRESHOLD
@@ -99,6 +100,13 @@ def _blind_spots(study: Study, on: str, problems: Mapping[Label, Problem]) -> li
     return [note]
 
 
+def _failures(study: Study) -> list[str]:
+    failed = np.count_nonzero(has_no_result(study.runs))
+    if not failed:
+        return []
+    return [f"{failed:,} runs ended infeasible or without a finite value, and rank last."]
+
+
 def _held_out_notes(trials: list[validation.Trial]) -> list[str]:
     if trials[-1].name != HELD_OUT or trials[-1].is_over_problems:
         return []
@@ -127,16 +135,15 @@ def run_tuning(
     training = sets[TRAINING]
     problems = {label: one for members in sets.values() for label, one in members.items()}
 
-    with contextlib.ExitStack() as stack:
-        series = SweepSeries(problems, examples(start, space, rng), runs, options)
-        stack.enter_context(series)
+    series = SweepSeries(problems, examples(start, space, rng), runs, options)
+    with series, contextlib.ExitStack() as stack:
         sampler = Sampler(start, space, series.check, rng)
         bar = progress_bar(progress, runs, 0, "runs")
         if bar is not None:
             stack.callback(bar.close)
         runner = Runner(series, criterion, bar)
 
-        dealt = blocks(training, race.pairs_per_block(runs), seeds, rng)
+        dealt = blocks(training, race.pairs_per_block(runs, space.size), seeds, rng)
         racing = race.Racing(sampler, runner, dealt, rng)
         winner = racing.winner(runs - _validation_runs(runs, sets))
         rivals = {one: sampler.settings[one] for one in (START, winner)}
@@ -149,7 +156,11 @@ def run_tuning(
     purposes = [sweep.purpose for sweep in runner.sweeps]
     study = study.assign(race=np.repeat(purposes, [sweep.runs for sweep in runner.sweeps]))
     shares, doubts = _importance(study, runner.sweeps[0], space.varied, criterion.on, len(training))
-    notes = [*_blind_spots(study, criterion.on, problems), *_held_out_notes(trials)]
+    notes = [
+        *_blind_spots(study, criterion.on, problems),
+        *_failures(study),
+        *_held_out_notes(trials),
+    ]
     return Tuning(
         best=rivals[winner],
         study=study,

@@ -17,18 +17,25 @@ LEAST_BLOCKS = 12  # the least runs of a race, as blocks of one setting
 _LEVEL = 0.05
 _LEAST_PAIRS = 5  # in a block, and so before the first test
 _PAIRS_PER_ROOT = 1 / 14  # a block's pairs, for each unit of the runs' square root
+_BLOCKS_FOR_EACH = 10  # that the runs must buy for each setting, before blocks grow beyond that
+_AMPLE_PAIRS = 50
 _BLOCK_SHARE = 0.5  # of the runs that a race has to spare, the most that one block takes
 _FIRST_WEIGHT = 2  # of the first race's runs, whose sample also gives the importance
 _FINAL_SHARE = 0.1  # of all runs, to separate the last elites
 _FINISHERS = 2  # the newcomers for which a race keeps the runs to meet all the elites' pairs
 _WIDEST = Focus(spread=0.5, inheritance=0.0)
-_MOST_INHERITED = 0.2  # the chance that all of a setting's fields are copied, were all choices
+_MOST_INHERITED = 0.2  # the chance that k choices are all copied, for a space of k fields
 _EXTRA_RACES = 2  # beyond the number of elites, which is irace's count
 
 
-def pairs_per_block(runs: int) -> int:
-    """Return the size of a block. A larger budget buys both more settings and more pairs."""
-    return max(_LEAST_PAIRS, round(_PAIRS_PER_ROOT * math.sqrt(runs)))
+def pairs_per_block(runs: int, settings: float = math.inf) -> int:
+    """Return the size of a block, for a space of so many settings.
+
+    A larger budget buys both more settings and more pairs. What a small space cannot spend on
+    settings goes to surer tests.
+    """
+    for_a_small_space = min(runs / (_BLOCKS_FOR_EACH * (settings + 1)), _AMPLE_PAIRS)
+    return round(max(_LEAST_PAIRS, _PAIRS_PER_ROOT * math.sqrt(runs), for_a_small_space))
 
 
 def worse_than_the_best(losses: np.ndarray) -> np.ndarray:

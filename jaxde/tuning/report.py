@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import ScalarFormatter
 
 from jaxde._types import PathLike
 from jaxde.study import report as page
@@ -51,7 +50,7 @@ def _draw_races(races: pd.DataFrame, figure: Figure) -> None:
         spent = steps["runs"].iloc[-1]
     ax.set(xlabel="runs spent", ylabel="settings in the race")
     ax.set_yscale("log", base=2)
-    ax.yaxis.set_major_formatter(ScalarFormatter())
+    ax.yaxis.set_major_formatter("{x:g}")
     frame.add_legend(ax.get_lines())
 
 

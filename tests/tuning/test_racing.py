@@ -51,7 +51,8 @@ def bowl(problem, one):
 def winner_of(response, runs, space=SPACE, problems=7, seed=0, criterion=AOCC):
     rng = np.random.default_rng(seed)
     sampler = Sampler(DE(), read_space(DE(), space, None), lambda one: one, rng)
-    dealt = blocks(some_problems(problems), race.pairs_per_block(runs), Seeds(rng), rng)
+    pairs = race.pairs_per_block(runs, sampler.space.size)
+    dealt = blocks(some_problems(problems), pairs, Seeds(rng), rng)
     racing = race.Racing(sampler, Runner(response, criterion, None), dealt, rng)
     return sampler.settings[racing.winner(runs)]
 
@@ -95,13 +96,17 @@ def test_no_budget_is_passed_and_no_run_is_repeated(problems):
             winner_of(response, runs, problems=problems, seed=seed)
             assert runs / 4 < len(set(response.made)) == len(response.made) <= runs
 
+            response = Response(mean, seed=seed)
+            winner_of(response, runs, {"F": Choice([0.1, 0.9][: 1 + seed % 2])}, problems, seed)
+            assert 0 < len(set(response.made)) == len(response.made) <= runs
+
 
 def test_a_small_space_is_raced_whole_and_ends_early():
     response = Response(bowl)
     space = {"F": Choice([0.2, 0.5, 0.8]), "repair": ["resample", "reflect"]}
     assert winner_of(response, 5000, space) == DE(F=0.8, repair="reflect")
     assert len({setting for _, setting, _ in response.made}) == 6  # the start is one of them
-    assert len(response.made) < 500
+    assert 6 * 50 <= len(response.made) < 500  # none is judged on a mere five pairs
 
 
 def test_the_start_wins_a_tie():

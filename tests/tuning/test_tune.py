@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from mine import TowardsBest
+from scipy.optimize import LinearConstraint
 
 import jaxde
 from jaxde import DE, Choice, problems
@@ -76,6 +77,13 @@ def test_a_seed_repeats_and_another_has_other_runs():
     first, again, other = (tune(runs=150, seed=seed).study.runs for seed in (1, 1, 2))
     pd.testing.assert_frame_equal(first, again)
     assert not first["seed"].isin(other["seed"]).any()
+
+
+def test_more_races_compile_nothing_more(compilations):
+    tune(runs=100)
+    before = compilations()
+    assert tune(runs=500, seed=3).races["race"].max() > 2
+    assert compilations() == before
 
 
 def test_a_start_that_wins_is_said_to():
@@ -150,6 +158,17 @@ def test_a_users_class_is_tuned_for_its_evaluations_to_a_target():
     assert eval(str(tuned)) == tuned.best
     assert tuned.validation["best"][0] < 1000 < tuned.validation["start"][0]
     assert tuned.validation["verdict"][0] == "better"
+
+
+@pytest.mark.slow
+def test_a_feasible_setting_beats_one_with_lower_values():
+    corner = LinearConstraint([[1, 1, 1]], 13, np.inf)
+    problem = jaxde.Problem(lambda x: x.sum(), [(-5, 5)] * 3, f_opt=None, constraints=corner)
+    tuned = tune(problem=problem, algorithm=DE(10, F=0.05), space={"F": (0.05, 1)}, on="fun")
+    assert tuned.validation["start"][0] == np.inf
+    assert 13 <= tuned.validation["best"][0] < 14
+    assert tuned.validation["verdict"][0] == "better"
+    assert "ended infeasible" in str(tuned)
 
 
 @pytest.mark.slow
