@@ -102,7 +102,7 @@ class Items:
         is_listed = any(is_same(parent, value) for value in self.values)
         if focus and is_listed and rng.random() < focus.inheritance:
             return parent
-        return self.values[rng.integers(len(self.values))]
+        return self.values[int(rng.integers(len(self.values)))]
 
 
 class Ladder(Items):
