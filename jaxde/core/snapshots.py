@@ -96,7 +96,8 @@ def restore_runs(task: Task, capacity: int, arrays: Mapping[str, np.ndarray]) ->
     """Build a task's runs from their arrays, in which the populations have `capacity` rows."""
     algorithm = task.algorithm
     # A run's padding depends on the rest of its grid, which may have changed.
-    if algorithm._may_be_padded:
+    may_be_padded = task.is_batch and algorithm._may_be_padded
+    if may_be_padded:
         enough = [rows for rows in algorithm.capacities() if rows >= capacity]
         capacity = min(enough, default=algorithm.pop_size)
 
@@ -109,6 +110,6 @@ def restore_runs(task: Task, capacity: int, arrays: Mapping[str, np.ndarray]) ->
         return run
 
     template = jax.eval_shape(functools.partial(kernel.vmap_runs, blank), task)
-    if algorithm._may_be_padded:
+    if may_be_padded:
         arrays = _in_shapes_of(template, arrays)
     return from_arrays(template, arrays)
