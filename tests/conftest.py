@@ -98,7 +98,8 @@ def pytest_runtest_setup(item):
     is_quick = _is_quick(item)
     if is_quick:
         _known_quick_options()  # while JAX's own function is in place
-    elif jax.config.values[_QUICK_FLAG]:  # no cache in memory tells the two kinds of program apart
+    # No cache in memory tells the two kinds of program apart, and they round differently.
+    if jax.config.values[_QUICK_FLAG] != is_quick:
         jax.clear_caches()
         programs._cache._programs.clear()
     jax.config.update(_QUICK_FLAG, is_quick)

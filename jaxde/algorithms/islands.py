@@ -81,9 +81,6 @@ class Islands(Algorithm):
         )
         return Algorithm.for_problem(whole, n, max_evals)
 
-    def _unused_settings(self) -> tuple[str, ...]:
-        return self.algorithm._unused_settings()
-
     def implied_settings(self) -> dict[str, float]:
         return self.algorithm.implied_settings()
 

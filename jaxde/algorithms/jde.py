@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxde import parts
 from jaxde.operators import CROSSOVERS, REPAIRS, Population, donors, draws, rand_1, select, take
-from jaxde.parts import Context, State, Trials, adaptation
+from jaxde.parts import Context, State, Trials
 
 
 def _halve(state: State, due: Array) -> State:
@@ -36,8 +36,8 @@ class JDE(parts.Algorithm):
             budget (Brest and Maucec 2008).
     """
 
-    tau_F: float = parts.number(adaptation.JDE_TAU, 0, 1)
-    tau_CR: float = parts.number(adaptation.JDE_TAU, 0, 1)
+    tau_F: float = parts.number(0.1, 0, 1)
+    tau_CR: float = parts.number(0.1, 0, 1)
     halvings: int = parts.count(0, 0)
     crossover: str = parts.choice("bin", CROSSOVERS)
     repair: str = parts.choice("clip", REPAIRS)
@@ -65,7 +65,7 @@ class JDE(parts.Algorithm):
 
     def ask(self, keys: Array, state: State, context: Context) -> Trials:
         def make(key: Array, i: Array, target: Array, own: dict[str, Array]) -> Trials:
-            F, CR = adaptation.draw_as_jde(key, own["F"], own["CR"], self.tau_F, self.tau_CR)
+            F, CR = parts.draw_as_jde(key, own["F"], own["CR"], self.tau_F, self.tau_CR)
             mutant = rand_1(key, state.population, i, F)
             return parts.breed(
                 key, target, mutant, self.crossover, self.repair, context, F=F, CR=CR

@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxde import parts
 from jaxde.algorithms.classic import DE
-from jaxde.algorithms.components import FIXED, Components
 from jaxde.operators.mutation import DEFAULT_P, TAKE_P
 from jaxde.operators.varied import by_name, of_each_run
+from jaxde.parts.components import FIXED, Components
 
 OPERATORS = ("mutation", "crossover", "repair", "selection", "adapt_F", "adapt_CR")
 # Each value of these is a program of its own for any other class.
@@ -70,10 +70,6 @@ class MixedDE(DE):
             archive=self.own_archive,
             final_size=self.own_final_size,
         )
-
-    @property
-    def _may_be_padded(self) -> bool:
-        return True
 
     @property
     def ties(self) -> bool:

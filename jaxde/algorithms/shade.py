@@ -4,7 +4,7 @@ from jax import Array
 
 from jaxde import parts
 from jaxde.operators import REPAIRS, draws
-from jaxde.parts import Context, History, State, Trials, adaptation
+from jaxde.parts import Context, History, State, Trials
 
 
 @parts.algorithm
@@ -21,7 +21,7 @@ class JADE(parts.PBest):
     """
 
     p: float = parts.number(0.05, 0, 1)
-    c: float = parts.number(adaptation.JADE_C, 0, 1)
+    c: float = parts.number(0.1, 0, 1)
     archive_rate: float = parts.number(1.0, traced=False)
     repair: str = parts.choice("midpoint", REPAIRS)
 
@@ -37,7 +37,7 @@ class JADE(parts.PBest):
 
     def learn(self, control: History, trials: Trials, before: Array, after: Array) -> History:
         F, CR = trials.controls["F"], trials.controls["CR"]
-        return adaptation.learn_as_jade(control, F, CR, before, after, self.c)
+        return parts.learn_as_jade(control, F, CR, before, after, self.c)
 
 
 @parts.algorithm
@@ -73,4 +73,4 @@ class SHADE(parts.PBest):
 
     def learn(self, control: History, trials: Trials, before: Array, after: Array) -> History:
         F, CR = trials.controls["F"], trials.controls["CR"]
-        return adaptation.learn_as_shade(control, F, CR, before, after)
+        return parts.learn_as_shade(control, F, CR, before, after)

@@ -81,7 +81,7 @@ def _in_shapes_of(template: Run, arrays: Mapping[str, np.ndarray]) -> dict[str, 
             continue
         if name not in fitted and not name.startswith(_POPULATION):
             fitted[name] = np.zeros(like.shape, like.dtype)
-        elif like.ndim > 1:
+        elif like.ndim > 1 and fitted[name].shape[1] != like.shape[1]:
             kept = fitted[name][:, : like.shape[1]]
             more = [(0, 0)] * kept.ndim
             more[1] = (0, like.shape[1] - kept.shape[1])

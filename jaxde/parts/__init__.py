@@ -8,6 +8,8 @@ Every published algorithm in jaxde is written on these parts and `operators` alo
 - To cross and repair a mutant: `breed`, and any of the operators.
 - To keep a state: `init` and `tell`, with a `State`.
 - To remember successes: `History`, `success_weights`, `lehmer_mean` and `compete`.
+- To adapt F and CR by a published rule: `draw_as_jde`, `draw_as_cobide`, `learn_as_jade` and
+  `learn_as_shade`; or `Modular`, for all of `DE`'s components as settings.
 - To keep an archive, or pick among the best: `Archive` and `among_best`.
 - To shrink the population: `linear_size`, `resize` and `stages`.
 - To evaluate fewer or more points than there are members: your own `asks`.
@@ -33,6 +35,7 @@ from typing import TYPE_CHECKING
 from jaxde._loops import stored
 from jaxde.operators.archive import Archive
 from jaxde.operators.population import Population, among_best
+from jaxde.parts.adaptation import draw_as_cobide, draw_as_jde, learn_as_jade, learn_as_shade
 from jaxde.parts.base import Algorithm
 from jaxde.parts.control import (
     History,
@@ -45,6 +48,7 @@ from jaxde.parts.control import (
     tally,
 )
 from jaxde.parts.descent import Descent, Fold
+from jaxde.parts.modular import Modular
 from jaxde.parts.pbest import PBest
 from jaxde.parts.populations import best_first, collapsed, linear_size, resize, stages
 from jaxde.parts.settings import algorithm, choice, count, flag, number, setting
@@ -69,6 +73,7 @@ __all__ = [
     "Descent",
     "Fold",
     "History",
+    "Modular",
     "PBest",
     "Population",
     "State",
@@ -83,10 +88,14 @@ __all__ = [
     "collapsed",
     "compete",
     "count",
+    "draw_as_cobide",
+    "draw_as_jde",
     "flag",
     "for_each_member",
     "improvement",
     "inherit",
+    "learn_as_jade",
+    "learn_as_shade",
     "lehmer_mean",
     "linear_size",
     "number",

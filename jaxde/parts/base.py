@@ -150,7 +150,8 @@ class Algorithm:
 
     def _unused_settings(self) -> tuple[str, ...]:
         """Name the settings that were given, but have no effect beside the others."""
-        return ()
+        inner = [one for one in vars(self).values() if isinstance(one, Algorithm)]
+        return tuple(name for one in inner for name in one._unused_settings())
 
     def implied_settings(self) -> dict[str, float]:
         """Report the values of the settings that stay None in a run.

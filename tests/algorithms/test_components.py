@@ -142,7 +142,7 @@ def test_an_adapted_parameter_is_not_reported_as_fixed():
     [
         ({"adapt_F": "shad"}, "Did you mean 'shade'"),
         ({"adapt_F": "jde", "F": (0.5, 1)}, "no range"),
-        ({"adapt_CR": "jde", "CR": lambda generation: 0.5}, "no schedule"),
+        ({"adapt_CR": "jde", "CR": lambda generation: 0.5}, "no range or schedule"),
         ({"archive": 1, "mutation": "ring"}, "nothing from an archive"),
         ({"archive": 1, "donors": "component"}, "whole points"),
         ({"archive": -1}, "archive must be"),
@@ -153,6 +153,24 @@ def test_an_adapted_parameter_is_not_reported_as_fixed():
 def test_what_cannot_be_honoured_is_refused(settings, cause):
     with pytest.raises(ValueError, match=cause):
         DE(**settings)
+
+
+@pytest.mark.slow
+def test_an_algorithm_of_ones_own_can_have_the_components():
+    @parts.algorithm
+    class Mine(parts.Modular):
+        def trial(self, key, i, state, context):
+            controls = self.adapt_controls(key, i, state, F=0.5, CR=0.5)
+            mutate = self.named_mutation("rand-to-pbest/1", state)
+            mutant = mutate(key, state.population, i, controls["F"])
+            return parts.breed(
+                key, state.population.x[i], mutant, "bin", "clip", context, **controls
+            )
+
+    components = {"p": 0.4, "archive": 1, "final_size": 4, "adapt_F": "jde", "adapt_CR": "jade"}
+    same = DE(8, CR=0.5, mutation="rand-to-pbest/1", repair="clip", **components)
+    study = jaxde.sweep(problems.sphere(3), [Mine(8, **components), same], None, 1, 100)
+    np.testing.assert_allclose(study.x[0], study.x[1], rtol=1e-9)
 
 
 def test_a_subclass_keeps_its_own_use_of_a_components_name():

@@ -11,12 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde import _loops, parts
+from jaxde import _loops
 from jaxde._types import Numbers
-from jaxde.operators.population import round_half_up, take
+from jaxde.operators.archive import Archive
+from jaxde.operators.population import Population, round_half_up, take
 from jaxde.operators.varied import Varied, by_name, names_of
-from jaxde.parts import Archive, Context, History, Population, State, Trials, adaptation
-from jaxde.parts.populations import without_worst
+from jaxde.parts import adaptation
+from jaxde.parts.control import History
+from jaxde.parts.populations import linear_size, without_worst
+from jaxde.parts.state import Context, State, Trials, inherit
 
 METHODS = ("jde", "jade", "shade", "cobide")
 FIXED = "fixed"  # the method of a parameter that is not adapted
@@ -125,9 +128,8 @@ class Components(NamedTuple):
         @functools.cache
         def by(method: str) -> tuple[Numbers, Numbers]:
             if method == "jde":
-                tau = adaptation.JDE_TAU
                 pair = (own("F"), own(self.rate_name))
-                return adaptation.draw_as_jde(key, *pair, tau, tau, least_rate)
+                return adaptation.draw_as_jde(key, *pair, least_rate=least_rate)
             if method == "cobide":
                 return adaptation.draw_as_cobide(key, own("F"), own(self.rate_name), own("has_won"))
             if method == "jade":
@@ -144,7 +146,7 @@ class Components(NamedTuple):
     def _learned(self, memory: Memory, trials: Trials, before: Array, after: Array) -> Memory:
         outcome = (trials.controls["F"], trials.controls[self.rate_name], before, after)
         if memory.means is not None:
-            means = adaptation.learn_as_jade(memory.means, *outcome, adaptation.JADE_C)
+            means = adaptation.learn_as_jade(memory.means, *outcome)
             memory = memory._replace(means=means)
         if memory.ring is not None:
             memory = memory._replace(ring=adaptation.learn_as_shade(self._ring(memory), *outcome))
@@ -172,7 +174,7 @@ class Components(NamedTuple):
         if not self._uses("jde", "cobide"):
             return state
         pairs = {name: state.traits[name] for name in ("F", self.rate_name)}
-        traits = state.traits | parts.inherit(pairs, trials, accepted)
+        traits = state.traits | inherit(pairs, trials, accepted)
         if self._uses("cobide"):
             traits["has_won"] = accepted
         return state._replace(traits=traits)
@@ -181,7 +183,7 @@ class Components(NamedTuple):
         """Drop the worst members, and the archive's surplus, as the budget is spent."""
         if self.final_size is None:
             return state
-        planned = round_half_up(parts.linear_size(self.first_size, self.final_size, context))
+        planned = round_half_up(linear_size(self.first_size, self.final_size, context))
         state = without_worst(state, jnp.clip(planned, self.final_size, state.population.members))
         archive = self.archive_in(state)
         if archive is None:
