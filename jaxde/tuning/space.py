@@ -16,7 +16,7 @@ from jaxde.spec.layout import Layout, as_box
 from jaxde.spec.variables import Choice, Integer, as_variable, ends_of
 
 _DIGITS = 3  # significant ones, so that the winner can be printed exactly
-_RUNGS = 6
+_RUNGS = (6, 4, 3)  # of one, two or more ladders, since each combination is a program
 
 
 class Focus(NamedTuple):
@@ -120,14 +120,14 @@ class Ladder(Items):
 Field = Range | Items
 
 
-def _ladder(numbers: Range) -> Ladder:
+def _ladder(numbers: Range, rungs: int) -> Ladder:
     """Pick a few numbers of a range, with both its ends. Those of a size rise geometrically."""
     every = numbers.values
-    if every is not None and len(every) <= _RUNGS:
+    if every is not None and len(every) <= rungs:
         return Ladder(list(every))
     is_size = numbers.is_whole and numbers.low > 0
     spaced = np.geomspace if is_size or numbers.is_log else np.linspace
-    inner = spaced(numbers.low, numbers.high, _RUNGS)[1:-1].tolist()
+    inner = spaced(numbers.low, numbers.high, rungs)[1:-1].tolist()
     return Ladder(sorted({*numbers.extremes, *map(numbers._rounded, inner)}))
 
 
@@ -242,13 +242,17 @@ def read_space(algorithm: Algorithm, space: Given, log_scale: Given) -> Space:
             fields[name] = _as_range(algorithm, name, given, is_log)
 
     shared = _shared_fields(algorithm, fields)
-    for name, field in fields.items():
-        is_traced = _declaration(algorithm, name)["traced"]
-        if isinstance(field, Range) and not is_traced and name not in shared:
-            ladder = fields[name] = _ladder(field)
-            if field.values is None or len(ladder.values) < len(field.values):
-                notes.append(
-                    f"Each {name} needs a program of its own, so only {ladder.values} were drawn. "
-                    "For others, give a Choice."
-                )
+    costly = {
+        name: field
+        for name, field in fields.items()
+        if isinstance(field, Range)
+        and not (name in shared or _declaration(algorithm, name)["traced"])
+    }
+    for name, numbers in costly.items():
+        ladder = fields[name] = _ladder(numbers, _RUNGS[min(len(costly), len(_RUNGS)) - 1])
+        if numbers.values is None or len(ladder.values) < len(numbers.values):
+            notes.append(
+                f"Each {name} needs a program of its own, so only {ladder.values} were drawn. "
+                "For others, give a Choice."
+            )
     return Space(fields, notes)

@@ -99,6 +99,12 @@ def test_a_size_that_costs_a_program_comes_from_a_ladder(start, others, has_ladd
     assert any("[5, 10, 20" in note for note in sampler_of(start, space).notes()) == has_ladder
 
 
+def test_several_ladders_are_shorter():
+    settings = drawn(SHADE(), {"pop_size": Integer(5, 40), "memory_size": Integer(1, 27)}, 99)
+    assert set(values(settings, "pop_size")) == {5, 10, 20, 40}
+    assert set(values(settings, "memory_size")) == {1, 3, 9, 27}
+
+
 def test_the_examples_span_the_space():
     space = {"pop_size": Integer(6, 90), "mutation": ["rand/1", "rand-to-pbest/1"], "p": (0.1, 1)}
     found = examples(DE(), read_space(DE(), space, None), np.random.default_rng(0))
