@@ -40,9 +40,12 @@ def paired_tests(
     It is the signed-rank test of the functions' means, with Holm's correction over the rows. A +
     means that the other is better.
     """
-    runs = runs[[*per, by, "problem", "seed", "error", "aocc"]]
-    tests = stats.signed_rank(runs, baseline, by, on=on, holm=True)
-    return tests[[*per, "better", "worse", "p_value", "mark"]]
+    # One label stands for all of `per`, since `dim` would count as a part of the problem.
+    runs = runs.assign(algorithm=runs.groupby(per).ngroup())
+    labelled = runs[["algorithm", by, "problem", "seed", "error", "aocc"]]
+    tests = stats.signed_rank(labelled, baseline, by, on=on, holm=True)
+    labels = runs.groupby("algorithm")[per].first()
+    return labels.join(tests.set_index("algorithm")[["better", "worse", "p_value", "mark"]])
 
 
 def with_mean_aocc(
