@@ -18,6 +18,7 @@ import jaxde
 from experiments.benchmarks.bbob_blocks import TARGET
 from experiments.benchmarks.modde_peer import Setting
 from jaxde import Choice, Integer, problems
+from jaxde.runtime.grid import Label
 from jaxde.tuning.series import SweepSeries
 
 _P_BEST = ("current-to-pbest/1", "rand-to-pbest/1")
@@ -57,7 +58,7 @@ class Task(NamedTuple):
         limits = (TARGET, 1e2 if self.dim <= 5 else 1e8)
         return {"max_evals": self.max_evals, "target": TARGET, "aocc": limits}
 
-    def suite(self, instances: Sequence[int]) -> dict[str, jaxde.Problem]:
+    def suite(self, instances: Sequence[int]) -> dict[Label, jaxde.Problem]:
         """Return these instances of each function."""
         return {
             label_of(function, instance): problems.bbob(function, self.dim, instance)
@@ -82,8 +83,9 @@ def label_of(function: int, instance: int) -> str:
 def by_tune(task: Task, seed: int) -> jaxde.Tuning:
     """Tune with jaxde, whose runs include those of its validation."""
     train = task.suite(TRAINING)
-    options = task.options | {"log_scale": "pop_size", "seed": seed}
-    return jaxde.tune(train, jaxde.DE(), SPACE, task.runs, **options)
+    return jaxde.tune(
+        train, jaxde.DE(), SPACE, task.runs, seed=seed, log_scale="pop_size", **task.options
+    )
 
 
 def _examples() -> list[jaxde.Algorithm]:

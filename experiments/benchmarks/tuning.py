@@ -49,11 +49,14 @@ def search(tuner: str, cache: str, seed: int, *size: int) -> Found:
     began = _clocks()
     if tuner == "tune":
         tuned = tuners.by_tune(task, seed)
-        setting = {name: getattr(tuned.best, name) for name in tuners.SPACE}
-        return Found(setting, len(tuned.study.runs), *_clocks() - began, [])
-    with tuners.runs_for(task) as runs:
-        setting = _RIVALS[tuner](runs, seed)
-    return Found(setting, len(runs.made), *_clocks() - began, runs.made[::_SAMPLED])
+        setting: Setting = {name: getattr(tuned.best, name) for name in tuners.SPACE}
+        spent, sample = len(tuned.study.runs), []
+    else:
+        with tuners.runs_for(task) as runs:
+            setting = _RIVALS[tuner](runs, seed)
+        spent, sample = len(runs.made), runs.made[::_SAMPLED]
+    wall, cpu = _clocks() - began
+    return Found(setting, spent, wall, cpu, sample)
 
 
 def _found(lab: Lab, tuner: str, task: Task, seed: int, cache: str = "warm") -> Found:
