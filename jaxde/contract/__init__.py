@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxde._code_names import names_in
 from jaxde._sweep import sweep
 from jaxde._types import Numbers
 from jaxde.contract.idle_code import faults_of_the_class, names_in_methods
@@ -22,7 +23,6 @@ from jaxde.core.task import Task, bind, make_task, seed_key
 from jaxde.machine.jax_config import JaxConfig
 from jaxde.optimizer import Optimizer
 from jaxde.parts import Algorithm, Population
-from jaxde.parts.settings import names_in
 from jaxde.problems.problem import Problem
 from jaxde.spec.values import Values
 

@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 
 from jaxde import parts
+from jaxde._code_names import names_in
 from jaxde._precision import current_float
 from jaxde._types import Given
 from jaxde.compilation.own_code import is_built_in
 from jaxde.core import identity
 from jaxde.parts import Algorithm, Context
-from jaxde.parts.settings import names_in
 from jaxde.spec.values import Values
 
 # The loop uses these only for some requests, such as one with a `tol`.

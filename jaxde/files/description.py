@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxde._checks import match_name
+from jaxde._code_names import nested_code
 from jaxde._types import Json
 from jaxde.algorithms import ALGORITHMS
 from jaxde.compilation.own_code import is_built_in
 from jaxde.parts import Algorithm
-from jaxde.parts.settings import nested_code
 
 # For each class by its name, the description of each setting's default.
 Defaults = dict[str, Json]

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxde._code_names import nested_code
 from jaxde._precision import current_float
 from jaxde._types import Json, Numbers, PyTree
 from jaxde.compilation import own_code
@@ -25,7 +26,6 @@ from jaxde.files.sample_points import Match
 from jaxde.objective.checking import CheckedFunction
 from jaxde.objective.compiled import CompiledObjective
 from jaxde.objective.protocol import Objective
-from jaxde.parts.settings import nested_code
 from jaxde.spec.constraints import Constraint
 from jaxde.spec.problem import ProblemSpec, given_options
 from jaxde.spec.variables import labels_of

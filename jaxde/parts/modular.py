@@ -8,6 +8,7 @@ from typing import Any
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxde._code_names import names_in
 from jaxde.operators.crossover import crossover_rate
 from jaxde.operators.mutation import DEFAULT_P, TAKE_P, TERMS, named_mutant
 from jaxde.operators.population import Population
@@ -15,7 +16,8 @@ from jaxde.operators.varied import by_name
 from jaxde.parts import populations
 from jaxde.parts.base import Algorithm
 from jaxde.parts.components import FIXED, METHODS, Components, Pair
-from jaxde.parts.settings import added_later, algorithm, choice, count, names_in, number
+from jaxde.parts.later_settings import added_later, is_later
+from jaxde.parts.settings import algorithm, choice, count, number
 from jaxde.parts.state import Context, State, Trials
 
 _WITH_STATE = ("archive", "final_size", "adapt_F", "adapt_CR")
@@ -85,7 +87,7 @@ class Modular(Algorithm):
 
     def _component_setting(self, name: str) -> Any:
         """Return a component's setting, or None if a subclass uses that name for its own ends."""
-        if "later" in self.__dataclass_fields__[name].metadata:
+        if is_later(self.__dataclass_fields__.get(name)):
             return getattr(self, name)
         return None
 

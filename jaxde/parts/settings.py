@@ -3,21 +3,20 @@
 So changing a number never compiles again, and runs that differ only in numbers share a batch.
 """
 
-import contextlib
 import dataclasses
 import functools
 import inspect
 import math
 import re
-import types
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, ClassVar, TypeVar, dataclass_transform
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 
 from jaxde._checks import MAX_COUNT, check_count, check_flag, check_number, match_name
 from jaxde._precision import is_traced
+from jaxde.parts import later_settings
 
 T = TypeVar("T")
 
@@ -129,52 +128,6 @@ def choice(default: str | None, names: Iterable[str], *, or_function: bool = Fal
     return setting(default, check)
 
 
-def added_later(field: Any) -> Any:
-    """Mark a setting that a released class lacked, whose name a user's subclass may have taken."""
-    return dataclasses.field(default=field.default, metadata={**field.metadata, "later": True})
-
-
-def nested_code(code: types.CodeType) -> Iterator[types.CodeType]:
-    """Yield a code object, and those of the functions which it defines."""
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from nested_code(constant)
-
-
-def names_in(member: object) -> set[str]:
-    """Return the names that a method's or a property's code mentions."""
-    function: Any = member
-    for wrapper in ("fget", "func", "__func__"):
-        function = getattr(function, wrapper, function)
-    code = getattr(inspect.unwrap(function), "__code__", None)
-    if code is None:
-        return set()
-    return {name for inner in nested_code(code) for name in inner.co_names}
-
-
-def _is_new_default(cls: type, inherited: dataclasses.Field) -> bool:
-    """Return True if the class gives a valid value to a setting, and never reads it itself."""
-    if any(inherited.name in names_in(member) for member in vars(cls).values()):
-        return False
-    with contextlib.suppress(ValueError):
-        inherited.metadata["check"](inherited.name, vars(cls)[inherited.name])
-        return True
-    return False
-
-
-def _inherited_settings(cls: type) -> dict[str, dataclasses.Field]:
-    """Return the bases' fields, less any added later whose name the class has a use for."""
-    inherited = dict(getattr(cls, "__dataclass_fields__", {}))
-    for name in [name for name in vars(cls) if name in inherited]:
-        if "later" in inherited[name].metadata and not _is_new_default(cls, inherited[name]):
-            del inherited[name]
-            annotated = inspect.get_annotations(cls)
-            if name not in annotated:  # a method or a constant, which no field may hide
-                cls.__annotations__ = annotated | {name: ClassVar}
-    return inherited
-
-
 def _as_setting(owner: str, name: str, default: Any) -> Any:
     """Return the setting that a plain default stands for."""
     if isinstance(default, bool):
@@ -192,8 +145,8 @@ def _as_setting(owner: str, name: str, default: Any) -> Any:
 
 
 def _declare_settings(cls: type) -> None:
-    inherited = _inherited_settings(cls)
     annotated = inspect.get_annotations(cls)
+    inherited = getattr(cls, "__dataclass_fields__", {})
     for name in vars(cls):
         if name not in annotated and "check" in getattr(inherited.get(name), "metadata", ()):
             raise TypeError(
@@ -256,9 +209,11 @@ def algorithm(cls: type[T]) -> type[T]:
         >>> Damped(damping=0.9).damping
         0.9
     """
-    _declare_settings(cls)
-    _check_overrides(cls)
-    made: Any = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+    with later_settings.leaving_own_names(cls):
+        _declare_settings(cls)
+        _check_overrides(cls)
+        made: Any = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+    later_settings.put_last(made)
     fields = dataclasses.fields(made)
 
     def flatten(instance: Any) -> tuple[list[Any], Any]:

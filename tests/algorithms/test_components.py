@@ -182,7 +182,12 @@ def test_a_subclass_keeps_its_own_use_of_a_components_name():
         def archive(self):
             return self.final_size
 
-    older = Older(M, CR=0.9)
+    @parts.algorithm
+    class Child(Older):
+        pass
+
+    older = Child(M, 0.7, 0.9)
+    assert (older.F, older.CR) == (0.7, 0.9)
     assert (older.archive(), older.adapt_F, older.capacities()) == (2, True, (M,))
     assert len(jax.tree.leaves(jax.eval_shape(lambda: first_state(older)))) == 2
 
