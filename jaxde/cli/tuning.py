@@ -21,7 +21,7 @@ from jaxde.runtime.grid import setting_names, with_settings
 if TYPE_CHECKING:
     from jaxde.tuning.result import Tuning
 
-_TABLES = ("runs.csv", "validation.csv", "importance.csv", "races.csv")
+_TABLES = ("runs.csv", "settings.csv", "validation.csv", "importance.csv", "races.csv")
 _FILES = ("best.txt", "study.npz", *_TABLES, "report.html")
 
 
@@ -93,7 +93,13 @@ def _write(tuned: "Tuning", out: Path, overwrite: bool) -> None:
     with storage.atomic(out / "best.txt", overwrite) as file:
         file.write(f"{tuned!r}\n".encode())
     tuned.study.save(out / "study.npz", overwrite=overwrite)
-    frames = (tuned.study.runs, tuned.validation, tuned.importance, tuned.races)
+    frames = (
+        tuned.study.runs,
+        tuned.study.settings,
+        tuned.validation,
+        tuned.importance,
+        tuned.races,
+    )
     for name, frame in zip(_TABLES, frames, strict=True):
         tables.export(frame, out / name, overwrite=overwrite)
     tuned.report(out / "report.html", overwrite=overwrite)

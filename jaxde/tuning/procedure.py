@@ -2,24 +2,22 @@
 
 import contextlib
 import dataclasses
+import warnings
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
 from jaxde._types import Given
-from jaxde._warnings import AccuracyWarning, warn
+from jaxde._warnings import warn
 from jaxde.parts import Algorithm
-from jaxde.problems.problem import Problem
-from jaxde.runtime.grid import Label
 from jaxde.runtime.progress import progress_bar
 from jaxde.study.importance import importance
-from jaxde.study.model import has_no_result
 from jaxde.study.report import warnings_as_notes
 from jaxde.study.results import Study
-from jaxde.study.ties import THRESHOLD
 from jaxde.tuning import race, validation
 from jaxde.tuning.blocks import Seeds, blocks, largest_block
+from jaxde.tuning.caveats import Sets, caveats
 from jaxde.tuning.criterion import Criterion
 from jaxde.tuning.result import Tuning
 from jaxde.tuning.runner import Runner, Sweep
@@ -27,11 +25,7 @@ from jaxde.tuning.sampling import START, Sampler, examples
 from jaxde.tuning.series import SweepSeries
 from jaxde.tuning.source import source_of
 from jaxde.tuning.space import read_space
-from jaxde.tuning.validation import HELD_OUT, TRAINING
-
-Sets = Mapping[str, Mapping[Label, Problem]]  # the training problems, and any held-out ones
-
-_MOST_NAMED = 3  # problems in a note
+from jaxde.tuning.validation import TRAINING
 
 
 def _validation_runs(runs: int, sets: Sets) -> int:
@@ -73,47 +67,13 @@ def _importance(
     return table, notes
 
 
-def _blind_spots(study: Study, on: str, problems: Mapping[Label, Problem]) -> list[str]:
-    """Warn of the problems on which the column misses how the runs' errors differ."""
-    if on in ("error", "fun"):
-        return []
-    groups = study.runs[np.isfinite(study.runs["error"])].groupby("problem", sort=False)
-    least = groups["error"].min()
-    if on == "aocc":
-        is_open = [problems[label].f_opt is None for label in least.index]
-        is_blind = (groups["aocc"].max() == 0) | (groups["aocc"].min() == 1)
-        is_blind |= (least < 0) & np.array(is_open, bool)  # all values below 0 get full marks
-        remedy = "give each problem's f_opt, or limits that hold its errors as aocc=(low, high)"
-    else:
-        is_blind = ~groups["success"].any()
-        remedy = "raise the target or max_evals"
-    is_blind &= groups["error"].max() - least > THRESHOLD
-    names = [repr(label) for label in is_blind.index[is_blind]]
-    if not names:
-        return []
-    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-    note = (
-        f"On {', '.join(names[:_MOST_NAMED])}{more}, {on} cannot tell the best runs from the "
-        f"others, and final errors only break its ties: {remedy}, or tune on='error'."
-    )
-    warn(note, AccuracyWarning)
-    return [note]
-
-
-def _failures(study: Study) -> list[str]:
-    failed = np.count_nonzero(has_no_result(study.runs))
-    if not failed:
-        return []
-    return [f"{failed:,} runs ended infeasible or without a finite value, and rank last."]
-
-
-def _held_out_notes(trials: list[validation.Trial]) -> list[str]:
-    if trials[-1].name != HELD_OUT or trials[-1].is_over_problems:
-        return []
-    return [
-        f"With fewer than {validation.LEAST_PROBLEMS} held-out problems, their verdict is about "
-        "those problems alone, and not about others like them."
-    ]
+def _close(stack: contextlib.ExitStack) -> list[str]:
+    """End the series, and return its warnings as notes too."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        stack.close()
+    for one in caught:
+        warn(str(one.message), one.category)
+    return [str(one.message) for one in caught if issubclass(one.category, UserWarning)]
 
 
 def run_tuning(
@@ -136,7 +96,8 @@ def run_tuning(
     problems = {label: one for members in sets.values() for label, one in members.items()}
 
     series = SweepSeries(problems, examples(start, space, rng), runs, options)
-    with series, contextlib.ExitStack() as stack:
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(series)
         sampler = Sampler(start, space, series.check, rng)
         bar = progress_bar(progress, runs, 0, "runs")
         if bar is not None:
@@ -152,15 +113,12 @@ def run_tuning(
             size = validation.size_for(runs, len(members), len(sets))
             trials.append(validation.run_trial(name, members, size, rivals, runner, seeds, rng))
         study = series.study()
+        warned = _close(stack)
 
     purposes = [sweep.purpose for sweep in runner.sweeps]
     study = study.assign(race=np.repeat(purposes, [sweep.runs for sweep in runner.sweeps]))
     shares, doubts = _importance(study, runner.sweeps[0], space.varied, criterion.on, len(training))
-    notes = [
-        *_blind_spots(study, criterion.on, problems),
-        *_failures(study),
-        *_held_out_notes(trials),
-    ]
+    notes = caveats(study, sets, criterion.on, trials, warned)
     return Tuning(
         best=rivals[winner],
         study=study,
@@ -169,5 +127,7 @@ def run_tuning(
         races=pd.DataFrame(racing.steps),
         notes=(*notes, *sampler.notes(), *doubts),
         _source=source_of(rivals[winner], given_space),
+        _start_source=source_of(start, given_space),
+        _space=space.described(),
         _score_name=criterion.score_name,
     )

@@ -3,6 +3,7 @@
 import functools
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -10,7 +11,7 @@ from jaxde._types import PathLike
 from jaxde.study import report as page
 from jaxde.study.figures import Frame, as_text
 from jaxde.study.overview import Picture
-from jaxde.tuning.validation import conclusion
+from jaxde.tuning.validation import conclusion, shown
 
 if TYPE_CHECKING:
     from jaxde.tuning.result import Tuning
@@ -68,14 +69,16 @@ def write_report(tuning: "Tuning", path: PathLike, overwrite: bool) -> None:
     parts.append(f"<div>{page.element('pre', tuning._source)}</div>")
     parts += map(page.notice, tuning.notes)
 
-    parts.append(page.section("Validation", tuning.validation))
-    draw = functools.partial(_draw_validation, tuning)
-    parts.append(page.picture_html(Picture("The start and the winner, on fresh seeds", draw)))
+    parts.append(page.section("Validation", shown(tuning.validation)))
+    scores = tuning.validation[["start", "best"]].to_numpy()
+    if scores[np.isfinite(scores)].any():
+        draw = functools.partial(_draw_validation, tuning)
+        parts.append(page.picture_html(Picture("The start and the winner, on fresh seeds", draw)))
 
     parts.append(page.section("Importance"))
-    shown = tuning.importance[tuning.importance["share"] >= LEAST_SHARE]
-    if len(shown):
-        draw = functools.partial(_draw_importance, shown)
+    shares = tuning.importance[tuning.importance["share"] >= LEAST_SHARE]
+    if len(shares):
+        draw = functools.partial(_draw_importance, shares)
         parts.append(page.picture_html(Picture("Which fields matter in the first sample", draw)))
     else:
         parts.append(page.element("p", "There is no share to show; a note above says why."))
@@ -88,4 +91,9 @@ def write_report(tuning: "Tuning", path: PathLike, overwrite: bool) -> None:
     parts.append(page.element("p", words))
     draw = functools.partial(_draw_races, tuning.races)
     parts.append(page.picture_html(Picture("How the settings were dropped", draw)))
+
+    space = pd.DataFrame(tuning._space.items(), columns=["field", "values"])
+    parts.append(page.section("Space", space))
+    parts.append(page.element("p", "The starting algorithm gave all other fields:"))
+    parts.append(f"<div>{page.element('pre', tuning._start_source)}</div>")
     page.write_page(tuning._title(), parts, path, overwrite)

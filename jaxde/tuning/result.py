@@ -10,7 +10,7 @@ from jaxde.parts import Algorithm
 from jaxde.study import tables
 from jaxde.study.results import Study
 from jaxde.tuning import report
-from jaxde.tuning.validation import conclusion
+from jaxde.tuning.validation import conclusion, shown
 
 _WIDTH = 98
 
@@ -24,6 +24,7 @@ class Tuning:
     | `set` | `training`, with fresh seeds, or `held-out` |
     | `problems`, `seeds` | How many problems were run, and how often each |
     | `start`, `best` | The mean `aocc` or `success`, or the median of another column |
+    | `start_failed`, `best_failed` | The share of runs that ended infeasible or without a value |
     | `tested_over` | What counts once in the test: each pair of `runs`, or each of the `problems` |
     | `wins`, `losses` | In how many of those the winner did better, and worse |
     | `p_value` | Of Wilcoxon's signed-rank test, with Holm's correction for two rows |
@@ -47,6 +48,8 @@ class Tuning:
     races: pd.DataFrame
     notes: tuple[str, ...]
     _source: str
+    _start_source: str
+    _space: dict[str, str]
     _score_name: str
 
     def _title(self) -> str:
@@ -63,7 +66,7 @@ class Tuning:
 
         lines = wrapped(conclusion(self.validation))
         lines += wrapped(f"{self._title()}. The {self._score_name} on fresh seeds:")
-        lines += tables.to_text(self.validation).splitlines()
+        lines += tables.to_text(shown(self.validation)).splitlines()
         shares = [
             f"{field} {share:.0%}"
             for field, share in self.importance.itertuples(index=False)

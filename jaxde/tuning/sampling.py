@@ -145,7 +145,7 @@ class Sampler:
         if len(self.settings) == 1:
             raise ValueError(
                 "every setting in the space runs as the starting algorithm does: vary a field "
-                "that has an effect."
+                f"that has an effect. {' '.join(self.space.notes)}".strip()
             )
         return list(range(first, len(self.settings)))
 

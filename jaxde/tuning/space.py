@@ -9,11 +9,12 @@ import numpy as np
 
 from jaxde._checks import match_name
 from jaxde._types import Given
+from jaxde._warnings import warn
 from jaxde.algorithms import mixed
 from jaxde.parts import Algorithm
 from jaxde.runtime.grid import is_several, label_of, owner_of, setting_names
 from jaxde.spec.layout import Layout, as_box
-from jaxde.spec.variables import Choice, Integer, as_variable, ends_of
+from jaxde.spec.variables import Choice, Integer, Variable, as_variable, ends_of
 
 _DIGITS = 3  # significant ones, so that the winner can be printed exactly
 _RUNGS = (6, 4, 3)  # of one, two or more ladders, since each combination is a program
@@ -183,6 +184,17 @@ class Space:
         """List the fields that have more than one value."""
         return [name for name, field in self.fields.items() if len(field.extremes) > 1]
 
+    def described(self) -> dict[str, str]:
+        """Say in words what each field may be."""
+        words = {}
+        for name, field in self.fields.items():
+            if isinstance(field, Range):
+                scale = ", by its logarithm" if field.is_log else ""
+                words[name] = f"{field.low:g} to {field.high:g}{scale}"
+            else:
+                words[name] = ", ".join(str(label_of(value)) for value in field.values)
+        return words
+
     @property
     def size(self) -> float:
         """Count the settings, valid or not."""
@@ -193,15 +205,26 @@ class Space:
 def _as_items(algorithm: Algorithm, name: str, items: Sequence[Given], notes: list[str]) -> Items:
     """Put each item in the field's standard form, and leave out those that it refuses."""
     kept = []
+    causes = []
     for item in items:
         try:
             kept.append(_declaration(algorithm, name)["check"](name, item))
         except ValueError as error:
-            cause = f"space[{name!r}] holds {label_of(item)!r}, which was left out: {error}"
-            notes.append(cause)
+            causes.append(f"space[{name!r}] holds {label_of(item)!r}, which was left out: {error}")
     if not kept:
-        raise ValueError(f"the space has no valid setting. {cause}")
+        raise ValueError(f"the space has no valid setting. {causes[0]}")
+    for cause in causes:  # at once, since it may be a slip of the pen
+        warn(cause, UserWarning)
+    notes += causes
     return Items(kept)
+
+
+def _as_variable(given: Given) -> Variable | None:
+    """Read a list as a `Choice` if it cannot be a range, as with None or a function in it."""
+    is_list = isinstance(given, list | tuple)
+    if is_list and any(one is None or isinstance(one, str) or callable(one) for one in given):
+        return Choice(given)
+    return as_variable(given)
 
 
 def _shared_fields(algorithm: Algorithm, fields: Mapping[str, Field]) -> set[str]:
@@ -231,7 +254,7 @@ def read_space(algorithm: Algorithm, space: Given, log_scale: Given) -> Space:
         if name in fields:
             raise ValueError(f"space names {name!r} twice: give it once.")
         is_log = flags is not None and bool(flags[place])
-        variable = as_variable(given)
+        variable = _as_variable(given)
         if isinstance(variable, Choice):
             if is_log:
                 raise ValueError(f"the Choice of {name} has no scale: leave it out of log_scale.")
@@ -240,6 +263,10 @@ def read_space(algorithm: Algorithm, space: Given, log_scale: Given) -> Space:
             fields[name] = _as_items(algorithm, name, [given], notes)
         else:
             fields[name] = _as_range(algorithm, name, given, is_log)
+            if isinstance(given, list):  # which in a grid would mean two values
+                notes.append(
+                    f"{name} = {given} was read as a range. For those two values, give a Choice."
+                )
 
     shared = _shared_fields(algorithm, fields)
     costly = {

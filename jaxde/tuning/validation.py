@@ -109,6 +109,10 @@ def _verdict(gains: np.ndarray, p_value: float, rows: int) -> str:
     return BETTER if signed_ranks > 0 else WORSE
 
 
+def _failed_share(outcomes: np.ndarray) -> float:
+    return float(np.mean(outcomes["merit"] > 0))
+
+
 def validation_table(trials: list[Trial], criterion: Criterion, is_same: bool) -> pd.DataFrame:
     """Test each trial, with Holm's correction for their number."""
     all_gains = [_gains(trial, criterion) for trial in trials]
@@ -122,6 +126,8 @@ def validation_table(trials: list[Trial], criterion: Criterion, is_same: bool) -
             "seeds": seeds,
             "start": criterion.score(trial.outcomes[..., 0]),
             "best": criterion.score(trial.outcomes[..., 1]),
+            "start_failed": _failed_share(trial.outcomes[..., 0]),
+            "best_failed": _failed_share(trial.outcomes[..., 1]),
             "tested_over": "problems" if trial.is_over_problems else "runs",
             "wins": np.count_nonzero(gains > 0),
             "losses": np.count_nonzero(gains < 0),
@@ -132,8 +138,24 @@ def validation_table(trials: list[Trial], criterion: Criterion, is_same: bool) -
     return pd.DataFrame(rows)
 
 
+def shown(table: pd.DataFrame) -> pd.DataFrame:
+    """Leave out the shares of failed runs, if there were none."""
+    failures = ["start_failed", "best_failed"]
+    return table if table[failures].any(axis=None) else table.drop(columns=failures)
+
+
 def conclusion(table: pd.DataFrame) -> str:
-    """Say in plain words whether tuning helped."""
+    """Say in plain words whether tuning helped, and first of all whether the winner fails."""
+    failed = np.average(table["best_failed"], weights=table["problems"] * table["seeds"])
+    if not failed:
+        return _gain_in_words(table)
+    return (
+        f"The winner ends infeasible or without a finite value in {100 * failed:.3g}% of its "
+        f"validation runs. {_gain_in_words(table)}"
+    )
+
+
+def _gain_in_words(table: pd.DataFrame) -> str:
     verdicts = dict(zip(table["set"], table["verdict"], strict=True))
     better = [name for name, verdict in verdicts.items() if verdict == BETTER]
     worse = [name for name, verdict in verdicts.items() if verdict == WORSE]

@@ -99,6 +99,20 @@ def test_a_size_that_costs_a_program_comes_from_a_ladder(start, others, has_ladd
     assert any("[5, 10, 20" in note for note in sampler_of(start, space).notes()) == has_ladder
 
 
+def test_a_list_is_a_choice_unless_it_is_two_numbers():
+    space = {"adapt_F": [None, "jde"], "final_size": [None, 4], "F": [0.3, 0.9]}
+    settings = drawn(DE(), space, 30)
+    assert set(values(settings, "adapt_F")) == {None, "jde"}
+    assert set(values(settings, "final_size")) == {None, 4}
+    assert len(set(values(settings, "F"))) > 2
+    assert "F = [0.3, 0.9] was read as a range" in sampler_of(DE(), space).notes()[0]
+
+
+def test_a_misspelt_choice_is_named_at_once_and_in_the_refusal():
+    with pytest.warns(UserWarning, match="bset"), pytest.raises(ValueError, match="mean 'best/1'"):
+        drawn(DE(), {"mutation": ["rand/1", "bset/1"]}, 5)
+
+
 def test_several_ladders_are_shorter():
     settings = drawn(SHADE(), {"pop_size": Integer(5, 40), "memory_size": Integer(1, 27)}, 99)
     assert set(values(settings, "pop_size")) == {5, 10, 20, 40}

@@ -26,7 +26,8 @@ def tune(**changes):
 
 @pytest.fixture(scope="module")
 def tuned():
-    return tune(validate={NAME: problems.sphere(3)})
+    with pytest.warns(jaxde.AccuracyWarning, match="1 of the 1 held-out problems.*copies"):
+        return tune(validate={NAME: problems.sphere(3)})
 
 
 def test_a_bad_start_is_beaten_within_the_budget(tuned):
@@ -114,6 +115,25 @@ def test_the_report_has_its_three_pictures(tuned, tmp_path):
     assert str(tuned).splitlines()[0] in page
     with pytest.raises(FileExistsError):
         tuned.report(tmp_path / "report.html")
+
+
+def test_warnings_are_kept_and_other_data_is_no_copy():
+    def shifted(centre):
+        return jaxde.Problem(lambda x: ((x - centre) ** 2).sum() - 1, [(-5, 5)] * 3)
+
+    with pytest.warns(jaxde.AccuracyWarning, match="far below its f_opt"):
+        tuned = tune(problem=shifted(1.0), validate=shifted(2.0), on="error", runs=120)
+    assert "far below its f_opt" in str(tuned)
+    assert "copies" not in str(tuned)
+
+
+@pytest.mark.slow
+def test_a_winner_that_is_never_feasible_is_said_to_be_so_first():
+    beyond = LinearConstraint([[1, 1, 1]], 20, np.inf)
+    problem = jaxde.Problem(lambda x: (x**2).sum(), [(-5, 5)] * 3, constraints=beyond)
+    tuned = tune(problem=problem, on="error", runs=120)
+    assert tuned.validation["best_failed"].tolist() == [1]
+    assert str(tuned).splitlines()[1].startswith("# The winner ends infeasible")
 
 
 def test_one_bar_counts_all_runs(capsys):
