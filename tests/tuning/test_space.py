@@ -65,6 +65,7 @@ def test_later_draws_lie_near_their_parent():
 REPAIRS = ["clip", "reflect", "midpoint", "wrap"]
 
 
+@pytest.mark.filterwarnings("ignore:.*which was left out")
 def test_invalid_settings_are_drawn_again_and_that_is_said():
     sampler = sampler_of(DE(), {"pop_size": Integer(2, 7), "mutation": ["rand/1", "rand/2", "x"]})
     found = {
