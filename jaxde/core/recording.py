@@ -1,7 +1,7 @@
 """Record a run's history, at evenly spread points or after exact numbers of evaluations."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -124,6 +124,13 @@ def quantities() -> tuple[str, ...]:
     return (*_LEVELS, *_AVERAGES)
 
 
+def column_of(name: str, axes: Collection[str] = ()) -> str:
+    """Return a quantity's column in a history. A control gives way to an axis of its name."""
+    if name in axes and name not in quantities():
+        return f"{name}_mean"
+    return _COLUMNS.get(name, name)
+
+
 def with_values(columns: Mapping[str, Numbers], f_opt: Numbers) -> dict[str, Numbers]:
     """Put each recorded error beside its value, as a history shows them."""
     history = {}
@@ -210,10 +217,12 @@ class Recorder:
         """List the quantities that only an algorithm can give: its measures and controls."""
         return [name for name in self.quantities if name not in quantities()]
 
-    def check_own(self, outlines: Iterable[Outline], axes: Iterable[str] = ()) -> None:
+    def check_own(self, outlines: Iterable[Outline], axes: Collection[str] = ()) -> None:
         """Refuse a name that none of these algorithms gives, or that would mean two things."""
         offered = dict.fromkeys((*quantities(), REPAIRED))
+        taken = [*_TAKEN, *(column_of(name, axes) for name in self.own if name in axes)]
         for outline in outlines:
+            taken += [name for name in outline.measures if name in axes]  # which are not means
             offered |= dict.fromkeys([*outline.measures, *outline.controls])
             for name in outline.measures:
                 if name in self.quantities and name in (*outline.controls, *quantities()):
@@ -225,7 +234,7 @@ class Recorder:
             if name not in offered:
                 meant = match_name("quantity to record", name, offered)
                 raise ValueError(f"unknown quantity to record {name!r}. Did you mean {meant!r}?")
-            if name in (*_TAKEN, *axes):
+            if name in taken:
                 raise ValueError(
                     f"{name!r} cannot be recorded, since the history has another column of that "
                     "name: rename the measure or the control."
@@ -234,7 +243,7 @@ class Recorder:
     @property
     def columns(self) -> list[str]:
         """Return the quantities' names in tables."""
-        return [_COLUMNS.get(name, name) for name in self.quantities]
+        return [column_of(name) for name in self.quantities]
 
     def _row(self, now: Moment) -> Record:
         def stacked(numbers: Iterable[Numbers]) -> Array:

@@ -56,7 +56,7 @@ def _fitted_fields(measure: Measure, model: Model, over: list[str]) -> list[str]
     return varying + added
 
 
-def _is_among(term: str, names: list[str]) -> bool:
+def is_among(term: str, names: list[str]) -> bool:
     """Return True if a term such as "F or CR x pop_size" is one of these fields, or joins some."""
     return all({factor, *factor.split(" or ")} & {*names} for factor in term.split(" x "))
 
@@ -203,7 +203,7 @@ def importance(
         shares, more_doubts = _shares(measure, places, over)
         doubts += more_doubts
         for field in sorted(shares, key=lambda field: -round(shares[field], 12)):
-            if not over or _is_among(field, over):
+            if not over or is_among(field, over):
                 rows.append(own | {"field": field, "share": shares[field]})
     if doubts:
         warn(

@@ -1,15 +1,19 @@
 """Choose the pictures that sum up a study, for its report and for `sweep.png`."""
 
+import contextlib
 import dataclasses
 import functools
+import itertools
 import math
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from jaxde.core.recording import REPAIRED, column_of
 from jaxde.study import plotting, scales, statistics
 from jaxde.study.box_plots import boxes
 from jaxde.study.cells import cells_of, problems_phrase
@@ -17,6 +21,7 @@ from jaxde.study.contenders import Comparison
 from jaxde.study.fields import NOT_APPLICABLE
 from jaxde.study.figures import Frame, add_title, as_text, key
 from jaxde.study.heat_maps import heat_map
+from jaxde.study.importance import importance, is_among
 from jaxde.study.model import Model
 from jaxde.study.results import Study
 from jaxde.study.roles import count
@@ -30,6 +35,14 @@ _MOST_COLUMNS = 6  # problems that get a column of heat maps each
 _MOST_PANELS = 32
 _SUMMARY_COLUMNS = {"error": "error_median", "nfev": "ert"}
 _DYNAMICS = {"attempted_move", "accepted_move", "mean", "spread", "acceptance"}
+
+_COURSES = {
+    "F": "mean F",
+    "CR": "mean CR",
+    "p_m": "mean p_m",
+    "exp_share": "share of exponential crossover",
+    REPAIRED: "share of components repaired",
+}
 
 
 class Picture(NamedTuple):
@@ -155,14 +168,38 @@ class Overview:
         """Return the picture of how the result depends on each field."""
         return Picture("Each setting's result against each field", self._effects)
 
-    def _heat_maps(self, figure: Figure) -> None:
-        """Draw the two fields with the most values, and a panel for each value of the others."""
-        rates = [name for name in ("p_m", "CR") if name in self.fields]
+    @functools.cached_property
+    def shares(self) -> pd.DataFrame:
+        """Return the share of the variance that each field and interaction explains."""
+        return importance(self.study, on=self.on, higher_is_better=self.higher_is_better)
+
+    def _has_all(self, fields: Iterable[str]) -> np.ndarray:
+        return ~self.model.columns(fields).isin([NOT_APPLICABLE]).any(axis=1).to_numpy()
+
+    def _main_pair(self) -> tuple[str, str]:
+        """Return the two fields that explain most; of equals, a rate and F, or the most values."""
         by_values = sorted(self.fields, key=lambda name: -count(self.model, name))
-        x, y = (rates[0], "F") if rates and "F" in self.fields else by_values[:2]
-        has_both = ~self.model.columns([x, y]).isin([NOT_APPLICABLE]).any(axis=1).to_numpy()
-        if not has_both.any():
-            raise ValueError(f"no setting has both {x} and {y}.")
+        usual = [(rate, "F") for rate in ("p_m", "CR") if {rate, "F"} <= set(self.fields)]
+        pairs = [*usual, *itertools.combinations(by_values, 2)]
+        pairs = [pair for pair in pairs if self._has_all(pair).any()]
+        if not pairs:
+            raise ValueError(f"no setting has two of {', '.join(self.fields)}.")
+        shares = {}
+        if len(self.fields) > 2:
+            # The report's section on the shares tells their doubts, or why there are none.
+            with contextlib.suppress(ValueError), warnings.catch_warnings():
+                warnings.simplefilter("ignore", UserWarning)
+                shares = dict(zip(self.shares["field"], self.shares["share"], strict=True))
+
+        def explained(pair: tuple[str, str]) -> float:
+            return sum(share for term, share in shares.items() if is_among(term, list(pair)))
+
+        return max(pairs, key=explained)
+
+    def _heat_maps(self, figure: Figure) -> None:
+        """Draw the two fields that matter most, and a panel for each value of the others."""
+        x, y = self._main_pair()
+        has_both = self._has_all([x, y])
         model = self.model.of_rows(has_both)
         others = model.unchosen([x, y])
         problems = _per_problem(model) if self.problems <= _MOST_COLUMNS else None
@@ -200,17 +237,19 @@ class Overview:
             measures.append(self.on)
         frame = Frame.of(figure, (len(measures), 2), 2, 5.4, 3.3)
         for (left, right), measure in zip(frame.drawn, measures, strict=True):
-            plotting.against_CR(self.study, measure, left)
-            plotting.against_p_m(self.study, measure, right)
-            if legend := left.get_legend():
-                legend.remove()
+            plotting.against_both_rates(self.study, measure, left, right)
 
     def rates(self) -> Iterator[Picture]:
         """Yield the curves against CR, if it varies and they are few."""
         others = [name for name in self.model.varied() if name not in ("CR", "p_m")]
         has_rate = {"CR", "p_m"} & set(self.fields)
         is_small = count(self.model, others) <= _MOST_CURVES and self.problems <= _MOST_PANELS
-        if has_rate and is_small and self.study.summary()["CR_used"].nunique() > 1:
+        if not has_rate or not is_small:
+            return
+        cells = cells_of(self.study, "error_mean")
+        # Against p_m, a setting that adapts its rate is a dot, which only a colour can name.
+        has_colours = plotting.rate_labels(cells, ["CR", "p_m"]).nunique() <= _MOST_CURVES
+        if cells.table["CR_used"].nunique() > 1 and (has_colours or self.problems > 1):
             yield Picture("The result against the crossover rate", self._rates)
 
     def _excerpt(self, most: int) -> tuple[Study, str]:
@@ -261,9 +300,11 @@ class Overview:
             plots["Convergence"] = functools.partial(plotting.convergence, col=problems)
         adapts_F = any(one["algorithm"].get("adapt_F") for one in study.info["settings"])
         adapts = adapts_F or study.summary()["CR_used"].isna().any()
-        for name in ("F_mean", "CR_mean", "exp_share"):
-            if adapts and name in recorded and study.history[name].nunique() > 1:
-                title = f"Course of the {scales.title_of(name)}"
+        for name in _COURSES if adapts else [REPAIRED]:
+            if column_of(name) not in recorded:
+                continue
+            if name == REPAIRED or study.history[column_of(name, study.axes)].nunique() > 1:
+                title = f"Course of the {_COURSES[name]}"
                 plots[title] = functools.partial(_trace, quantity=name, col=problems)
         if recorded >= _DYNAMICS:
             plots["Dynamics"] = functools.partial(_dynamics, row=problems)
@@ -283,6 +324,11 @@ class Overview:
         longest = self.model.labels().str.len().max()
         inches = (4.4 + 0.06 * longest, 3.2 + 0.03 * longest)
         frame = Frame.of(figure, (self.problems, len(draws)), len(draws), *inches)
+        orders = pd.Series(self.model.setting_ids).groupby(self.model.problem_ids).unique()
+        if orders.map(tuple).nunique() > 1:  # each row on its own would deal the colours otherwise
+            for axes, draw in zip(frame.drawn.T, draws, strict=True):
+                draw(self.study, axes, row=self.model.problem_axes)
+            return
         for problem, axes in enumerate(frame.drawn):
             part = _only(self.study, self.model.problem_ids == problem)
             for ax, draw in zip(axes, draws, strict=True):

@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxde._warnings import AccuracyWarning, warn
+from jaxde.study import hashed_labels
 from jaxde.study.fields import NOT_APPLICABLE
 from jaxde.study.figures import Canvas, Frame, add_title, as_text
 from jaxde.study.model import Model, Names, group_numbers, has_no_result
@@ -78,6 +79,9 @@ def on_shared_problems(model: Model, shown: Sequence[str]) -> tuple[Model, bool]
 
 def curve_labels(model: Model, names: Sequence[str]) -> pd.Series:
     """Return the label of each run's curve or box, which says if its runs may leave the bounds."""
+    if "algorithm" in names and (rewritten := hashed_labels.for_pictures(model)):
+        algorithms = [rewritten.get(label, label) for label in model.runs["algorithm"]]
+        model = dataclasses.replace(model, runs=model.runs.assign(algorithm=algorithms))
     labels = model.labels(names)
     labels = labels.map({text: as_text(text) for text in labels.unique()})
     if "unbounded" not in model.runs:

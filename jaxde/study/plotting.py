@@ -10,8 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from jaxde._checks import match_name
+from jaxde.core.recording import column_of
 from jaxde.study import scales
-from jaxde.study.cells import cells_of, checked
+from jaxde.study.cells import Cells, cells_of, checked
 from jaxde.study.figures import Canvas, Drawn, Frame, add_title, as_text, key
 from jaxde.study.model import Model, Names, higher_is_better
 from jaxde.study.panels import (
@@ -77,18 +78,31 @@ def mark_failures(ax: Axes, points: pd.DataFrame, column: str, color: str, size:
             ax.annotate(f"{good}/{runs}", (x, y), offset, frame, "offset points", **look)
 
 
-def _against(study: Study, rate: str, y: str, ax: Canvas, row: Names, col: Names) -> Drawn:
+def _rates(cells: Cells) -> pd.DataFrame:
+    """Return each cell's CR and p_m, which are NaN where they are not known."""
+    table = cells.table
+    p_m = table["p_m_theory"].fillna(table["p_m_measured"])
+    return pd.DataFrame({"CR": table["CR_used"], "p_m": p_m})
+
+
+def rate_labels(cells: Cells, rates: Sequence[str], shown: Sequence[str] = ()) -> pd.Series:
+    """Label each cell's curve against these rates. A setting that lacks one stands alone."""
+    varied = [name for name in ("CR", "p_m") if name in cells.model.varied()]
+    has_rates = _rates(cells)[list(rates)].notna().all(axis="columns")
+    return _labels(cells.model, [*shown, *varied]).where(has_rates, _labels(cells.model, shown))
+
+
+def _against(
+    study: Study, rate: str, y: str, ax: Canvas, row: Names, col: Names, beside: Sequence[str] = ()
+) -> Drawn:
+    """Plot `y` against a rate, with the same curves as against the rates `beside` it."""
     cells = cells_of(study, y)
     table = cells.table
-    table["x"] = table["CR_used"]
-    if rate == "p_m":
-        table["x"] = table["p_m_theory"].fillna(table["p_m_measured"])
+    table["x"] = _rates(cells)[rate]
     if table["x"].isna().all():
         raise ValueError("no setting of this study has a fixed CR to plot against.")
     grid = Grid.of(cells.model, row, col)
-    rates = [name for name in ("CR", "p_m") if name in cells.model.varied()]
-    labels = _labels(cells.model, [*grid.names, *rates])
-    labels = labels.where(table["x"].notna(), _labels(cells.model, grid.names))
+    labels = rate_labels(cells, [rate, *beside], grid.names)
 
     panels = grid.on(ax)
     lines: list[Line2D] = []
@@ -139,6 +153,14 @@ def against_p_m(
         The axes or, with `row` or `col`, an array of them.
     """
     return _against(study, "p_m", y, ax, row, col)
+
+
+def against_both_rates(study: Study, y: str, left: Axes, right: Axes) -> None:
+    """Plot `y` against CR and against p_m, with the same curves and one legend."""
+    _against(study, "CR", y, left, None, None, beside=["p_m"])
+    _against(study, "p_m", y, right, None, None, beside=["CR"])
+    if legend := left.get_legend():
+        legend.remove()
 
 
 def _history(study: Study, *quantities: str) -> pd.DataFrame:
@@ -288,20 +310,20 @@ def trace(
     row: Names = None,
     col: Names = None,
 ) -> Drawn:
-    """Plot each setting's median of a column of `study.history`, such as F, CR or exp_share.
+    """Plot each setting's median of a column of `study.history`, such as F, CR, p_m or exp_share.
 
     The other arguments are as in `convergence`.
 
     Returns:
         The axes or, with `row` or `col`, an array of them.
     """
-    y = f"{quantity}_mean" if quantity in ("F", "CR") else quantity
     if not isinstance(study, Study):
         if not hasattr(study, "history"):
             raise ValueError(f"this plot takes a Study or a Result, not {type(study).__name__}.")
         if row is not None or col is not None:
             raise ValueError("row and col split a study, and a result has one run: leave them out.")
-        return _trace_of_result(study, y, ax, x)
+        return _trace_of_result(study, column_of(quantity), ax, x)
+    y = column_of(quantity, study.axes)
     history = _history(study, y)
     grid = Grid.of(study._model, row, col)
     courses = _Courses.of(study, history, grid, x)

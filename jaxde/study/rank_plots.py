@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jaxde.study import statistics
+from jaxde.study import hashed_labels, statistics
 from jaxde.study.contenders import Comparison, listed
 from jaxde.study.figures import Canvas, Drawn, Frame, add_title, as_text
 from jaxde.study.measures import Measure, Runs
@@ -26,12 +26,16 @@ def _draw(ax: Axes, part: Comparison, alpha: float) -> None:
     problems = len(part.blocks)
     gap = statistics.nemenyi_difference(count, problems, alpha)
 
+    rewritten = hashed_labels.for_pictures(part.measure.model)
     labels = []
     faces = []
     for name in (part.names[place] for place in order):
         rows = part.rows_of(name)
         good = np.count_nonzero(~part.measure.has_no_result[rows])
-        labels.append(as_text(part.shown(name)))
+        text = as_text(part.shown(name))
+        if (algorithm := part.labels_of(name).get("algorithm")) in rewritten:
+            text = text.replace(as_text(algorithm), as_text(rewritten[algorithm]))
+        labels.append(text)
         faces.append("C0" if good == len(rows) else "white")
         if good < len(rows):
             labels[-1] += f" ({good}/{len(rows)} {word_for_good(part.runs)})"

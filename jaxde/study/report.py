@@ -17,10 +17,9 @@ from matplotlib.figure import Figure
 from jaxde._types import Json, PathLike
 from jaxde.core.stopping import BY_DIMENSION, EVALS_PER_VARIABLE, Stops
 from jaxde.files import storage
-from jaxde.study import statistics, tables, wide_table
+from jaxde.study import hashed_labels, statistics, tables, wide_table
 from jaxde.study.best_settings import best
 from jaxde.study.figures import as_text
-from jaxde.study.importance import importance
 from jaxde.study.measures import Measure
 from jaxde.study.model import group_numbers, has_no_result
 from jaxde.study.overview import Overview, Picture, usual_measure
@@ -180,7 +179,7 @@ def _caveats(study: Study) -> list[str]:
 
 
 def _importance(overview: Overview) -> str:
-    table = importance(overview.study, on=overview.on, higher_is_better=overview.higher_is_better)
+    table = overview.shares
     shown = table[(table["share"] >= _LEAST_SHARE) | table["field"].isin(overview.model.varied())]
     words = (
         f"These are the shares of the variance of {_WORDS.get(overview.on, overview.on)} on a "
@@ -290,6 +289,8 @@ def write_report(
     summary = [section("Summary", study._overview())]
     parts = [notice(text) for text in _caveats(study)]
     parts += _grid_sections(overview) if overview.fields else summary
+    if not (key := hashed_labels.differences(study._model)).empty:
+        parts.append(section("What the labels with a hash differ in", key.reset_index()))
     if "algorithm" in study.axes and study.runs["algorithm"].nunique() > 1:
         parts += _tests(overview)
     finals = list(overview.rates()) or [overview.boxes()]

@@ -11,11 +11,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxde import _limits
+from jaxde._checks import match_name
 from jaxde._types import Json, PathLike
-from jaxde.core.recording import with_values
+from jaxde.core.recording import column_of, with_values
 from jaxde.files import storage
 from jaxde.spec.problem import ProblemSpec
-from jaxde.study import fields, ioh_logs, joining, labels, summary, tables
+from jaxde.study import fields, hashed_labels, ioh_logs, joining, labels, summary, tables
 from jaxde.study.columns import checked_column, own_columns
 from jaxde.study.corrections import with_corrections
 from jaxde.study.model import Model
@@ -207,7 +208,8 @@ class Study:
         | `exp_share` | The share of trials made by exponential crossover |
         | any other | A measure or control of the algorithm's own, which `record=True` leaves out |
 
-        From `acceptance` down, a value is the mean over the trials since the last point.
+        From `acceptance` down, a value is the mean over the trials since the last point. A control
+        that is also an axis, as `p_m` may be, has the column `p_m_mean`.
 
         Returns:
             A row for each run and recorded point. The columns are `run` (its row in `runs`), the
@@ -221,7 +223,7 @@ class Study:
         if "unbounded" in self.runs:
             table["unbounded"] = self.runs["unbounded"].to_numpy()[rows]
         f_opt = np.nan_to_num(self._per_run("f_opt"))[rows]
-        recorded = {name: values[rows, points] for name, values in kept.items()}
+        recorded = {column_of(name, self.axes): one[rows, points] for name, one in kept.items()}
         table = table.assign(**with_values(recorded, f_opt))
         return table.sort_values(["run", "nfev"], kind="stable", ignore_index=True)
 
@@ -279,15 +281,19 @@ class Study:
         return summary.summarise(self.runs, self.axes, own_columns(self.runs, self.axes), known)
 
     def select(self, **labels: object) -> "Study":
-        """Select runs by their axes, traits, fields or seeds. A list or range allows several.
+        """Select runs by their axes, traits, fields or seeds, or by columns from `assign`.
+
+        A list or a range allows several values.
 
         Returns:
             A new study of the runs that match every keyword.
         """
         chosen = np.ones(len(self.runs), bool)
-        for name, wanted in labels.items():
-            is_seed = name.lower() == "seed"
-            column = self.runs["seed"] if is_seed else self._model.columns(name).iloc[:, 0]
+        named = [*self._model.problem_names, *self._model.setting_names]
+        known = [*named, "seed", *own_columns(self.runs, self.axes)]
+        for given, wanted in labels.items():
+            name = given if given in known else match_name("axis", given, known)
+            column = self._model.columns(name)[name] if name in named else self.runs[name]
             if isinstance(wanted, range):  # which may be too long to list
                 found = (one for one in column.unique().tolist() if not isinstance(one, str))
                 listed = [one for one in found if one % 1 == 0 and int(one) in wanted]
@@ -297,9 +303,10 @@ class Study:
                 listed = _limits.RUNS.listed(name, cast(Iterable[object], wanted))
             else:
                 listed = [wanted]
-            chosen &= (
-                column.isin(listed).to_numpy() if is_seed else self._model.matching(name, *listed)
-            )
+            if name in named:
+                chosen &= self._model.matching(name, *listed)
+            else:
+                chosen &= column.isin(listed).to_numpy()
         if not chosen.any():
             raise ValueError(f"no run has the labels {labels}.")
         parts = dataclasses.replace(self, runs=self.runs[chosen])._parts()
@@ -308,8 +315,8 @@ class Study:
     def assign(self, **columns: ArrayLike) -> "Study":
         """Add columns of one's own to `runs`, each with a value for every run, in their order.
 
-        They are saved, and kept by `select` and `concat`. `summary` gives their means, and the
-        tests take them as `on=`.
+        They are saved, and kept by `select` and `concat`. `summary` gives their means, the
+        tests take them as `on=`, and `select` chooses runs by them.
 
         Returns:
             A new study with these columns.
@@ -392,6 +399,9 @@ class Study:
         if self.info["target"] is None:
             hidden += ["successes", "ert"]
         table = self.summary().drop(columns=hidden).dropna(axis="columns", how="all")
+        for name, values in reversed(list(hashed_labels.differences(self._model).items())):
+            column = values.reindex(table["algorithm"]).to_numpy()
+            table.insert(len(self.axes), name, column, allow_duplicates=True)
         for axis in self.axes:
             if table[axis].map(tables.format_cell).nunique() < table[axis].nunique():
                 table[axis] = table[axis].map(str)  # with all its digits

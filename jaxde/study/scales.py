@@ -28,6 +28,8 @@ _TITLES = {
     "exp_share": "share of exponential crossover",
     "F_mean": "mean F",
     "CR_mean": "mean CR",
+    "p_m_mean": "mean $p_m$",
+    "repaired": "share of components repaired",
     "aocc_mean": "mean AOCC",
     "aocc": "AOCC",
     "feasible_share": "share of feasible runs",
