@@ -119,6 +119,7 @@ def run_tuning(
     study = study.assign(race=np.repeat(purposes, [sweep.runs for sweep in runner.sweeps]))
     shares, doubts = _importance(study, runner.sweeps[0], space.varied, criterion.on, len(training))
     notes = caveats(study, sets, criterion.on, trials, warned)
+    leaders = {START, *(step.leader for step in racing.steps)}
     return Tuning(
         best=rivals[winner],
         study=study,
@@ -127,7 +128,7 @@ def run_tuning(
         races=pd.DataFrame(racing.steps),
         notes=(*notes, *sampler.notes(), *doubts),
         _source=source_of(rivals[winner], given_space),
-        _start_source=source_of(start, given_space),
+        _sources={one: source_of(sampler.settings[one], given_space) for one in leaders},
         _space=space.described(),
         _score_name=criterion.score_name,
     )

@@ -11,6 +11,7 @@ from jaxde._types import PathLike
 from jaxde.study import report as page
 from jaxde.study.figures import Frame, as_text
 from jaxde.study.overview import Picture
+from jaxde.tuning.sampling import START
 from jaxde.tuning.validation import conclusion, shown
 
 if TYPE_CHECKING:
@@ -56,11 +57,10 @@ def _draw_races(races: pd.DataFrame, figure: Figure) -> None:
 
 
 def _by_race(tuning: "Tuning") -> pd.DataFrame:
-    """Return a row for each race, with the fields in which the leaders differ from the start."""
+    """Return a row for each race, with the line that builds its leader."""
     groups = tuning.races.groupby("race", as_index=False)
     table = groups.last().assign(settings=groups.first()["settings"])
-    labels = tuning.study.settings.set_index("algorithm")["setting"]
-    return table.assign(setting=table["leader"].map(labels))
+    return table.assign(setting=table["leader"].map(tuning._sources))
 
 
 def write_report(tuning: "Tuning", path: PathLike, overwrite: bool) -> None:
@@ -95,5 +95,5 @@ def write_report(tuning: "Tuning", path: PathLike, overwrite: bool) -> None:
     space = pd.DataFrame(tuning._space.items(), columns=["field", "values"])
     parts.append(page.section("Space", space))
     parts.append(page.element("p", "The starting algorithm gave all other fields:"))
-    parts.append(f"<div>{page.element('pre', tuning._start_source)}</div>")
+    parts.append(f"<div>{page.element('pre', tuning._sources[START])}</div>")
     page.write_page(tuning._title(), parts, path, overwrite)

@@ -48,7 +48,7 @@ class Tuning:
     races: pd.DataFrame
     notes: tuple[str, ...]
     _source: str
-    _start_source: str
+    _sources: dict[int, str]  # of the start and of each leader
     _space: dict[str, str]
     _score_name: str
 

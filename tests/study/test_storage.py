@@ -198,6 +198,18 @@ def test_the_version_4_study_and_checkpoint(tmp_path):
 
 
 @pytest.mark.slow
+def test_the_version_4_state_of_des_components_carries_on():
+    saved = jaxde.Optimizer.load(VERSION_4 / "components.npz")
+    components = {"archive": 1, "final_size": 4, "adapt_F": "shade", "adapt_CR": "cobide"}
+    unbroken = jaxde.Optimizer(jaxde.DE(8, **components), [(-5, 5)] * 2, 100, seed=0)
+    assert saved.result.nit == 4
+    for optimizer in (saved, unbroken):
+        while not optimizer.done:
+            optimizer.tell(bowl(optimizer.ask(), [1, 2]))
+    np.testing.assert_allclose(saved.result.x, unbroken.result.x, rtol=1e-6)
+
+
+@pytest.mark.slow
 def test_the_version_4_optimizer_carries_on():
     optimizer = jaxde.Optimizer.load(VERSION_4 / "optimizer.npz")
     assert optimizer.result.nit == 4
