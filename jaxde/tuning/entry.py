@@ -94,7 +94,8 @@ def tune(
 
     where s^2 is the residual variance of settings by pairs, and t is Student's two-sided 5% point.
     Means are of `aocc` or `success` themselves, and of the ranks of other columns. Each later race
-    draws its settings near the survivors.
+    draws its settings near the survivors, and enters those that a Gaussian process of all the runs
+    so far finds most promising.
 
     Args:
         problem: The training problems: a `Problem`, a list of them, or a dict of named ones.

@@ -11,6 +11,7 @@ from jaxde.tuning.blocks import Block
 from jaxde.tuning.runner import Runner
 from jaxde.tuning.sampling import START, Sampler
 from jaxde.tuning.space import Focus
+from jaxde.tuning.surrogate import BlockLosses
 
 LEAST_BLOCKS = 12  # the least runs of a race, as blocks of one setting
 
@@ -173,6 +174,15 @@ class Racing:
         spare = runs - elites * self._upcoming.pairs - self._reserve(range(len(self._blocks)))
         return self._paid_for(spare, self._upcoming)
 
+    def _losses(self) -> list[BlockLosses]:
+        """Return all that has been learned, block by block."""
+        found = []
+        for number, block in enumerate(self._blocks):
+            settings = list(self._outcomes[number])
+            losses = self._runner.criterion.losses(self._table([number], settings))
+            found.append(BlockLosses(settings, losses.mean(axis=0), block.pairs))
+        return found
+
     def _narrowed(self, focus: Focus, newcomers: int, progress: float) -> Focus:
         """Bring the next race's draws closer to their parents."""
         spread = focus.spread * newcomers ** (-1 / self._fields)
@@ -197,7 +207,7 @@ class Racing:
             if count < _FINISHERS:
                 break
             focus = self._narrowed(focus, count, self._races / planned)
-            newcomers = self._sampler.draw(count, elites, focus)
+            newcomers = self._sampler.draw(count, elites, focus, self._losses())
         return elites
 
     def winner(self, runs: int) -> int:

@@ -11,6 +11,7 @@ from jaxde._types import Given
 from jaxde.parts import Algorithm
 from jaxde.runtime.grid import label_of, naming, owner_of, with_settings
 from jaxde.tuning.space import Focus, Space
+from jaxde.tuning.surrogate import BlockLosses, Surrogate
 
 Changes = dict[str, Given]
 
@@ -19,6 +20,7 @@ START = 0  # the starting algorithm's number among the settings
 _MOST_MISSES = 1000  # draws in a row that are not valid or not new
 _MOST_LISTED = 10_000  # settings of a finite space
 _TRIES_FOR_AN_EXAMPLE = 200
+_SCREENED = 16  # draws, of which the surrogate picks one
 
 
 def _is_unused(algorithm: Algorithm, name: str) -> bool:
@@ -30,6 +32,10 @@ def _build(start: Algorithm, changes: Changes) -> Algorithm:
     algorithm = with_settings(start, changes)
     used = {name: value for name, value in changes.items() if not _is_unused(algorithm, name)}
     return algorithm if len(used) == len(changes) else with_settings(start, used)
+
+
+def _values(algorithm: Algorithm, space: Space) -> Changes:
+    return {name: getattr(owner_of(algorithm, name), name) for name in space.fields}
 
 
 def _uniform(space: Space, rng: np.random.Generator) -> Changes:
@@ -116,6 +122,16 @@ class Sampler:
             changes[name] = field.draw(self._rng, value, focus)
         return changes
 
+    def _promising(
+        self, elites: Sequence[int], focus: Focus, losses: Sequence[BlockLosses]
+    ) -> Iterator[Changes]:
+        """Yield the most promising of each few draws near the elites."""
+        known = [_values(one, self.space) for one in self.settings]
+        surrogate = Surrogate(self.space, known, losses)
+        while True:
+            draws = [self._near(elites, focus) for _ in range(_SCREENED)]
+            yield draws[np.argmin(surrogate.predict(draws))]
+
     def _every_setting(self) -> Iterator[Changes]:
         """Yield all of a small space in random order, so that no rare setting is missed."""
         if self.space.size > _MOST_LISTED:
@@ -125,13 +141,25 @@ class Sampler:
         for place in self._rng.permutation(len(listed)):
             yield dict(zip(fields, listed[place], strict=True))
 
-    def draw(self, count: int, elites: Sequence[int] = (), focus: Focus | None = None) -> list[int]:
-        """Draw new settings, and return their numbers. A space that runs out gives fewer."""
+    def draw(
+        self,
+        count: int,
+        elites: Sequence[int] = (),
+        focus: Focus | None = None,
+        losses: Sequence[BlockLosses] = (),
+    ) -> list[int]:
+        """Draw new settings, and return their numbers. A space that runs out gives fewer.
+
+        Each way of drawing gives way to a broader one when it has missed too often in a row.
+        """
         first = len(self.settings)
         patience = min(_MOST_MISSES, 10 * self.space.size)
         sources = [((_uniform(self.space, self._rng) for _ in itertools.count()), patience)]
         if focus is not None:
             sources.insert(0, ((self._near(elites, focus) for _ in itertools.count()), patience))
+            if losses and self.space.varied:
+                screened = self._promising(elites, focus, losses)
+                sources.insert(0, (screened, patience / _SCREENED))
         for source, most_misses in [*sources, (self._every_setting(), math.inf)]:
             misses = 0
             while len(self.settings) < first + count and misses < most_misses:

@@ -17,6 +17,7 @@ from jaxde.spec.layout import Layout, as_box
 from jaxde.spec.variables import Choice, Integer, Variable, as_variable, ends_of
 
 _DIGITS = 3  # significant ones, so that the winner can be printed exactly
+_APART = 10.0  # the positions of values that have nothing in common
 _RUNGS = (6, 4, 3)  # of one, two or more ladders, since each combination is a program
 
 
@@ -75,14 +76,21 @@ class Range:
         digits = _DIGITS + max(math.floor(math.log10(narrowness)), 0)
         return min(max(float(f"{value:.{digits}g}"), self.low), self.high)
 
+    def position(self, value: Given) -> float:
+        """Place a number of the range in [0, 1], and any other value far below."""
+        if not (isinstance(value, int | float) and self.low <= value <= self.high):
+            return -_APART
+        first, last = self._scaled_ends()
+        return (self._scaled(value) - first) / (last - first)
+
     def draw(self, rng: np.random.Generator, parent: Given, focus: Focus | None) -> float:
         """Draw a number near the parent's if that is in the range, and otherwise uniformly."""
-        first, last = self._scaled_ends()
-        if focus and isinstance(parent, int | float) and self.low <= parent <= self.high:
-            centre = (self._scaled(parent) - first) / (last - first)
+        centre = self.position(parent)
+        if focus and centre >= 0:
             position = _position_near(centre, focus.spread, rng)
         else:
             position = rng.random()
+        first, last = self._scaled_ends()
         scaled = first + position * (last - first)
         return self._rounded(math.exp(scaled) if self.is_log else scaled)
 
@@ -98,16 +106,27 @@ class Items:
         """Return the values that span the list, which are all of them."""
         return self.values
 
+    def _place(self, value: Given) -> int:
+        return next((place for place, one in enumerate(self.values) if is_same(value, one)), -1)
+
+    def position(self, value: Given) -> float:
+        """Place all values far apart."""
+        return _APART * self._place(value)
+
     def draw(self, rng: np.random.Generator, parent: Given, focus: Focus | None) -> Given:
         """Copy the parent's value if it is listed, or else draw one uniformly."""
-        is_listed = any(is_same(parent, value) for value in self.values)
-        if focus and is_listed and rng.random() < focus.inheritance:
+        if focus and self._place(parent) >= 0 and rng.random() < focus.inheritance:
             return parent
         return self.values[int(rng.integers(len(self.values)))]
 
 
 class Ladder(Items):
     """Holds a few rising numbers, for a field whose every value needs a program of its own."""
+
+    def position(self, value: Given) -> float:
+        """Place the numbers in [0, 1], and any other value far below."""
+        place = self._place(value)
+        return -_APART if place < 0 else place / len(self.values)
 
     def draw(self, rng: np.random.Generator, parent: Given, focus: Focus | None) -> Given:
         """Draw a value near the parent's if that is a number, and otherwise uniformly."""

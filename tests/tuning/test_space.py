@@ -13,6 +13,7 @@ from jaxde import DE, SHADE, Choice, Integer, Islands
 from jaxde.tuning.sampling import Sampler, examples
 from jaxde.tuning.source import source_of
 from jaxde.tuning.space import Focus, read_space
+from jaxde.tuning.surrogate import BlockLosses
 
 SPHERE = jaxde.problems.sphere(2)
 
@@ -112,6 +113,22 @@ def test_a_list_is_a_choice_unless_it_is_two_numbers():
 def test_a_misspelt_choice_is_named_at_once_and_in_the_refusal():
     with pytest.warns(UserWarning, match="bset"), pytest.raises(ValueError, match="mean 'best/1'"):
         drawn(DE(), {"mutation": ["rand/1", "bset/1"]}, 5)
+
+
+def test_newcomers_follow_an_effect_that_only_the_pooled_runs_show():
+    sampler = sampler_of(DE(), {"F": (0.1, 1), "repair": ["clip", "wrap"]})
+    sampler.draw(300)
+    truth = np.array([one.F - 0.3 * (one.repair == "wrap") for one in sampler.settings])
+    rng = np.random.default_rng(1)
+    # The second block is harder, and only the best settings met it.
+    everyone, best = list(range(301)), np.argsort(truth)[:100].tolist()
+    losses = [
+        BlockLosses(met, truth[met] + difficulty + rng.normal(0, 0.4, len(met)), pairs=5)
+        for met, difficulty in ((everyone, 0), (best, 10))
+    ]
+    new = [sampler.settings[one] for one in sampler.draw(40, [0], Focus(1.0, 0.0), losses)]
+    assert np.mean(values(new, "F")) < 0.3
+    assert values(new, "repair").count("wrap") > 35
 
 
 def test_several_ladders_are_shorter():
