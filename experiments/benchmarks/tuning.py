@@ -68,14 +68,16 @@ def _task(lab: Lab, dim: int, runs: int) -> Task:
     return lab.size(Task(dim, 24, 10_000, runs), Task(dim, 2, 400, 1000))
 
 
-def _held_out(lab: Lab, dim: int, runs: int) -> pd.DataFrame:
+def _held_out(lab: Lab, dim: int, runs: int, seeds: int) -> pd.DataFrame:
     task = _task(lab, dim, runs)
     found = _found(lab, "tune", task, seed=0)
     suite = task.suite(HELD_OUT)
     algorithms = {"DE": jaxde.DE(), "SHADE": jaxde.SHADE(15), "tuned": jaxde.DE(**found.setting)}
     rows = []
     for name, algorithm in algorithms.items():
-        study = lab.sweep(f"{name}-n{dim}", suite, algorithm, seeds=lab.seeds(5), **task.options)
+        study = lab.sweep(
+            f"{name}-n{dim}", suite, algorithm, seeds=lab.seeds(seeds), **task.options
+        )
         by_seed = study.runs.groupby("seed")["aocc"].mean()
         rows.append({"algorithm": name, "aocc": by_seed.mean(), "standard_error": by_seed.sem()})
     rows[-1] |= {"runs": found.runs, "seconds": found.seconds, "cpu_seconds": found.cpu_seconds}
@@ -84,12 +86,12 @@ def _held_out(lab: Lab, dim: int, runs: int) -> pd.DataFrame:
 
 def bbob5(lab: Lab) -> pd.DataFrame:
     """Tune at n = 5 on instances 1 to 5, and score the winner on instances 6 to 15."""
-    return _held_out(lab, 5, 50_000)
+    return _held_out(lab, 5, 50_000, seeds=40)
 
 
 def bbob30(lab: Lab) -> pd.DataFrame:
     """Do the same at n = 30, with fewer runs."""
-    return _held_out(lab, 30, 10_000)
+    return _held_out(lab, 30, 10_000, seeds=5)
 
 
 def repeats(lab: Lab) -> pd.DataFrame:
