@@ -103,7 +103,7 @@ def repeats(lab: Lab) -> pd.DataFrame:
         for seed in range(lab.seeds(5))
     }
     winners = dict(enumerate(jaxde.DE(**one.setting) for one in found.values()))
-    study = lab.sweep("winners", task.suite(HELD_OUT), winners, seeds=2, **task.options)
+    study = lab.sweep("winners", task.suite(HELD_OUT), winners, seeds=lab.seeds(5), **task.options)
     scores = study.runs.groupby("algorithm", observed=True)["aocc"].mean()
     rows = []
     for place, ((tuner, seed), one) in enumerate(found.items()):
@@ -150,7 +150,7 @@ def white_noise(x: Array) -> Array:
         code += cell
         for _ in range(3):
             code = (code ^ code >> 16) * np.uint32(0x45D9F3B)
-    return (code >> 8).astype(x.dtype) / 2**24
+    return (code >> 8) / 2**24
 
 
 def verdicts(first: int, count: int) -> list[str]:
