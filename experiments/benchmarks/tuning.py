@@ -18,8 +18,7 @@ from experiments.benchmarks.tuners import HELD_OUT, Run, Runs, Task
 from experiments.lab import Lab
 
 _RIVALS: dict[str, Callable[[Runs, int], Setting]] = {
-    "irace, F-test": lambda runs, seed: tuners.by_irace(runs, seed, "F-test"),
-    "irace, t-test": lambda runs, seed: tuners.by_irace(runs, seed, "t-test"),
+    "irace": tuners.by_irace,
     "TPE": lambda runs, seed: tuners.by_optuna(runs, seed, is_random=False),
     "random": lambda runs, seed: tuners.by_optuna(runs, seed, is_random=True),
 }
@@ -134,7 +133,7 @@ def seconds(lab: Lab) -> pd.DataFrame:
     """
     task = _task(lab, 5, 5000)
     cold = _found(lab, "tune", task, 0, "cold")
-    found = _found(lab, "irace, F-test", task, 0)
+    found = _found(lab, "irace", task, 0)
     began = _clocks()
     for seed, (setting, function, instance) in enumerate(found.sample):
         modde_peer.run(setting, function, instance, task.dim, task.max_evals, seed)

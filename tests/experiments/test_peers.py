@@ -79,6 +79,6 @@ def test_a_rival_cannot_overspend():
 @pytest.mark.slow
 @pytest.mark.skipif(shutil.which("Rscript") is None, reason="needs R, with the irace package")
 def test_irace_finds_a_known_best_through_the_pipe():
-    winner = tuners.by_irace(tuners.Runs(TASK, KnownScores()), 0, "F-test")
+    winner = tuners.by_irace(tuners.Runs(TASK, KnownScores()), 0)
     assert winner["repair"] == "wrap"
     assert winner["F"] == pytest.approx(0.7, abs=0.05)
