@@ -118,7 +118,8 @@ def test_special_and_exact_powers_are_as_in_c(x64):
 
 def test_a_power_of_whole_numbers_meets_its_threshold():
     def fun(x, base):
-        return jnp.where(base**x >= 1e-5, x, 100).sum()
+        # Not `**`, which is NumPy's in a direct call, and misses 1e-5 itself under AVX-512.
+        return jnp.where(jnp.power(base, x) >= 1e-5, x, 100).sum()
 
     start = np.tile([[-4.0], [-5.0]], (2, 8))
     options = {"args": (np.full(8, 10.0),), "integrality": True, "max_evals": 4}
