@@ -1,5 +1,5 @@
 # Run irace, which writes each batch of runs to stdout and reads their costs from stdin.
-# Arguments: the parameters' text, the number of instances, the budget and the seed.
+# Arguments: the parameters' text, the number of instances, the budget, the seed and the test.
 arguments <- commandArgs(trailingOnly = TRUE)
 answers <- file("stdin", "r")
 
@@ -23,6 +23,7 @@ scenario <- list(
   sampleInstances = FALSE,
   maxExperiments = as.integer(arguments[3]),
   seed = as.integer(arguments[4]),
+  testType = arguments[5],
   targetRunnerParallel = run_batch,
   logFile = "",
   quiet = TRUE

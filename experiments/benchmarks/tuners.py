@@ -209,10 +209,10 @@ def _messages(lines: IO[str]) -> Iterator[tuple[str, list[dict[str, str]]]]:
             yield word, list(csv.DictReader(itertools.islice(lines, int(count) + 1)))
 
 
-def by_irace(runs: Runs, seed: int) -> Setting:
+def by_irace(runs: Runs, seed: int, test: str = "F-test") -> Setting:
     """Tune with the R package and its defaults. It meets every function before any twice."""
     pairs = list(itertools.chain(*_blocks(runs.task, np.random.default_rng(seed))))
-    arguments = (irace_parameters(), len(pairs), runs.task.runs, seed + 1)
+    arguments = (irace_parameters(), len(pairs), runs.task.runs, seed + 1, test)
     command = ["Rscript", str(Path(__file__).with_name("irace.R")), *map(str, arguments)]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as r:
         assert r.stdin is not None and r.stdout is not None

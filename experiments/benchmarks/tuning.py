@@ -21,7 +21,9 @@ _RIVALS: dict[str, Callable[[Runs, int], Setting]] = {
     "irace": tuners.by_irace,
     "TPE": lambda runs, seed: tuners.by_optuna(runs, seed, is_random=False),
     "random": lambda runs, seed: tuners.by_optuna(runs, seed, is_random=True),
+    "irace, t-test": lambda runs, seed: tuners.by_irace(runs, seed, "t-test"),
 }
+_REPEATS = {"irace": 5, "TPE": 5, "random": 5, "tune": 5, "irace, t-test": 2}
 _SAMPLED = 20  # one in so many of irace's runs is made again by modde
 
 
@@ -94,12 +96,12 @@ def bbob30(lab: Lab) -> pd.DataFrame:
 
 
 def repeats(lab: Lab) -> pd.DataFrame:
-    """Tune five times with each tuner and 5,000 runs, and score each winner as above."""
+    """Tune several times with each tuner and 5,000 runs, and score each winner as above."""
     task = _task(lab, 5, 5000)
     found = {
         (tuner, seed): _found(lab, tuner, task, seed)
-        for tuner in (*_RIVALS, "tune")
-        for seed in range(lab.seeds(5))
+        for tuner, count in _REPEATS.items()
+        for seed in range(lab.seeds(count))
     }
     winners = dict(enumerate(jaxde.DE(**one.setting) for one in found.values()))
     study = lab.sweep("winners", task.suite(HELD_OUT), winners, seeds=lab.seeds(5), **task.options)
