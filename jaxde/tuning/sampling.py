@@ -154,13 +154,14 @@ class Sampler:
         """
         first = len(self.settings)
         patience = min(_MOST_MISSES, 10 * self.space.size)
-        sources = [((_uniform(self.space, self._rng) for _ in itertools.count()), patience)]
+        sources: list[tuple[Iterator[Changes], float]] = []
         if focus is not None:
-            sources.insert(0, ((self._near(elites, focus) for _ in itertools.count()), patience))
             if losses and self.space.varied:
-                screened = self._promising(elites, focus, losses)
-                sources.insert(0, (screened, patience / _SCREENED))
-        for source, most_misses in [*sources, (self._every_setting(), math.inf)]:
+                sources.append((self._promising(elites, focus, losses), patience / _SCREENED))
+            sources.append(((self._near(elites, focus) for _ in itertools.count()), patience))
+        sources.append(((_uniform(self.space, self._rng) for _ in itertools.count()), patience))
+        sources.append((self._every_setting(), math.inf))
+        for source, most_misses in sources:
             misses = 0
             while len(self.settings) < first + count and misses < most_misses:
                 changes = next(source, None)
