@@ -116,14 +116,17 @@ def test_special_and_exact_powers_are_as_in_c(x64):
     np.testing.assert_array_equal(values[is_whole], exact[is_whole])
 
 
-def test_a_power_of_whole_numbers_meets_its_threshold():
-    def fun(x, base):
-        # Not `**`, which is NumPy's in a direct call, and misses 1e-5 itself under AVX-512.
-        return jnp.where(jnp.power(base, x) >= 1e-5, x, 100).sum()
+def test_powers_of_whole_numbers_meet_the_thresholds_that_they_meet_in_a_direct_call(x64):
+    # Not the literal 1e-5, which NumPy misses under AVX-512, and so do some releases of XLA.
+    bases, powers = (grid.ravel() for grid in np.mgrid[3.0:13, -20.0:0])
+    thresholds = np.asarray(jnp.power(bases, powers))
 
-    start = np.tile([[-4.0], [-5.0]], (2, 8))
-    options = {"args": (np.full(8, 10.0),), "integrality": True, "max_evals": 4}
-    assert jaxde.minimize(fun, [(-9, 0)] * 8, jaxde.DE(start=start), **options).fun == -40
+    def missed(x, bases):
+        return (jnp.power(bases, x) != thresholds).sum().astype(float)
+
+    algorithm = jaxde.DE(start=np.tile([powers, powers - 1], (2, 1)))
+    options = {"args": (bases,), "integrality": True, "max_evals": 4}
+    assert jaxde.minimize(missed, [(-21, 0)] * len(powers), algorithm, **options).fun == 0
 
 
 def test_a_subnormal_base_counts_as_zero(x64):
