@@ -2,6 +2,7 @@
 # Arguments: the parameters' text, the number of instances, the budget, the seed and the test.
 arguments <- commandArgs(trailingOnly = TRUE)
 answers <- file("stdin", "r")
+setwd(tempdir())  # since irace leaves a dump in the working folder when it fails
 
 send <- function(word, table) {
   cat(word, nrow(table), "\n")
