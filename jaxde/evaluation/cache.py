@@ -34,7 +34,7 @@ class Evaluation(NamedTuple):
     @property
     def measured(self) -> np.ndarray:
         """Return the value, followed by any constraints' values."""
-        return np.append(self.value, () if self.constraints is None else self.constraints)
+        return np.append([self.value], () if self.constraints is None else self.constraints)
 
 
 class Entry(NamedTuple):

@@ -252,7 +252,8 @@ class Study:
         ):
             nfev, best = self._record["nfev"][row], self._record["best"][row]
             order = np.argsort(nfev, kind="stable")[np.count_nonzero(nfev == 0) :]
-            known = np.append(np.inf, best[order])[np.searchsorted(nfev[order], wanted, "right")]
+            so_far = np.concatenate([[np.inf], best[order]])
+            known = so_far[np.searchsorted(nfev[order], wanted, "right")]
             table[place] = np.where(wanted >= spent, final, known)
         return table
 
