@@ -16,6 +16,7 @@ from experiments.benchmarks import modde_peer, tuners
 from experiments.benchmarks.modde_peer import Setting
 from experiments.benchmarks.tuners import HELD_OUT, Run, Runs, Task
 from experiments.lab import Lab
+from jaxde.parts import Algorithm
 
 _RIVALS: dict[str, Callable[[Runs, int], Setting]] = {
     "irace": tuners.by_irace,
@@ -23,7 +24,7 @@ _RIVALS: dict[str, Callable[[Runs, int], Setting]] = {
     "random": lambda runs, seed: tuners.by_optuna(runs, seed, is_random=True),
     "irace, t-test": lambda runs, seed: tuners.by_irace(runs, seed, "t-test"),
 }
-_REPEATS = {"irace": 5, "TPE": 5, "random": 5, "tune": 5, "irace, t-test": 2}
+_REPEATS = 5
 _SAMPLED = 20  # one in so many of irace's runs is made again by modde
 
 
@@ -69,24 +70,31 @@ def _task(lab: Lab, dim: int, runs: int) -> Task:
     return lab.size(Task(dim, 24, 10_000, runs), Task(dim, 2, 400, 1000))
 
 
+def _cost_and_setting(found: Found) -> dict[str, Any]:
+    cost = {"runs": found.runs, "seconds": found.seconds, "cpu_seconds": found.cpu_seconds}
+    return {**cost, **found.setting}
+
+
 def _held_out(lab: Lab, dim: int, runs: int, seeds: int) -> pd.DataFrame:
     task = _task(lab, dim, runs)
-    found = _found(lab, "tune", task, seed=0)
     suite = task.suite(HELD_OUT)
-    algorithms = {"DE": jaxde.DE(), "SHADE": jaxde.SHADE(15), "tuned": jaxde.DE(**found.setting)}
-    rows = []
-    for name, algorithm in algorithms.items():
+
+    def scored(name: str, algorithm: Algorithm) -> dict[str, Any]:
         study = lab.sweep(
             f"{name}-n{dim}", suite, algorithm, seeds=lab.seeds(seeds), **task.options
         )
         by_seed = study.runs.groupby("seed")["aocc"].mean()
-        rows.append({"algorithm": name, "aocc": by_seed.mean(), "standard_error": by_seed.sem()})
-    rows[-1] |= {"runs": found.runs, "seconds": found.seconds, "cpu_seconds": found.cpu_seconds}
-    return pd.DataFrame([*rows[:-1], {**rows[-1], **found.setting}])
+        return {"algorithm": name, "aocc": by_seed.mean(), "standard_error": by_seed.sem()}
+
+    rows = [scored("DE", jaxde.DE()), scored("SHADE", jaxde.SHADE(15))]
+    for seed in range(lab.seeds(_REPEATS)):
+        found = _found(lab, "tune", task, seed)
+        rows.append(scored(f"tuned-{seed}", jaxde.DE(**found.setting)) | _cost_and_setting(found))
+    return pd.DataFrame(rows)
 
 
 def bbob5(lab: Lab) -> pd.DataFrame:
-    """Tune at n = 5 on instances 1 to 5, and score the winner on instances 6 to 15."""
+    """Tune five times at n = 5 on instances 1 to 5, and score each winner on 6 to 15."""
     return _held_out(lab, 5, 50_000, seeds=40)
 
 
@@ -100,16 +108,15 @@ def repeats(lab: Lab) -> pd.DataFrame:
     task = _task(lab, 5, 5000)
     found = {
         (tuner, seed): _found(lab, tuner, task, seed)
-        for tuner, count in _REPEATS.items()
-        for seed in range(lab.seeds(count))
+        for tuner in ("tune", *_RIVALS)
+        for seed in range(lab.seeds(_REPEATS))
     }
     winners = dict(enumerate(jaxde.DE(**one.setting) for one in found.values()))
     study = lab.sweep("winners", task.suite(HELD_OUT), winners, seeds=lab.seeds(5), **task.options)
     scores = study.runs.groupby("algorithm", observed=True)["aocc"].mean()
     rows = []
     for place, ((tuner, seed), one) in enumerate(found.items()):
-        cost = {"runs": one.runs, "seconds": one.seconds, "cpu_seconds": one.cpu_seconds}
-        rows.append({"tuner": tuner, "seed": seed, "aocc": scores[place], **cost, **one.setting})
+        rows.append({"tuner": tuner, "seed": seed, "aocc": scores[place], **_cost_and_setting(one)})
     return pd.DataFrame(rows)
 
 
