@@ -41,10 +41,10 @@ def paired_tests(
     means that the other is better.
     """
     # One label stands for all of `per`, since `dim` would count as a part of the problem.
-    runs = runs.assign(algorithm=runs.groupby(per).ngroup())
-    labelled = runs[["algorithm", by, "problem", "seed", "error", "aocc"]]
+    groups = runs.groupby(per).ngroup().to_numpy()
+    labelled = runs[[by, "problem", "seed", "error", "aocc"]].assign(algorithm=groups)
     tests = stats.signed_rank(labelled, baseline, by, on=on, holm=True)
-    labels = runs.groupby("algorithm")[per].first()
+    labels = runs[per].groupby(groups).first()
     return labels.join(tests.set_index("algorithm")[["better", "worse", "p_value", "mark"]])
 
 

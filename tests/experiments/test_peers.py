@@ -35,15 +35,16 @@ def test_amended_donors_differ_from_each_other_and_from_the_target():
     assert [sorted([i, *row]) for i, row in enumerate(donors)] == [[0, 1, 2, 3, 4]] * 5
 
 
-def test_paired_tests_count_functions_and_correct_for_the_rows():
+@pytest.mark.parametrize("per", ["method", "algorithm"])
+def test_paired_tests_count_functions_and_correct_for_the_rows(per):
     rows = [
         (method, rate, problem, 0, 1.0, 0.5 + (rate == "p_m") * sign * problem / 100)
         for method, sign in (("gains", 1), ("loses", -1))
         for rate in ("CR", "p_m")
         for problem in range(1, 9)
     ]
-    runs = pd.DataFrame(rows, columns=["method", "rate", "problem", "seed", "error", "aocc"])
-    table = paired_tests(runs, "rate", "CR", ["method"])
+    runs = pd.DataFrame(rows, columns=[per, "rate", "problem", "seed", "error", "aocc"])
+    table = paired_tests(runs, "rate", "CR", [per])
     assert table.to_numpy().tolist() == [
         ["gains", 8, 0, 4 / 2**8, "+"],
         ["loses", 0, 8, 4 / 2**8, "-"],
